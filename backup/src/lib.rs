@@ -1,0 +1,1 @@
+//! Tenprint's repository format, backup, restore, prune and check.

@@ -1,0 +1,1 @@
+//! Chunking and index queries for deduplicating backup software.

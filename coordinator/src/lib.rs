@@ -1,0 +1,1 @@
+//! Cluster state and planner of the Tenprint index.

@@ -1,0 +1,1 @@
+//! The sorted, paged index that holds one range's entries.

@@ -1,0 +1,1 @@
+//! Fingerprints, ranges, services and transport of the Tenprint index.

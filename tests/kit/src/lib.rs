@@ -1,0 +1,1 @@
+//! Starts real Tenprint processes for tests, benchmarks and fault runs.
