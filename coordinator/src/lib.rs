@@ -1,1 +1,5 @@
 //! Cluster state and planner of the Tenprint index.
+
+mod catalogue;
+
+pub use catalogue::Catalogue;

@@ -1,1 +1,33 @@
-//! Fingerprints, ranges, services and transport of the Tenprint index.
+//! What clients and nodes of the Tenprint index say to each other.
+//!
+//! A cluster holds named spaces. A space is cut into ranges, each an
+//! [`Interval`] of fingerprints with a Raft group of its own. Clients send
+//! sorted [`Batch`]es to the leaders of those ranges over the [`Index`] service.
+//!
+//! Messages are bincode, so the order of fields, variants and methods is the
+//! wire format: append, never reorder. What nodes say among themselves is
+//! private to `tenprint-node`.
+
+pub mod admin;
+mod answers;
+mod batch;
+pub mod catalogue;
+mod fingerprint;
+mod ids;
+pub mod limits;
+mod refusal;
+mod route;
+mod service;
+mod text;
+pub mod transport;
+mod write;
+
+pub use answers::{Answers, Bitmap, Claim, Claims};
+pub use batch::{Batch, Keyed};
+pub use fingerprint::{Entry, Fingerprint, Interval, ParseFingerprintError};
+pub use ids::{ClusterId, Epoch, LeaseId, NodeId, RangeId, SpaceId};
+pub use refusal::Refusal;
+pub use route::{RangeRef, Route, SpaceRoutes};
+pub use service::{Index, IndexClient, IndexRequest, IndexResponse};
+pub use text::{check_name, printable};
+pub use write::{Change, Fence, Write, WriteId};

@@ -1,0 +1,214 @@
+//! Requests that manage a cluster, and what they report.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{ClusterId, Epoch, Fingerprint, NodeId, RangeId};
+
+/// A request to the coordinator. Each but `Split` is safe to repeat.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum AdminRequest {
+    /// Founds the cluster on the nodes that the receiver was told to join, once
+    /// all of them answer. On a cluster that exists it changes nothing.
+    Init(Vec<Setting>),
+    /// Changes settings.
+    Set(Vec<Setting>),
+    /// Answered by [`AdminReply::Status`].
+    Status,
+    /// Splits a range at its middle page boundary. Answered by [`AdminReply::Split`].
+    Split(RangeId),
+    /// Starts to move a replica. The planner then leaves that range where it was put.
+    Move {
+        range: RangeId,
+        from: NodeId,
+        to: NodeId,
+    },
+    /// Starts to move every replica off a node.
+    Drain(NodeId),
+    /// Retires a drained or dead node for good.
+    Remove(NodeId),
+    /// Compares a range's replicas at one log position. Answered by [`AdminReply::Verified`].
+    Verify(RangeId),
+    /// Finds the ranges that have lost their majority and, if `confirmed`, restarts
+    /// them from what survives. Needs no coordinator. Answered by [`AdminReply::Recovery`].
+    Recover { confirmed: bool },
+}
+
+/// The answer to an [`AdminRequest`].
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub enum AdminReply {
+    Done,
+    Status(Box<ClusterStatus>),
+    Split(SplitOutcome),
+    Verified(Vec<ReplicaDigest>),
+    Recovery(Vec<LostRange>),
+}
+
+/// A new value for one of the [`Settings`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Setting {
+    Replicas(u32),
+    Ranges(u32),
+    PageBytes(u64),
+    SplitBytes(u64),
+    DeadAfterMs(u64),
+    LeaseTtlMs(u64),
+    MaxMoves(u32),
+    MoveBytesPerSecond(u64),
+    ScrubEveryMs(u64),
+}
+
+/// What holds for the whole cluster.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    /// How many replicas a range has, given enough nodes.
+    pub replicas: u32,
+    /// How many ranges a new space starts with.
+    pub ranges: u32,
+    /// A page is cut when its entries outgrow this.
+    pub page_bytes: u64,
+    /// A range is split when its entries, those in memory too, outgrow this.
+    pub split_bytes: u64,
+    /// A node silent for this long has its replicas rebuilt elsewhere.
+    pub dead_after_ms: u64,
+    /// A lease that is not renewed for this long lapses.
+    pub lease_ttl_ms: u64,
+    /// The most moves in flight to or from one node.
+    pub max_moves: u32,
+    /// The bandwidth that one node spends on sending pages; 0 is no limit.
+    pub move_bytes_per_second: u64,
+    /// How often a node reads all its pages to check them.
+    pub scrub_every_ms: u64,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            replicas: 3,
+            ranges: 1,
+            page_bytes: 4 << 20,
+            split_bytes: 1 << 30,
+            dead_after_ms: 600_000,
+            lease_ttl_ms: 300_000,
+            max_moves: 4,
+            move_bytes_per_second: 128 << 20,
+            scrub_every_ms: 7 * 24 * 3_600_000,
+        }
+    }
+}
+
+/// The cluster as the coordinator's leader sees it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ClusterStatus {
+    pub cluster: ClusterId,
+    /// Every range has a leader and all its replicas, and no node is silent or full.
+    pub healthy: bool,
+    /// Nothing is left to split, move or repair.
+    pub settled: bool,
+    /// What is unhealthy, the worst first.
+    pub problems: Vec<Problem>,
+    pub settings: Settings,
+    pub nodes: Vec<NodeStatus>,
+    pub coordinator: GroupStatus,
+    /// By space, then by interval.
+    pub ranges: Vec<RangeStatus>,
+    pub moves: Vec<MoveStatus>,
+    /// Open leases: running backups and prunes.
+    pub leases: u64,
+}
+
+/// Something unhealthy.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Problem {
+    pub what: String,
+    /// What the cluster is doing about it, or what the operator has to do.
+    pub remedy: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct NodeStatus {
+    pub id: NodeId,
+    pub address: String,
+    pub zone: Option<String>,
+    pub state: NodeState,
+    pub replicas: u64,
+    pub leaders: u64,
+    /// The size of the entries in its replicas.
+    pub bytes: u64,
+    pub disk_free_bytes: u64,
+    pub disk_full: bool,
+    /// Fingerprints looked up since the node started.
+    pub lookups: u64,
+    /// Fingerprints written since the node started.
+    pub writes: u64,
+    /// Pages loaded by index runs since the node started.
+    pub page_loads: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NodeState {
+    Up,
+    /// Not heard from for some seconds.
+    Silent,
+    /// Silent for longer than [`Settings::dead_after_ms`], or replaced.
+    Dead,
+    Draining,
+    /// Holds nothing, and can be removed.
+    Drained,
+}
+
+/// The members of the coordinator's Raft group.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GroupStatus {
+    pub leader: Option<NodeId>,
+    pub replicas: Vec<NodeId>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RangeStatus {
+    pub id: RangeId,
+    pub space: String,
+    pub start: Fingerprint,
+    /// The next range's start; `None` for the last range of a space.
+    pub end: Option<Fingerprint>,
+    pub epoch: Epoch,
+    pub leader: Option<NodeId>,
+    /// The voters.
+    pub replicas: Vec<NodeId>,
+    pub entries: u64,
+    pub pages: u64,
+}
+
+/// A change of a range's replicas that is under way.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MoveStatus {
+    pub range: RangeId,
+    pub from: Option<NodeId>,
+    pub to: Option<NodeId>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SplitOutcome {
+    pub left: RangeId,
+    pub right: RangeId,
+    /// Pages whose files the split replaced on the leader.
+    pub pages_rewritten: u64,
+}
+
+/// What one replica held at the log position of a verification.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ReplicaDigest {
+    pub node: NodeId,
+    /// The number of entries and their checksum, or why there is none.
+    pub digest: Result<(u64, u64), String>,
+}
+
+/// A range without a majority of its replicas.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LostRange {
+    pub range: RangeId,
+    /// The replicas that do not answer.
+    pub lost: Vec<NodeId>,
+    /// The replica with the longest log. Without one, the range restarts empty.
+    pub survivor: Option<NodeId>,
+}

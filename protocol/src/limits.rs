@@ -1,0 +1,48 @@
+//! Every stated limit. Input past one of them is refused.
+
+use std::time::Duration;
+
+/// The newest wire version that this build speaks.
+pub const WIRE_VERSION: u16 = 1;
+
+/// The largest message, in bytes.
+pub const FRAME_BYTES: usize = 16 << 20;
+
+/// The most fingerprints in one request. The client library cuts larger batches.
+pub const BATCH_KEYS: usize = 1 << 18;
+
+/// The most connections that a node serves at once.
+pub const CONNECTIONS: usize = 8192;
+
+/// The most requests that a node works on for one connection. The client library queues further ones.
+pub const REQUESTS_PER_CONNECTION: usize = 256;
+
+/// The longest that a node works on one request, whatever the client asks for.
+pub const REQUEST_TIME: Duration = Duration::from_secs(600);
+
+/// How long dialling and the handshake may take.
+pub const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+
+/// How long after its first attempt a write may be sent again.
+pub const WRITE_RETRY_TIME: Duration = Duration::from_secs(300);
+
+/// How long a range remembers a silent writer, so that its retries take effect once.
+pub const WRITER_MEMORY_TIME: Duration = Duration::from_secs(1800);
+
+/// How long claims outlive their owner's last word to their range.
+pub const CLAIM_TIME: Duration = Duration::from_secs(5);
+
+/// The most claims that one range holds. Past it, claims are granted but not recorded.
+pub const CLAIMS_PER_RANGE: usize = 1 << 19;
+
+/// The longest name of a space or zone, in bytes.
+pub const NAME_BYTES: usize = 128;
+
+/// The most spaces in a cluster.
+pub const SPACES: usize = 4096;
+
+/// The most ranges that a new space starts with.
+pub const INITIAL_RANGES: u32 = 1024;
+
+/// The most replicas of a range.
+pub const REPLICAS: u32 = 7;

@@ -1,0 +1,51 @@
+//! Why a node did not answer a request.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{LeaseId, Route};
+
+/// A node's refusal. Unless the variant says otherwise, nothing was changed.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum Refusal {
+    /// Ask the leader, whose address is given if this node knows it.
+    #[error("the node does not lead the range")]
+    NotLeader(Option<String>),
+    /// The range has split or moved. These routes, if any, are newer.
+    #[error("the range has split or moved")]
+    StaleRoute(Vec<Route>),
+    /// A passing condition. A write may or may not have taken effect.
+    #[error("{0}")]
+    Unavailable(String),
+    /// `cluster init` has not been run.
+    #[error("the cluster is not initialised; run `tenprint cluster init`")]
+    NotInitialised,
+    /// There is no space of this name.
+    #[error("there is no space named {0:?}")]
+    NoSuchSpace(String),
+    /// The request is malformed or past a limit, and will never succeed.
+    #[error("{0}")]
+    Invalid(String),
+    /// The caller may not do this.
+    #[error("{0}")]
+    Denied(String),
+    /// The write's lease has ended.
+    #[error("lease {0} has ended")]
+    Fenced(LeaseId),
+    /// The node takes no inserts until it has room again.
+    #[error("the disk of node {0} is full; free some space there or add a node")]
+    DiskFull(String),
+    /// The write was applied earlier, but its outcome is no longer remembered.
+    #[error("the write was applied, but its outcome is no longer known")]
+    OutcomeForgotten,
+}
+
+impl Refusal {
+    /// Whether the same request may succeed later, or at another node.
+    pub fn is_passing(&self) -> bool {
+        matches!(
+            self,
+            Self::NotLeader(_) | Self::StaleRoute(_) | Self::Unavailable(_)
+        )
+    }
+}

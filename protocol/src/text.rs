@@ -1,0 +1,53 @@
+//! Text that users choose and others read.
+
+use std::borrow::Cow;
+
+use crate::{Refusal, limits};
+
+/// Checks the name of a space or zone. `what` says which, for the refusal.
+pub fn check_name(what: &str, name: &str) -> Result<(), Refusal> {
+    let fault = if name.is_empty() {
+        "is empty".to_owned()
+    } else if name.len() > limits::NAME_BYTES {
+        format!("is longer than {} bytes", limits::NAME_BYTES)
+    } else if name.chars().any(is_unprintable) {
+        "contains a control character".to_owned()
+    } else {
+        return Ok(());
+    };
+    Err(Refusal::Invalid(format!("the {what} name {fault}")))
+}
+
+/// Escapes whatever could drive a terminal, reorder a line or forge another.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    if !text.chars().any(is_unprintable) {
+        return text.into();
+    }
+    let mut escaped = String::new();
+    for character in text.chars() {
+        if is_unprintable(character) {
+            escaped.extend(character.escape_default());
+        } else {
+            escaped.push(character);
+        }
+    }
+    escaped.into()
+}
+
+fn is_unprintable(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn control_characters_are_escaped_or_refused() {
+        assert_eq!(printable("é\n\x1b[2J\u{202e}"), "é\\n\\u{1b}[2J\\u{202e}");
+        assert!(check_name("zone", "<b>é</b>").is_ok());
+        for bad in ["", "a\nb", &"x".repeat(129)] {
+            assert!(check_name("zone", bad).is_err());
+        }
+    }
+}
