@@ -12,6 +12,8 @@ pub mod admin;
 mod answers;
 mod batch;
 pub mod catalogue;
+#[doc(hidden)]
+pub mod failpoint;
 mod fingerprint;
 mod ids;
 pub mod limits;
