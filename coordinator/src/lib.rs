@@ -1,5 +1,26 @@
-//! Cluster state and planner of the Tenprint index.
+//! What a cluster knows about itself, and what it should do next.
+//!
+//! [`ClusterState`] and [`Catalogue`] are replicated through the coordinator's
+//! Raft log. [`Observed`] is what its leader has heard from the nodes, and is
+//! lost with the leader. From the two, [`plan`] derives actions and [`status`]
+//! a report. Nothing here does I/O or reads a clock: `tenprint-node` does that.
+//!
+//! Ranges are the truth about themselves. The range map only follows the
+//! [`Descriptor`]s that their leaders report.
 
 mod catalogue;
+mod descriptor;
+mod observed;
+mod planner;
+mod range_map;
+mod settings;
+mod state;
+mod status;
 
 pub use catalogue::Catalogue;
+pub use descriptor::{Descriptor, ReplicaId, Version};
+pub use observed::{NodeLoad, NodeObservation, Observed, RangeObservation, SILENT_AFTER_MS};
+pub use planner::{Action, place, plan};
+pub use settings::change_settings;
+pub use state::{ClusterState, Command, Move, NodeIdentity, NodeRecord, RangeRecord, Standing};
+pub use status::status;

@@ -1,0 +1,507 @@
+//! The replicated state of a cluster, and the commands that change it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use tenprint_protocol::{
+    ClusterId, Interval, NodeId, RangeId, Refusal, SpaceId,
+    admin::{Setting, Settings},
+    check_name, limits,
+};
+
+use crate::{Descriptor, ReplicaId, Version, change_settings};
+
+/// A recovered coordinator may have forgotten ids that it gave out, so it skips this many.
+const IDS_SKIPPED_BY_RECOVERY: u64 = 10_000;
+
+/// Nodes, spaces and the range map. Stored as JSON.
+///
+/// - `ranges` has the coordinator's own group under [`RangeId::COORDINATOR`], in space 0.
+/// - A space's ranges tile it, except just after a recovery.
+/// - Removed nodes stay, so that they are refused when they come back.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ClusterState {
+    pub id: ClusterId,
+    pub settings: Settings,
+    pub nodes: BTreeMap<NodeId, NodeRecord>,
+    pub spaces: BTreeMap<String, SpaceId>,
+    pub ranges: BTreeMap<RangeId, RangeRecord>,
+    /// At most one for a range.
+    pub moves: BTreeMap<RangeId, Move>,
+    next_node: u64,
+    next_space: u64,
+    next_range: u64,
+}
+
+/// How a node introduces itself.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeIdentity {
+    /// Drawn at random for each new data folder.
+    pub token: u64,
+    /// Counts the node's starts. The address from the latest one holds.
+    pub start: u64,
+    pub address: String,
+    pub zone: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeRecord {
+    pub identity: NodeIdentity,
+    pub standing: Standing,
+}
+
+/// What has been decided about a node, whether or not it answers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    Active,
+    Draining,
+    /// A new data folder has joined on its address. It counts as dead unless it shows up elsewhere.
+    Replaced,
+    Removed,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RangeRecord {
+    pub descriptor: Descriptor,
+    /// It has had no leader yet, so its voters are told to create it, empty.
+    pub fresh: bool,
+    /// An operator placed it: the planner moves it only for repair or a drain.
+    pub pinned: bool,
+    /// The id for the right half of a split that may be under way.
+    pub next_child: Option<RangeId>,
+}
+
+impl RangeRecord {
+    pub fn new(descriptor: Descriptor) -> Self {
+        Self {
+            descriptor,
+            fresh: false,
+            pinned: false,
+            next_child: None,
+        }
+    }
+}
+
+/// A change of a range's voters. It is recorded first, so that any leader can finish it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Move {
+    pub from: Option<NodeId>,
+    pub to: Option<NodeId>,
+    /// The voters once it is done. Undoing a move sets them back.
+    pub voters: BTreeSet<NodeId>,
+}
+
+/// An entry of the coordinator's log. Each is safe to repeat. Stored as bincode: only append.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Command {
+    /// Admits a node, or notes its new address or zone.
+    Join(NodeIdentity),
+    Set(Vec<Setting>),
+    /// Makes a space with one range on each list of nodes.
+    CreateSpace {
+        name: String,
+        placement: Vec<Vec<NodeId>>,
+    },
+    /// Takes in what ranges' leaders reported.
+    Describe(Vec<Descriptor>),
+    /// Gives the range a `next_child`.
+    PrepareSplit(RangeId),
+    StartMove {
+        range: RangeId,
+        from: Option<NodeId>,
+        to: Option<NodeId>,
+        pin: bool,
+    },
+    CancelMove(RangeId),
+    /// Ends the range's move, if these are the voters that it asked for.
+    FinishMove(Descriptor),
+    Drain(NodeId),
+    Remove(NodeId),
+    /// Removes lost nodes, and restarts empty, on the given node, the ranges that had no other replica.
+    Recover {
+        lost: Vec<NodeId>,
+        empty: Vec<(RangeId, NodeId)>,
+    },
+}
+
+impl ClusterState {
+    /// The node that founds a cluster.
+    pub const FOUNDER: NodeId = NodeId(1);
+
+    /// A cluster of one node.
+    pub fn new(id: ClusterId, settings: Settings, founder: NodeIdentity) -> Self {
+        let group = Descriptor::first(
+            RangeId::COORDINATOR,
+            SpaceId(0),
+            Interval::ALL,
+            [Self::FOUNDER],
+        );
+        Self {
+            id,
+            settings,
+            nodes: [(
+                Self::FOUNDER,
+                NodeRecord {
+                    identity: founder,
+                    standing: Standing::Active,
+                },
+            )]
+            .into(),
+            spaces: BTreeMap::new(),
+            ranges: [(group.id, RangeRecord::new(group))].into(),
+            moves: BTreeMap::new(),
+            next_node: 2,
+            next_space: 1,
+            next_range: 1,
+        }
+    }
+
+    /// Applies a command, or refuses it and changes nothing.
+    pub fn apply(&mut self, command: Command) -> Result<(), Refusal> {
+        match command {
+            Command::Join(identity) => self.join(identity),
+            Command::Set(changes) => self.settings = change_settings(self.settings, &changes)?,
+            Command::CreateSpace { name, placement } => self.create_space(name, placement)?,
+            Command::Describe(descriptors) => descriptors
+                .into_iter()
+                .for_each(|range| self.describe(range)),
+            Command::PrepareSplit(range) => self.prepare_split(range)?,
+            Command::StartMove {
+                range,
+                from,
+                to,
+                pin,
+            } => self.start_move(range, from, to, pin)?,
+            Command::CancelMove(range) => self.cancel_move(range),
+            Command::FinishMove(descriptor) => self.finish_move(descriptor),
+            Command::Drain(node) => self.set_standing(node, Standing::Draining)?,
+            Command::Remove(node) => self.set_standing(node, Standing::Removed)?,
+            Command::Recover { lost, empty } => self.recover(&lost, &empty),
+        }
+        Ok(())
+    }
+
+    /// The node whose data folder has this token.
+    pub fn node_with_token(&self, token: u64) -> Option<NodeId> {
+        self.nodes
+            .iter()
+            .find(|(_, node)| node.identity.token == token)
+            .map(|(&id, _)| id)
+    }
+
+    /// The range's record, or a refusal that says where to find the ids.
+    pub fn range(&self, id: RangeId) -> Result<&RangeRecord, Refusal> {
+        let unknown = || {
+            Refusal::Invalid(format!(
+                "there is no range {id}; `tenprint cluster status` lists them"
+            ))
+        };
+        self.ranges.get(&id).ok_or_else(unknown)
+    }
+
+    /// The node's record, or a refusal that says where to find the ids.
+    pub fn node(&self, id: NodeId) -> Result<&NodeRecord, Refusal> {
+        let unknown = || {
+            Refusal::Invalid(format!(
+                "there is no node {id}; `tenprint cluster status` lists them"
+            ))
+        };
+        self.nodes.get(&id).ok_or_else(unknown)
+    }
+
+    fn join(&mut self, identity: NodeIdentity) {
+        if let Some(node) = self
+            .nodes
+            .values_mut()
+            .find(|node| node.identity.token == identity.token)
+        {
+            if identity.start > node.identity.start {
+                node.identity = identity;
+                if node.standing == Standing::Replaced {
+                    node.standing = Standing::Active;
+                }
+            }
+            return;
+        }
+        for node in self.nodes.values_mut() {
+            if node.identity.address == identity.address && node.standing != Standing::Removed {
+                node.standing = Standing::Replaced;
+            }
+        }
+        self.nodes.insert(
+            NodeId(take(&mut self.next_node)),
+            NodeRecord {
+                identity,
+                standing: Standing::Active,
+            },
+        );
+    }
+
+    fn set_standing(&mut self, id: NodeId, standing: Standing) -> Result<(), Refusal> {
+        self.node(id)?;
+        if self
+            .nodes
+            .iter()
+            .all(|(&other, node)| other == id || node.standing != Standing::Active)
+        {
+            return Err(Refusal::Invalid(format!(
+                "node {id} is the last active node; add another first"
+            )));
+        }
+        if let Some(node) = self
+            .nodes
+            .get_mut(&id)
+            .filter(|node| node.standing != Standing::Removed)
+        {
+            node.standing = standing;
+        }
+        Ok(())
+    }
+
+    fn create_space(&mut self, name: String, placement: Vec<Vec<NodeId>>) -> Result<(), Refusal> {
+        check_name("space", &name)?;
+        if self.spaces.contains_key(&name) {
+            return Ok(());
+        }
+        if self.spaces.len() >= limits::SPACES {
+            return Err(Refusal::Invalid(format!(
+                "the cluster has its limit of {} spaces",
+                limits::SPACES
+            )));
+        }
+        if placement.is_empty() || placement.iter().any(Vec::is_empty) {
+            return Err(Refusal::Unavailable("no node can take a new range".into()));
+        }
+        let space = SpaceId(take(&mut self.next_space));
+        self.spaces.insert(name, space);
+        for (interval, nodes) in Interval::tile(placement.len() as u32).zip(placement) {
+            let range =
+                Descriptor::first(RangeId(take(&mut self.next_range)), space, interval, nodes);
+            self.ranges.insert(
+                range.id,
+                RangeRecord {
+                    fresh: true,
+                    ..RangeRecord::new(range)
+                },
+            );
+        }
+        Ok(())
+    }
+
+    fn prepare_split(&mut self, id: RangeId) -> Result<(), Refusal> {
+        self.range(id)?;
+        if id == RangeId::COORDINATOR {
+            return Err(Refusal::Invalid(
+                "range 0 is the coordinator's group, which does not split".into(),
+            ));
+        }
+        if let Some(range) = self.ranges.get_mut(&id) {
+            range
+                .next_child
+                .get_or_insert_with(|| RangeId(take(&mut self.next_range)));
+        }
+        Ok(())
+    }
+
+    fn start_move(
+        &mut self,
+        id: RangeId,
+        from: Option<NodeId>,
+        to: Option<NodeId>,
+        pin: bool,
+    ) -> Result<(), Refusal> {
+        let range = &self.range(id)?.descriptor;
+        match self.moves.get(&id) {
+            Some(running) if (running.from, running.to) == (from, to) => return Ok(()),
+            None if !range.is_changing() && range.version != Version::UNKNOWN => {}
+            _ => {
+                return Err(Refusal::Unavailable(format!(
+                    "range {id} is being moved or split"
+                )));
+            }
+        }
+        let mut voters: BTreeSet<_> = range.nodes().collect();
+        if let Some(to) = to {
+            if self.node(to)?.standing != Standing::Active {
+                return Err(Refusal::Invalid(format!(
+                    "node {to} is being retired, and takes no replicas"
+                )));
+            }
+            if !voters.insert(to) {
+                return Err(Refusal::Invalid(format!(
+                    "node {to} already has a replica of range {id}"
+                )));
+            }
+        }
+        if let Some(from) = from.filter(|from| !voters.remove(from)) {
+            return Err(Refusal::Invalid(format!(
+                "node {from} has no replica of range {id}"
+            )));
+        }
+        if voters.is_empty() {
+            return Err(Refusal::Invalid(format!(
+                "range {id} would have no replica left"
+            )));
+        }
+        self.moves.insert(id, Move { from, to, voters });
+        self.ranges
+            .entry(id)
+            .and_modify(|range| range.pinned |= pin);
+        Ok(())
+    }
+
+    /// Settles for the voters that the range has, without the newcomer if it has not taken over yet.
+    fn cancel_move(&mut self, id: RangeId) {
+        if let (Some(running), Some(range)) = (self.moves.get_mut(&id), self.ranges.get(&id)) {
+            let range = &range.descriptor;
+            let newcomer = running.to.filter(|_| range.joint);
+            running.voters = range
+                .nodes()
+                .filter(|&node| Some(node) != newcomer)
+                .collect();
+            (running.from, running.to) = (None, None);
+        }
+    }
+
+    fn finish_move(&mut self, range: Descriptor) {
+        let done = |running: &Move| {
+            !range.is_changing() && range.nodes().eq(running.voters.iter().copied())
+        };
+        if self.moves.get(&range.id).is_some_and(done) {
+            self.moves.remove(&range.id);
+        }
+        self.describe(range);
+    }
+
+    fn recover(&mut self, lost: &[NodeId], empty: &[(RangeId, NodeId)]) {
+        for id in lost {
+            self.nodes
+                .entry(*id)
+                .and_modify(|node| node.standing = Standing::Removed);
+        }
+        self.moves.clear();
+        for &(id, node) in empty {
+            let Some(record) = self.ranges.get_mut(&id) else {
+                continue;
+            };
+            let range = &mut record.descriptor;
+            range.version = Version::new(range.version.term() + Version::RECOVERY_TERMS, 1);
+            range.voters = [ReplicaId {
+                node,
+                since: range.version,
+            }]
+            .into();
+            range.learners.clear();
+            range.joint = false;
+            record.fresh = true;
+        }
+        for next in [
+            &mut self.next_node,
+            &mut self.next_space,
+            &mut self.next_range,
+        ] {
+            *next += IDS_SKIPPED_BY_RECOVERY;
+        }
+    }
+}
+
+fn take(next: &mut u64) -> u64 {
+    *next += 1;
+    *next - 1
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use super::*;
+
+    fn identity(token: u64, start: u64, address: &str) -> NodeIdentity {
+        NodeIdentity {
+            token,
+            start,
+            address: address.into(),
+            zone: None,
+        }
+    }
+
+    /// Four nodes, and a space whose one range is on the first three.
+    pub(crate) fn cluster() -> ClusterState {
+        let mut state = ClusterState::new(ClusterId(1), Settings::default(), identity(1, 1, "n1"));
+        for node in 2..=4 {
+            state
+                .apply(Command::Join(identity(node, 1, &format!("n{node}"))))
+                .unwrap();
+        }
+        let placement = vec![[1, 2, 3].map(NodeId).into()];
+        state
+            .apply(Command::CreateSpace {
+                name: "default".into(),
+                placement,
+            })
+            .unwrap();
+        state
+    }
+
+    #[test]
+    fn a_wiped_node_replaces_its_old_self_under_a_new_id() {
+        let mut state = cluster();
+        for _ in 0..2 {
+            state.apply(Command::Join(identity(99, 1, "n2"))).unwrap();
+        }
+        assert_eq!(state.node_with_token(99), Some(NodeId(5)));
+        assert_eq!(state.nodes[&NodeId(2)].standing, Standing::Replaced);
+        state
+            .apply(Command::Join(identity(2, 2, "elsewhere")))
+            .unwrap();
+        assert_eq!(state.nodes[&NodeId(2)].standing, Standing::Active);
+    }
+
+    #[test]
+    fn a_cancelled_move_ends_only_once_the_learner_is_gone() {
+        let (mut state, id) = (cluster(), RangeId(1));
+        let start = Command::StartMove {
+            range: id,
+            from: Some(NodeId(1)),
+            to: Some(NodeId(4)),
+            pin: false,
+        };
+        state.apply(start).unwrap();
+        state.apply(Command::CancelMove(id)).unwrap();
+        let mut range = state.ranges[&id].descriptor.clone();
+        range.learners.insert(ReplicaId::first(NodeId(4)));
+        state.apply(Command::FinishMove(range.clone())).unwrap();
+        assert!(state.moves.contains_key(&id));
+        range.learners.clear();
+        state.apply(Command::FinishMove(range)).unwrap();
+        assert!(state.moves.is_empty());
+    }
+
+    #[test]
+    fn a_refused_command_changes_nothing() {
+        let mut state = cluster();
+        let refused = [
+            Command::Set(vec![Setting::Ranges(2), Setting::Replicas(0)]),
+            Command::StartMove {
+                range: RangeId(1),
+                from: Some(NodeId(4)),
+                to: None,
+                pin: true,
+            },
+            Command::StartMove {
+                range: RangeId(1),
+                from: Some(NodeId(1)),
+                to: Some(NodeId(2)),
+                pin: true,
+            },
+            Command::PrepareSplit(RangeId::COORDINATOR),
+            Command::Drain(NodeId(9)),
+        ];
+        for command in refused {
+            assert!(state.apply(command).is_err());
+        }
+        assert_eq!(state, cluster());
+        assert_eq!(
+            serde_json::from_value::<ClusterState>(serde_json::to_value(&state).unwrap()).unwrap(),
+            state
+        );
+    }
+}

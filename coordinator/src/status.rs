@@ -1,0 +1,270 @@
+//! The report behind `cluster status`.
+
+use std::collections::BTreeMap;
+
+use tenprint_protocol::{
+    NodeId, RangeId,
+    admin::{ClusterStatus, GroupStatus, MoveStatus, NodeState, NodeStatus, Problem, RangeStatus},
+};
+
+use crate::{ClusterState, Observed, Standing, Version, plan};
+
+/// Describes the cluster, with what is unhealthy and what is being done about it.
+pub fn status(state: &ClusterState, observed: &Observed, leases: u64) -> ClusterStatus {
+    let nodes = nodes(state, observed);
+    let mut problems = range_problems(state, observed);
+    problems.extend(nodes.iter().filter_map(|node| node_problem(state, node)));
+    let at_rest = state.ranges.values().all(|record| {
+        let range = &record.descriptor;
+        leader(observed, range.id).is_some()
+            && !range.is_changing()
+            && range.version != Version::UNKNOWN
+    });
+    let coordinator = state.ranges.get(&RangeId::COORDINATOR);
+    let moves = state.moves.iter().map(|(&range, running)| MoveStatus {
+        range,
+        from: running.from,
+        to: running.to,
+    });
+    ClusterStatus {
+        cluster: state.id,
+        healthy: problems.is_empty(),
+        settled: at_rest
+            && state.moves.is_empty()
+            && observed.damaged.is_empty()
+            && plan(state, observed).is_empty(),
+        problems,
+        settings: state.settings,
+        nodes,
+        coordinator: GroupStatus {
+            leader: leader(observed, RangeId::COORDINATOR),
+            replicas: coordinator
+                .into_iter()
+                .flat_map(|group| group.descriptor.nodes())
+                .collect(),
+        },
+        ranges: ranges(state, observed),
+        moves: moves.collect(),
+        leases,
+    }
+}
+
+fn leader(observed: &Observed, range: RangeId) -> Option<NodeId> {
+    observed.ranges.get(&range)?.leader
+}
+
+fn nodes(state: &ClusterState, observed: &Observed) -> Vec<NodeStatus> {
+    let mut nodes = BTreeMap::new();
+    for (&id, record) in state
+        .nodes
+        .iter()
+        .filter(|(_, node)| node.standing != Standing::Removed)
+    {
+        let load = observed
+            .nodes
+            .get(&id)
+            .map(|node| node.load.clone())
+            .unwrap_or_default();
+        let status = NodeStatus {
+            id,
+            address: record.identity.address.clone(),
+            zone: record.identity.zone.clone(),
+            state: observed.node_state(state, id),
+            replicas: 0,
+            leaders: 0,
+            bytes: 0,
+            disk_free_bytes: load.disk_free_bytes,
+            disk_full: load.disk_full,
+            lookups: load.lookups,
+            writes: load.writes,
+            page_loads: load.page_loads,
+        };
+        nodes.insert(id, status);
+    }
+    for (id, record) in &state.ranges {
+        let seen = observed.ranges.get(id).copied().unwrap_or_default();
+        for member in record.descriptor.members() {
+            if let Some(node) = nodes.get_mut(&member.node) {
+                node.replicas += 1;
+                node.leaders += u64::from(seen.leader == Some(node.id));
+                node.bytes += seen.bytes();
+            }
+        }
+    }
+    for node in nodes
+        .values_mut()
+        .filter(|node| node.state == NodeState::Draining && node.replicas == 0)
+    {
+        node.state = NodeState::Drained;
+    }
+    // A replaced node that holds nothing is of no more interest: its address has a new owner.
+    nodes.retain(|id, node| node.replicas > 0 || state.nodes[id].standing != Standing::Replaced);
+    nodes.into_values().collect()
+}
+
+fn ranges(state: &ClusterState, observed: &Observed) -> Vec<RangeStatus> {
+    let names: BTreeMap<_, _> = state
+        .spaces
+        .iter()
+        .map(|(name, space)| (space, name))
+        .collect();
+    let mut ranges = Vec::new();
+    for range in state.ranges.values().map(|record| &record.descriptor) {
+        let Some(&space) = names.get(&range.space) else {
+            continue;
+        };
+        let seen = observed.ranges.get(&range.id).copied().unwrap_or_default();
+        ranges.push(RangeStatus {
+            id: range.id,
+            space: space.clone(),
+            start: range.interval.start,
+            end: range.interval.end,
+            epoch: range.epoch,
+            leader: seen.leader,
+            replicas: range.nodes().collect(),
+            entries: seen.entries,
+            pages: seen.pages,
+        });
+    }
+    ranges.sort_by(|a, b| (&a.space, a.start).cmp(&(&b.space, b.start)));
+    ranges
+}
+
+/// Each kind of trouble once, the worst first, with the ranges that have it.
+fn range_problems(state: &ClusterState, observed: &Observed) -> Vec<Problem> {
+    const KINDS: [(&str, &str); 5] = [
+        (
+            "no majority of replicas answers",
+            "start the silent nodes; if they are lost for good, run `tenprint cluster recover`",
+        ),
+        ("no leader", "an election is under way"),
+        ("a replica is damaged", "it is being rebuilt from its peers"),
+        (
+            "a replica is on a node that was removed",
+            "it is being rebuilt elsewhere",
+        ),
+        ("too few replicas", "more are being added"),
+    ];
+    let node_state = |node| observed.node_state(state, node);
+    let answers = |node| matches!(node_state(node), NodeState::Up | NodeState::Draining);
+    let usable = state
+        .nodes
+        .keys()
+        .filter(|&&node| node_state(node) == NodeState::Up)
+        .count();
+    let mut afflicted: [Vec<RangeId>; 5] = Default::default();
+    for (&id, record) in &state.ranges {
+        let range = &record.descriptor;
+        let damaged = |node| observed.damaged.contains(&(id, node));
+        let troubles = [
+            range
+                .nodes()
+                .filter(|&node| answers(node) && !damaged(node))
+                .count()
+                * 2
+                <= range.voters.len(),
+            leader(observed, id).is_none(),
+            range.nodes().any(damaged),
+            range.nodes().any(|node| {
+                state
+                    .nodes
+                    .get(&node)
+                    .is_none_or(|node| node.standing == Standing::Removed)
+            }),
+            range.voters.len() < usable.min(state.settings.replicas as usize),
+        ];
+        if let Some(worst) = troubles.iter().position(|&trouble| trouble) {
+            afflicted[worst].push(id);
+        }
+    }
+    let problem = |(ranges, (what, remedy)): (&Vec<_>, (&str, &str))| Problem {
+        what: format!("{}: {what}", name_ranges(ranges)),
+        remedy: remedy.into(),
+    };
+    afflicted
+        .iter()
+        .zip(KINDS)
+        .filter(|(ranges, _)| !ranges.is_empty())
+        .map(problem)
+        .collect()
+}
+
+fn name_ranges(ranges: &[RangeId]) -> String {
+    const NAMED: usize = 8;
+    let name = |&id: &RangeId| {
+        if id == RangeId::COORDINATOR {
+            "0 (the coordinator)".into()
+        } else {
+            id.to_string()
+        }
+    };
+    let named = Vec::from_iter(ranges.iter().take(NAMED).map(name)).join(", ");
+    match ranges.len() {
+        1 => format!("range {named}"),
+        ..=NAMED => format!("ranges {named}"),
+        count => format!("ranges {named} and {} more", count - NAMED),
+    }
+}
+
+fn node_problem(state: &ClusterState, node: &NodeStatus) -> Option<Problem> {
+    let (what, remedy) = match node.state {
+        NodeState::Silent if node.replicas > 0 => {
+            let seconds = state.settings.dead_after_ms / 1000;
+            (
+                "does not answer",
+                format!("after {seconds} s of silence its replicas are rebuilt elsewhere"),
+            )
+        }
+        NodeState::Dead if node.replicas > 0 => (
+            "is dead",
+            format!(
+                "its {} replicas are rebuilt as soon as other nodes can take them",
+                node.replicas
+            ),
+        ),
+        NodeState::Up | NodeState::Draining if node.disk_full => (
+            "has a full disk, and takes no inserts",
+            "free some space there, or add a node".into(),
+        ),
+        _ => return None,
+    };
+    Some(Problem {
+        what: format!("node {} ({}) {what}", node.id, node.address),
+        remedy,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{NodeObservation, RangeObservation, state::tests::cluster};
+
+    #[test]
+    fn a_lost_majority_comes_before_the_silent_nodes() {
+        let mut state = cluster();
+        state.settings.replicas = 1;
+        let mut observed = Observed::default();
+        observed
+            .nodes
+            .extend((1..=4).map(|node| (NodeId(node), NodeObservation::default())));
+        let led = RangeObservation {
+            leader: Some(NodeId(1)),
+            ..Default::default()
+        };
+        observed
+            .ranges
+            .extend([(RangeId(0), led), (RangeId(1), led)]);
+        assert!(status(&state, &observed, 0).healthy);
+
+        observed.nodes.retain(|node, _| ![2, 3].contains(&node.0));
+        let report = status(&state, &observed, 0);
+        let problems = Vec::from_iter(report.problems.iter().map(|problem| problem.what.as_str()));
+        let expected = [
+            "range 1: no majority of replicas answers",
+            "node 2 (n2) does not answer",
+            "node 3 (n3) does not answer",
+        ];
+        assert_eq!(problems, expected);
+        assert!(!report.healthy);
+    }
+}
