@@ -1,1 +1,3 @@
 //! Tenprint's repository format, backup, restore, prune and check.
+
+pub mod text;
