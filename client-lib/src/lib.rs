@@ -1,1 +1,12 @@
 //! Chunking and index queries for deduplicating backup software.
+//!
+//! A [`Cluster`] opens a [`Space`], which answers for batches of fingerprints
+//! whether anyone has stored them, and where. The `deduplicate` example is a
+//! small backup client to start from.
+
+mod index;
+
+pub use index::{Cluster, IndexError, Space};
+pub use tenprint_protocol::{
+    Claim, Entry, Fence, Fingerprint, LeaseId, Refusal, transport::Dialer,
+};

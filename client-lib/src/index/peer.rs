@@ -1,0 +1,196 @@
+//! One attempt at one node.
+//!
+//! A slow answer may come from a long index run or from a node that hangs, and a
+//! time-out cannot tell them apart. So while a call is slow, the node is probed
+//! over a connection of its own, and the other nodes are asked who leads.
+
+use std::{fmt, io, sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use tarpc::{client::RpcError, context::Context};
+use tenprint_protocol::{
+    ClusterId, Epoch, IndexClient, IndexRequest, IndexResponse, RangeId, RangeRef, Refusal,
+    transport::{CallError, Dialer, Link, Service, TransportError},
+};
+use tokio::time::{sleep, timeout};
+
+use super::patience::Patience;
+
+/// A node that leaves a probe unanswered for this long is given up on.
+pub(super) const PROBE_TIME: Duration = Duration::from_secs(5);
+const PROBE_EVERY: Duration = Duration::from_millis(500);
+
+/// No cluster has this range, so any live node refuses it at once.
+const NO_RANGE: RangeRef = RangeRef {
+    cluster: ClusterId(0),
+    id: RangeId::COORDINATOR,
+    epoch: Epoch(0),
+};
+
+type IndexLink = Link<IndexRequest, IndexResponse>;
+
+/// What a method of [`IndexClient`] returns.
+pub(super) trait Reply<T>: Future<Output = Result<Result<T, Refusal>, RpcError>> {}
+impl<T, F: Future<Output = Result<Result<T, Refusal>, RpcError>>> Reply<T> for F {}
+
+/// Why an attempt failed.
+pub(super) enum Fault {
+    Refused(Refusal),
+    Call(CallError),
+    /// The node fell silent, and the one at this address can take its place.
+    Replaced(String),
+}
+
+impl Fault {
+    pub fn may_have_taken_effect(&self) -> bool {
+        match self {
+            Self::Refused(refusal) => {
+                matches!(refusal, Refusal::Unavailable(_) | Refusal::OutcomeForgotten)
+            }
+            Self::Call(error) => !matches!(error, CallError::Dial(_)),
+            Self::Replaced(_) => true,
+        }
+    }
+
+    /// Whether the address is wrong, or the node there will not talk to us.
+    pub fn is_rejection(&self) -> bool {
+        match self {
+            Self::Call(CallError::Dial(TransportError::Io(error))) => {
+                error.kind() == io::ErrorKind::InvalidInput
+            }
+            Self::Call(CallError::Dial(error)) => !matches!(error, TransportError::TimedOut),
+            _ => false,
+        }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Refused(refusal) => refusal.fmt(f),
+            Self::Call(error) => error.fmt(f),
+            Self::Replaced(_) => CallError::TimedOut.fmt(f),
+        }
+    }
+}
+
+/// How to watch over a slow call.
+pub(super) struct Watch<'a> {
+    /// The range that the node has to lead, if any.
+    pub range: Option<RangeRef>,
+    /// The nodes that might take over.
+    pub others: &'a (dyn Fn() -> Vec<Arc<Peer>> + Sync),
+    /// Whether a node that answers probes is making progress.
+    pub may_be_slow: bool,
+    pub patience: &'a mut Patience,
+}
+
+/// The connections to one node.
+pub(super) struct Peer {
+    dialer: Dialer,
+    calls: Mutex<Arc<IndexLink>>,
+    probes: IndexLink,
+}
+
+impl Peer {
+    pub fn new(dialer: Dialer, address: &str) -> Self {
+        Self {
+            calls: Mutex::new(Arc::new(link(&dialer, address))),
+            probes: link(&dialer, address),
+            dialer,
+        }
+    }
+
+    pub fn address(&self) -> &str {
+        self.probes.address()
+    }
+
+    /// Makes one call, for at most `time`.
+    pub async fn attempt<T, F: Reply<T>>(
+        &self,
+        time: Duration,
+        watch: Watch<'_>,
+        call: impl FnOnce(IndexClient, Context) -> F,
+    ) -> Result<T, Fault> {
+        let calls = self.calls.lock().clone();
+        tokio::select! {
+            biased;
+            answer = calls.call(time, call) => answer.map_err(Fault::Call)?.map_err(Fault::Refused),
+            fault = self.watch(watch) => {
+                // The connection may be dead without a word.
+                let mut current = self.calls.lock();
+                if Arc::ptr_eq(&current, &calls) {
+                    *current = Arc::new(link(&self.dialer, self.address()));
+                }
+                Err(fault)
+            }
+        }
+    }
+
+    /// Resolves when the call is no longer worth waiting for.
+    async fn watch(&self, watch: Watch<'_>) -> Fault {
+        loop {
+            sleep(PROBE_EVERY).await;
+            let probed = tokio::select! {
+                biased;
+                probed = self.probe(watch.range) => probed,
+                address = self.successor(watch.range, watch.others) => return Fault::Replaced(address),
+            };
+            match probed {
+                Ok(Ok(())) if watch.may_be_slow => watch.patience.progress(),
+                Ok(Err(Refusal::NotLeader(Some(leader)))) => return Fault::Replaced(leader),
+                // The node is alive, though it may have no room for a second connection.
+                Ok(_) | Err(CallError::Dial(TransportError::Refused(_))) => {}
+                Err(_) => return Fault::Call(CallError::TimedOut),
+            }
+            if watch.patience.is_exhausted() {
+                return Fault::Call(CallError::TimedOut);
+            }
+        }
+    }
+
+    /// Succeeds if the node leads `range` or, without one, is alive.
+    async fn probe(&self, range: Option<RangeRef>) -> Result<Result<(), Refusal>, CallError> {
+        let query = |client: IndexClient, context| async move {
+            let range = range.unwrap_or(NO_RANGE);
+            client.query(context, range, Vec::new().into()).await
+        };
+        Ok(match self.probes.call(PROBE_TIME, query).await? {
+            Err(refusal) if range.is_some() => Err(refusal),
+            _ => Ok(()),
+        })
+    }
+
+    /// Resolves to the address of another node that can serve the request.
+    async fn successor(
+        &self,
+        range: Option<RangeRef>,
+        others: &(dyn Fn() -> Vec<Arc<Peer>> + Sync),
+    ) -> String {
+        loop {
+            sleep(PROBE_EVERY).await;
+            let mut probes = FuturesUnordered::new();
+            for other in others() {
+                probes.push(async move {
+                    match timeout(2 * PROBE_EVERY, other.probe(range)).await {
+                        Ok(Ok(Ok(()) | Err(Refusal::StaleRoute(_)))) => {
+                            Some(other.address().to_owned())
+                        }
+                        Ok(Ok(Err(Refusal::NotLeader(leader)))) => leader,
+                        _ => None,
+                    }
+                });
+            }
+            while let Some(found) = probes.next().await {
+                if let Some(address) = found.filter(|address| address != self.address()) {
+                    return address;
+                }
+            }
+        }
+    }
+}
+
+fn link(dialer: &Dialer, address: &str) -> IndexLink {
+    Link::new(dialer.clone(), address.to_owned(), Service::Index)
+}
