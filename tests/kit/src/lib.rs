@@ -1,1 +1,35 @@
-//! Starts real Tenprint processes for tests, benchmarks and fault runs.
+//! Real Tenprint processes for tests, benchmarks and fault runs.
+//!
+//! ```no_run
+//! use tenprint_testkit::{Sandbox, data};
+//!
+//! let sandbox = Sandbox::new("target/debug/tenprint");
+//! let mut cluster = sandbox.cluster(3, &["--ranges", "4"]);
+//! let entries = data::lines(&data::entries(1, 1000));
+//! cluster.run(["index", "insert", "-"]).stdin(entries).ok();
+//! let leader = cluster.leader_of(cluster.status().ranges[0].id);
+//! cluster.nodes[leader].kill();
+//! assert_eq!(cluster.run(["index", "dump"]).ok().stdout().lines().count(), 1000);
+//! ```
+//!
+//! Everything here blocks, and panics on what a test would fail on. When a
+//! thread panics, the logs of its nodes are printed. Children die with the
+//! process that started them, however that ends.
+
+mod cluster;
+mod command;
+pub mod data;
+mod failpoints;
+mod node;
+mod sandbox;
+mod spawn;
+pub mod tree;
+mod wait;
+
+pub use cluster::TestCluster;
+pub use command::{Output, Run, Running};
+pub use failpoints::Failpoints;
+pub use node::{TestNode, free_address};
+pub use rustix::process::Signal;
+pub use sandbox::{PASSWORD, Sandbox};
+pub use wait::{wait_for, wait_until};
