@@ -1,0 +1,108 @@
+//! `tenprint cluster`
+
+mod init;
+mod nodes;
+mod ranges;
+mod recover;
+mod settings;
+mod status;
+
+use std::time::Duration;
+
+use tenprint_client::Cluster;
+use tenprint_protocol::{
+    RangeId,
+    admin::{AdminReply, AdminRequest, ClusterStatus},
+};
+
+use crate::context::Context;
+
+const POLL: Duration = Duration::from_millis(100);
+
+const EXAMPLES: &str = "\
+Examples:
+  tenprint cluster local --nodes 3 --data /tmp/cluster
+  export TENPRINT_CLUSTER=127.0.0.1:7400
+  tenprint cluster status
+  tenprint cluster set --dead-after 30m
+  tenprint cluster drain 4 && tenprint cluster remove 4";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Found a cluster on nodes that are up; safe to repeat
+    Init(init::Args),
+    /// Show what is unhealthy, then the nodes and ranges
+    Status,
+    /// Change settings, and show them all
+    Set(settings::Args),
+    /// Split a range at its middle page boundary
+    Split {
+        /// The range's id
+        range: RangeId,
+    },
+    /// Move a replica to another node; rebalancing then leaves the range alone
+    Move(ranges::MoveArgs),
+    /// Move every replica off a node
+    Drain(nodes::DrainArgs),
+    /// Retire a drained or dead node for good
+    Remove {
+        /// The node's id or address
+        node: String,
+    },
+    /// Compare the replicas of every range at one log position
+    Verify,
+    /// Restart the ranges that have lost their majority for good
+    Recover(recover::Args),
+}
+
+pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
+    match args.action {
+        Action::Init(args) => init::run(args, context).await,
+        Action::Status => status::run(context).await,
+        Action::Set(args) => settings::run(args, context).await,
+        Action::Split { range } => ranges::split(range, context).await,
+        Action::Move(args) => ranges::move_replica(args, context).await,
+        Action::Drain(args) => nodes::drain(args, context).await,
+        Action::Remove { node } => nodes::remove(&node, context).await,
+        Action::Verify => ranges::verify(context).await,
+        Action::Recover(args) => recover::run(args, context).await,
+    }
+}
+
+async fn fetch_status(cluster: &Cluster) -> anyhow::Result<ClusterStatus> {
+    match cluster.admin(AdminRequest::Status).await? {
+        AdminReply::Status(status) => Ok(*status),
+        _ => Err(wrong_reply()),
+    }
+}
+
+/// Polls the status until `is_done` says so, or fails.
+async fn wait_for(
+    cluster: &Cluster,
+    mut is_done: impl FnMut(&ClusterStatus) -> anyhow::Result<bool>,
+) -> anyhow::Result<ClusterStatus> {
+    loop {
+        let status = fetch_status(cluster).await?;
+        if is_done(&status)? {
+            return Ok(status);
+        }
+        // A large cluster's status is costly to make.
+        tokio::time::sleep(POLL * (1 + status.ranges.len() as u32 / 1000)).await;
+    }
+}
+
+fn wrong_reply() -> anyhow::Error {
+    anyhow::anyhow!("the node answered another request; check that it runs this version")
+}
+
+/// As in `1,2,3`.
+fn list(items: impl IntoIterator<Item: ToString>) -> String {
+    Vec::from_iter(items.into_iter().map(|item| item.to_string())).join(",")
+}

@@ -1,0 +1,90 @@
+//! `cluster drain` and `cluster remove`
+
+use anyhow::{Context as _, bail};
+use serde_json::json;
+use tenprint_protocol::{
+    NodeId,
+    admin::{AdminRequest, ClusterStatus, NodeState},
+};
+
+use super::{fetch_status, wait_for};
+use crate::{context::Context, output::note};
+
+#[derive(clap::Args)]
+pub struct DrainArgs {
+    /// The node's id or address
+    node: String,
+
+    /// Return once the drain has begun
+    #[arg(long)]
+    no_wait: bool,
+
+    /// Drain even if the other nodes are too few to hold every replica
+    #[arg(long)]
+    force: bool,
+}
+
+pub async fn drain(args: DrainArgs, context: &Context) -> anyhow::Result<()> {
+    let cluster = context.cluster(None).await?;
+    let status = fetch_status(&cluster).await?;
+    let id = resolve(&status, &args.node)?;
+    let up = status
+        .nodes
+        .iter()
+        .filter(|node| node.state == NodeState::Up);
+    let (own, others): (Vec<_>, Vec<_>) = up.map(|node| node.id).partition(|&node| node == id);
+    let (others, replicas) = (others.len(), status.settings.replicas as usize);
+    if !own.is_empty() && others < replicas && !args.force {
+        bail!(
+            "draining node {id} would leave room for {others} of each range's {replicas} replicas; \
+             add a node first, lower --replicas with `tenprint cluster set`, or give --force"
+        );
+    }
+    cluster.admin(AdminRequest::Drain(id)).await?;
+    let mut shown = None;
+    let mut left = 0;
+    wait_for(&cluster, |status| {
+        left = status
+            .nodes
+            .iter()
+            .find(|node| node.id == id)
+            .map_or(0, |node| node.replicas);
+        if left > 0 && !args.no_wait && !context.flags.quiet && shown.replace(left) != Some(left) {
+            note!("replicas left on node {id}: {left}");
+        }
+        Ok(left == 0 || args.no_wait)
+    })
+    .await?;
+    context.report(
+        &json!({ "node": id, "drained": left == 0 }),
+        |out| match left {
+            0 => writeln!(
+                out,
+                "node {id} is drained; retire it with `tenprint cluster remove {id}`"
+            ),
+            _ => writeln!(
+                out,
+                "node {id} is draining; follow it with `tenprint cluster status`"
+            ),
+        },
+    )
+}
+
+pub async fn remove(node: &str, context: &Context) -> anyhow::Result<()> {
+    let cluster = context.cluster(None).await?;
+    let id = resolve(&fetch_status(&cluster).await?, node)?;
+    cluster.admin(AdminRequest::Remove(id)).await?;
+    context.report(&json!({ "node": id }), |out| {
+        writeln!(out, "node {id} is removed; its folder can be deleted")
+    })
+}
+
+/// The node that an id or an address names. Of several on one address, the newest.
+pub fn resolve(status: &ClusterStatus, name: &str) -> anyhow::Result<NodeId> {
+    let at_address = status.nodes.iter().filter(|node| node.address == name);
+    (name.parse().ok())
+        .or_else(|| at_address.map(|node| node.id).max())
+        .with_context(|| {
+            format!("no node has the id or address {name:?}; `tenprint cluster status` lists them")
+        })
+}

@@ -1,0 +1,108 @@
+//! `cluster set`, and the flags that it shares with `cluster init`.
+
+use std::time::Duration;
+
+use tenprint_protocol::admin::{AdminRequest, Setting, Settings};
+
+use super::fetch_status;
+use crate::{
+    context::Context,
+    output::table,
+    units::{duration, parse_duration, parse_size, size},
+};
+
+#[derive(clap::Args)]
+#[group(id = "settings")]
+pub struct Args {
+    /// Replicas of each range, given enough nodes [at first: 3]
+    #[arg(long, value_name = "N")]
+    replicas: Option<u32>,
+
+    /// Ranges that each new space starts with [at first: 1]
+    #[arg(long, value_name = "N")]
+    ranges: Option<u32>,
+
+    /// Cut a page that outgrows this [at first: 4MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    page_size: Option<u64>,
+
+    /// Split a range that outgrows this [at first: 1GiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    split_size: Option<u64>,
+
+    /// Rebuild a silent node's replicas elsewhere after this long [at first: 10m]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    dead_after: Option<Duration>,
+
+    /// Let a lease lapse that is not renewed for this long [at first: 5m]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    lease_ttl: Option<Duration>,
+
+    /// Moves in flight to or from one node [at first: 4]
+    #[arg(long, value_name = "N")]
+    max_moves: Option<u32>,
+
+    /// Bytes a second that one node spends on moves; 0 is no limit [at first: 128MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    move_rate: Option<u64>,
+
+    /// How often each node reads all its pages to check them [at first: 7d]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    scrub_every: Option<Duration>,
+}
+
+impl Args {
+    pub fn changes(&self) -> Vec<Setting> {
+        let ms = |time: Option<Duration>| time.map(|time| time.as_millis() as u64);
+        let changes = [
+            self.replicas.map(Setting::Replicas),
+            self.ranges.map(Setting::Ranges),
+            self.page_size.map(Setting::PageBytes),
+            self.split_size.map(Setting::SplitBytes),
+            ms(self.dead_after).map(Setting::DeadAfterMs),
+            ms(self.lease_ttl).map(Setting::LeaseTtlMs),
+            self.max_moves.map(Setting::MaxMoves),
+            self.move_rate.map(Setting::MoveBytesPerSecond),
+            ms(self.scrub_every).map(Setting::ScrubEveryMs),
+        ];
+        changes.into_iter().flatten().collect()
+    }
+}
+
+/// Whether `settings` has this value already.
+pub fn holds(settings: &Settings, change: Setting) -> bool {
+    match change {
+        Setting::Replicas(value) => settings.replicas == value,
+        Setting::Ranges(value) => settings.ranges == value,
+        Setting::PageBytes(value) => settings.page_bytes == value,
+        Setting::SplitBytes(value) => settings.split_bytes == value,
+        Setting::DeadAfterMs(value) => settings.dead_after_ms == value,
+        Setting::LeaseTtlMs(value) => settings.lease_ttl_ms == value,
+        Setting::MaxMoves(value) => settings.max_moves == value,
+        Setting::MoveBytesPerSecond(value) => settings.move_bytes_per_second == value,
+        Setting::ScrubEveryMs(value) => settings.scrub_every_ms == value,
+    }
+}
+
+pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
+    let cluster = context.cluster(None).await?;
+    let changes = args.changes();
+    if !changes.is_empty() {
+        cluster.admin(AdminRequest::Set(changes)).await?;
+    }
+    let settings = fetch_status(&cluster).await?.settings;
+    let time = |ms| duration(Duration::from_millis(ms));
+    let rows = [
+        ("--replicas", settings.replicas.to_string()),
+        ("--ranges", settings.ranges.to_string()),
+        ("--page-size", size(settings.page_bytes)),
+        ("--split-size", size(settings.split_bytes)),
+        ("--dead-after", time(settings.dead_after_ms)),
+        ("--lease-ttl", time(settings.lease_ttl_ms)),
+        ("--max-moves", settings.max_moves.to_string()),
+        ("--move-rate", size(settings.move_bytes_per_second)),
+        ("--scrub-every", time(settings.scrub_every_ms)),
+    ];
+    let rows = rows.map(|(flag, value)| [flag.to_owned(), value]);
+    context.report(&settings, |out| table(out, &["SETTING", "VALUE"], rows))
+}

@@ -1,0 +1,89 @@
+//! What every command is given: the global flags, the index, and word of Ctrl-C.
+
+use std::{
+    io::{self, Write},
+    path::Path,
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+};
+
+use serde::Serialize;
+use tenprint_client::{Cluster, Dialer};
+use tokio::sync::watch;
+
+use crate::{flags::Flags, output};
+
+pub struct Context {
+    pub flags: Flags,
+    interrupted: watch::Sender<bool>,
+    command_cleans_up: AtomicBool,
+}
+
+impl Context {
+    pub fn new(flags: Flags) -> Self {
+        Self {
+            flags,
+            interrupted: watch::Sender::new(false),
+            command_cleans_up: AtomicBool::new(false),
+        }
+    }
+
+    /// The nodes of `--cluster`. None means the embedded index.
+    pub fn addresses(&self) -> &[String] {
+        self.flags.cluster.as_ref().map_or(&[], |list| &list.0)
+    }
+
+    /// A client of the nodes at `addresses`.
+    pub fn connect(&self, addresses: &[String]) -> anyhow::Result<Cluster> {
+        Ok(Cluster::new(addresses.to_vec(), Dialer::tcp()).with_patience(self.flags.patience))
+    }
+
+    /// The index: that of `--cluster`, or else the embedded one, which by default
+    /// lies in `local_repository` if there is one.
+    pub async fn cluster(&self, local_repository: Option<&Path>) -> anyhow::Result<Cluster> {
+        if !self.addresses().is_empty() {
+            return self.connect(self.addresses());
+        }
+        {
+            let _ = local_repository;
+            let missing = anyhow::anyhow!("this build has no embedded index; give --cluster");
+            Err(crate::exit::Exit::Usage.because(missing))
+        }
+    }
+
+    /// Prints a command's result: `value` under `--json`, or else what `text` writes.
+    pub fn report(
+        &self,
+        value: &impl Serialize,
+        text: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        if self.flags.json {
+            return Ok(output::json(value)?);
+        }
+        let mut out = output::stdout();
+        text(&mut out)?;
+        Ok(out.flush()?)
+    }
+
+    /// Resolves on Ctrl-C or SIGTERM. From this call on, the first such signal no
+    /// longer ends the process, but leaves the command to clean up and return.
+    pub fn on_interrupt(&self) -> impl Future<Output = ()> + Send + use<> {
+        self.command_cleans_up.store(true, SeqCst);
+        let mut interrupted = self.interrupted.subscribe();
+        async move {
+            interrupted.wait_for(|&is_set| is_set).await.ok();
+        }
+    }
+
+    pub fn is_interrupted(&self) -> bool {
+        *self.interrupted.borrow()
+    }
+
+    /// Passes a signal on. Returns whether the command will see to it.
+    pub fn interrupt(&self) -> bool {
+        self.interrupted.send_replace(true);
+        self.command_cleans_up.load(SeqCst)
+    }
+
+    /// Shuts the embedded index down, if it was started.
+    pub async fn close(&self) {}
+}

@@ -1,0 +1,109 @@
+//! The flags that every command takes.
+
+use std::path::PathBuf;
+
+use clap::ArgAction;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options", next_display_order = 100)]
+pub struct Flags {
+    /// The repository: a path, or s3://, gs:// or az://BUCKET/PREFIX
+    #[arg(
+        short,
+        long,
+        global = true,
+        env = "TENPRINT_REPO",
+        hide_env_values = true,
+        value_name = "LOCATION"
+    )]
+    pub repo: Option<String>,
+
+    /// Read the repository's password from this file
+    #[arg(
+        short,
+        long,
+        global = true,
+        env = "TENPRINT_PASSWORD_FILE",
+        value_name = "FILE"
+    )]
+    pub password_file: Option<PathBuf>,
+
+    /// Take the repository's password from this shell command's output
+    #[arg(
+        long,
+        global = true,
+        env = "TENPRINT_PASSWORD_COMMAND",
+        hide_env_values = true,
+        value_name = "COMMAND"
+    )]
+    pub password_command: Option<String>,
+
+    /// Any of the cluster's nodes. Without it, a node runs inside this process
+    #[arg(long, global = true, env = "TENPRINT_CLUSTER", value_name = "HOST:PORT,...", value_parser = parse_addresses)]
+    pub cluster: Option<Addresses>,
+
+    /// Where the embedded index lies [default: index/ in a local repository, or
+    /// else ~/.local/share/tenprint/index]
+    #[arg(long, global = true, env = "TENPRINT_INDEX_DIR", value_name = "DIR")]
+    pub index_dir: Option<PathBuf>,
+
+    /// How long to wait for an index that makes no progress
+    #[arg(long, global = true, env = "TENPRINT_PATIENCE", default_value = "20s", value_name = "DURATION", value_parser = crate::units::parse_duration)]
+    pub patience: std::time::Duration,
+
+    /// Print the result as one JSON value
+    #[arg(long, global = true)]
+    pub json: bool,
+
+    /// Show no progress
+    #[arg(short, long, global = true)]
+    pub quiet: bool,
+
+    /// Log more; repeat for more still. TENPRINT_LOG takes a filter instead
+    #[arg(short, long, global = true, action = ArgAction::Count)]
+    pub verbose: u8,
+}
+
+/// Nodes' addresses. An empty list, as from an empty variable, is as good as none.
+#[derive(Debug, Clone, Default)]
+pub struct Addresses(pub Vec<String>);
+
+pub fn parse_addresses(text: &str) -> Result<Addresses, String> {
+    let listed = text
+        .split(',')
+        .map(str::trim)
+        .filter(|address| !address.is_empty());
+    listed
+        .map(parse_address)
+        .collect::<Result<_, _>>()
+        .map(Addresses)
+}
+
+pub fn parse_address(text: &str) -> Result<String, String> {
+    let is_host = |host: &str| match host.strip_prefix('[') {
+        Some(bracketed) => bracketed.ends_with(']'),
+        None => !host.is_empty() && !host.contains([':', '/', ' ']),
+    };
+    match text.rsplit_once(':') {
+        Some((host, port)) if is_host(host) && port.parse::<u16>().is_ok() => Ok(text.to_owned()),
+        _ => Err(format!(
+            "{text:?} is not HOST:PORT, as in 127.0.0.1:7400 or [::1]:7400"
+        )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_need_a_host_and_a_port() {
+        assert_eq!(
+            parse_addresses("a:1, [::1]:2,").unwrap().0,
+            ["a:1", "[::1]:2"]
+        );
+        for bad in ["a", ":1", "a:", "a:70000", "::1", "http://a:1"] {
+            assert!(parse_addresses(bad).is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Results on stdout and notes on stderr. Neither panics when its reader has gone.
+
+use std::{
+    io::{self, BufWriter, Write},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
+
+use serde::Serialize;
+use tenprint_protocol::printable;
+
+const BUFFER_BYTES: usize = 64 << 10;
+
+static CLOSED: AtomicBool = AtomicBool::new(false);
+
+/// Writes a line to stdout, and returns an `io::Result`.
+macro_rules! say {
+    ($($argument:tt)*) => { $crate::output::line(format_args!($($argument)*)) };
+}
+
+/// Writes a line to stderr, if that is still open.
+macro_rules! note {
+    ($($argument:tt)*) => { $crate::output::note_line(format_args!($($argument)*)) };
+}
+
+pub(crate) use {note, say};
+
+/// Stdout, buffered: flush it, or a last error is lost.
+pub fn stdout() -> BufWriter<Stdout> {
+    BufWriter::with_capacity(BUFFER_BYTES, Stdout)
+}
+
+/// Stdout, taking note of a closed pipe so that the process can end quietly.
+pub struct Stdout;
+
+impl Write for Stdout {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        io::stdout().write(bytes).map_err(observe)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        io::stdout().flush().map_err(observe)
+    }
+}
+
+fn observe(error: io::Error) -> io::Error {
+    CLOSED.fetch_or(error.kind() == io::ErrorKind::BrokenPipe, Relaxed);
+    io::Error::new(error.kind(), format!("cannot write to stdout: {error}"))
+}
+
+/// Whether a write has found that nobody reads stdout any more.
+pub fn is_closed() -> bool {
+    CLOSED.load(Relaxed)
+}
+
+pub fn line(text: std::fmt::Arguments) -> io::Result<()> {
+    Stdout.write_all(format!("{text}\n").as_bytes())
+}
+
+pub fn note_line(text: std::fmt::Arguments) {
+    io::stderr().write_all(format!("{text}\n").as_bytes()).ok();
+}
+
+pub fn json(value: &impl Serialize) -> io::Result<()> {
+    self::say!("{}", serde_json::to_string(value)?)
+}
+
+/// Writes aligned columns. Cells may hold users' text.
+pub fn table<const COLUMNS: usize>(
+    out: &mut dyn Write,
+    heads: &[&str; COLUMNS],
+    rows: impl IntoIterator<Item = [String; COLUMNS]>,
+) -> io::Result<()> {
+    let mut lines = vec![heads.map(String::from)];
+    lines.extend(
+        rows.into_iter()
+            .map(|row| row.map(|cell| printable(&cell).into_owned())),
+    );
+    let widths: [usize; COLUMNS] = std::array::from_fn(|column| {
+        let cells = lines.iter().map(|line| line[column].chars().count());
+        cells.max().unwrap_or(0)
+    });
+    for line in &lines {
+        let cells = line.iter().zip(widths).map(|(cell, width)| {
+            let padding = " ".repeat(width - cell.chars().count());
+            format!("{cell}{padding}  ")
+        });
+        writeln!(out, "{}", String::from_iter(cells).trim_end())?;
+    }
+    Ok(())
+}
