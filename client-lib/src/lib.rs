@@ -4,7 +4,10 @@
 //! whether anyone has stored them, and where. The `deduplicate` example is a
 //! small backup client to start from.
 
+pub mod chunk;
+pub mod hash;
 mod index;
+pub mod policy;
 
 pub use index::{Cluster, IndexError, Space};
 pub use tenprint_protocol::{
