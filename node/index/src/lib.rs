@@ -1,1 +1,61 @@
 //! The sorted, paged index that holds one range's entries.
+//!
+//! A node has one [`Engine`], which owns the memory budget and the threads, and
+//! a [`RangeIndex`] for each replica. Changes go to a memory table. A
+//! [`Checkpoint`] writes that table out as immutable, checksummed files, which a
+//! background thread merges. Batches of fingerprints are looked up in memory, by
+//! reading single blocks, or by an index run that all waiting batches share.
+//!
+//! There is no write-ahead log. The caller's Raft log is one: a checkpoint
+//! carries a stamp, which tells the caller from where to replay after a crash.
+//!
+//! ```
+//! use tenprint_index::{Engine, RangeIndex};
+//! use tenprint_protocol::{Change, Entry, Fingerprint, Interval};
+//!
+//! let folder = tempfile::tempdir()?;
+//! let engine = Engine::new(64 << 20);
+//! let index = RangeIndex::create(&engine, folder.path(), Interval::ALL, vec![0])?;
+//! let entry = Entry::new(Fingerprint([7; 20]), 42);
+//! assert_eq!(index.apply(&Change::Insert(vec![entry].into()))?, [None]);
+//! index.checkpoint(vec![1]).wait()?;
+//! index.close();
+//!
+//! let (index, stamp) = RangeIndex::open(&engine, folder.path())?;
+//! assert_eq!(stamp, [1]);
+//! assert_eq!(index.view().scan(Fingerprint::MIN, 10)?, [entry]);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod cache;
+mod checkpoint;
+mod delta;
+mod engine;
+mod error;
+mod file;
+mod filter;
+mod folder;
+mod layers;
+mod lookup;
+mod manifest;
+mod merge;
+mod pages;
+mod pool;
+mod query;
+mod range;
+mod run;
+mod sorted;
+mod split;
+mod table;
+#[cfg(test)]
+mod tests;
+mod upkeep;
+mod view;
+mod writer;
+
+pub use checkpoint::Checkpoint;
+pub use engine::{Engine, EngineStats};
+pub use error::IndexError;
+pub use manifest::MANIFEST;
+pub use range::{IndexStats, RangeIndex};
+pub use view::View;

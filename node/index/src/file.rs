@@ -1,0 +1,361 @@
+//! Reading page files. `docs/node-format.md` gives their layout.
+
+use std::{
+    borrow::Cow,
+    fs::{self, File},
+    ops::Range,
+    os::unix::fs::FileExt,
+    path::PathBuf,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use bytemuck::{Pod, Zeroable};
+use crc_fast::crc32_iscsi as checksum;
+use tenprint_protocol::{Entry, Fingerprint, Interval};
+
+use crate::{
+    cache::Part,
+    error::Result,
+    filter::Filter,
+    folder::Folder,
+    layers::{Source, within},
+    sorted::{Sorted, precedes},
+};
+
+pub(crate) const SUFFIX: &str = ".pages";
+/// The magic, the format version and four reserved bytes.
+pub(crate) const HEADER: [u8; 16] = *b"TENPPAGE\x01\0\0\0\0\0\0\0";
+pub(crate) const BLOCK_ENTRIES: usize = 128;
+pub(crate) const BLOCK_BYTES: usize = BLOCK_ENTRIES * size_of::<Entry>();
+/// The most blocks in one read. They stay in the CPU's cache while they are checked and used.
+pub(crate) const READ_BLOCKS: usize = 64;
+
+/// A block's first fingerprint, and its checksum.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(crate) struct Fence {
+    pub first: Fingerprint,
+    checksum: [u8; 4],
+}
+
+impl Fence {
+    /// The fence of a block, which must not be empty.
+    pub fn of(block: &[Entry]) -> Self {
+        Self {
+            first: block[0].fingerprint,
+            checksum: checksum(bytemuck::cast_slice(block)).to_le_bytes(),
+        }
+    }
+}
+
+/// The block that would hold `key`.
+#[inline]
+pub(crate) fn block_of(fences: &[Fence], key: &Fingerprint) -> usize {
+    fences[1..].partition_point(|fence| !precedes(key, &fence.first))
+}
+
+/// What the manifest says about a file. Every other byte is checked against it.
+#[derive(Clone, Copy)]
+pub(crate) struct Summary {
+    pub name: [u8; 16],
+    pub entries: u32,
+    pub first: Fingerprint,
+    pub last: Fingerprint,
+    pub fences_checksum: u32,
+    pub filter_checksum: u32,
+}
+
+impl Summary {
+    pub fn file_name(&self) -> String {
+        format!("{:032x}{SUFFIX}", u128::from_be_bytes(self.name))
+    }
+
+    pub fn blocks(&self) -> usize {
+        (self.entries as usize).div_ceil(BLOCK_ENTRIES)
+    }
+
+    fn fences_offset(&self) -> u64 {
+        HEADER.len() as u64 + u64::from(self.entries) * size_of::<Entry>() as u64
+    }
+
+    fn filter_offset(&self) -> u64 {
+        self.fences_offset() + (self.blocks() * size_of::<Fence>()) as u64
+    }
+
+    pub fn filter_bytes(&self) -> u64 {
+        Filter::bytes_for(self.entries as usize) as u64
+    }
+
+    pub fn file_bytes(&self) -> u64 {
+        self.filter_offset() + self.filter_bytes()
+    }
+}
+
+/// An immutable file of sorted entries. Nothing is read from it until it is needed.
+pub(crate) struct PageFile {
+    pub summary: Summary,
+    /// Names it in the cache.
+    pub id: u64,
+    /// Blocks that lookups have read since it was last considered for the cache.
+    pub blocks_read: AtomicUsize,
+    folder: Arc<Folder>,
+    descriptor: OnceLock<File>,
+}
+
+impl PageFile {
+    pub fn new(folder: &Arc<Folder>, summary: Summary) -> Self {
+        Self {
+            summary,
+            id: folder.core.counters.files.fetch_add(1, Relaxed),
+            blocks_read: AtomicUsize::new(0),
+            folder: folder.clone(),
+            descriptor: OnceLock::new(),
+        }
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.folder.path.join(self.summary.file_name())
+    }
+
+    pub fn check_length(&self) -> Result<()> {
+        let path = self.path();
+        let metadata = fs::metadata(&path).map_err(|e| self.folder.read_failed(&path, e))?;
+        let (found, expected) = (metadata.len(), self.summary.file_bytes());
+        if found != expected {
+            let cause = format!("the file has {found} bytes instead of {expected}");
+            return Err(self.folder.corrupt(&path, cause));
+        }
+        Ok(())
+    }
+
+    fn with_descriptor(&self, action: impl FnOnce(&File) -> std::io::Result<()>) -> Result<()> {
+        let failed = |error| self.folder.read_failed(&self.path(), error);
+        if let Some(file) = self.descriptor.get() {
+            return action(file).map_err(failed);
+        }
+        let file = File::open(self.path()).map_err(failed)?;
+        action(&file).map_err(failed)?;
+        let spare = &self.folder.core.spare_descriptors;
+        let taken = spare.try_update(Relaxed, Relaxed, |count| count.checked_sub(1));
+        if taken.is_ok() && self.descriptor.set(file).is_err() {
+            spare.fetch_add(1, Relaxed);
+        }
+        Ok(())
+    }
+
+    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        self.with_descriptor(|file| file.read_exact_at(bytes, offset))
+    }
+
+    fn verify(&self, bytes: &[u8], expected: u32, what: std::fmt::Arguments) -> Result<()> {
+        if checksum(bytes) != expected {
+            let cause = format!("bad checksum in {what}");
+            return Err(self.folder.corrupt(&self.path(), cause));
+        }
+        Ok(())
+    }
+
+    fn read_fences(&self) -> Result<Vec<Fence>> {
+        let mut fences = bytemuck::zeroed_vec(self.summary.blocks());
+        let bytes = bytemuck::cast_slice_mut(&mut fences);
+        self.read_at(self.summary.fences_offset(), bytes)?;
+        self.verify(
+            bytes,
+            self.summary.fences_checksum,
+            format_args!("the fences"),
+        )?;
+        Ok(fences)
+    }
+
+    fn read_filter(&self) -> Result<Filter> {
+        let mut filter = Filter::empty(self.len());
+        self.read_at(self.summary.filter_offset(), filter.bytes_mut())?;
+        let expected = self.summary.filter_checksum;
+        self.verify(filter.bytes(), expected, format_args!("the filter"))?;
+        Ok(filter)
+    }
+
+    /// The positions of the entries in `blocks`.
+    pub fn entries_of(&self, blocks: &Range<usize>) -> Range<usize> {
+        blocks.start * BLOCK_ENTRIES..(blocks.end * BLOCK_ENTRIES).min(self.len())
+    }
+
+    /// Fills `entries` from block `first` on. Each block is yet to pass [`Self::verify_block`].
+    pub fn read_unverified(&self, first: usize, entries: &mut [Entry]) -> Result<()> {
+        let offset = HEADER.len() + first * BLOCK_BYTES;
+        self.read_at(offset as u64, bytemuck::cast_slice_mut(entries))
+    }
+
+    pub fn verify_block(&self, fences: &[Fence], block: usize, entries: &[Entry]) -> Result<()> {
+        let expected = u32::from_le_bytes(fences[block].checksum);
+        self.verify(
+            bytemuck::cast_slice(entries),
+            expected,
+            format_args!("block {block}"),
+        )
+    }
+
+    fn read_blocks(&self, fences: &[Fence], blocks: Range<usize>) -> Result<Vec<Entry>> {
+        let mut entries = bytemuck::zeroed_vec(self.entries_of(&blocks).len());
+        let pieces = entries.chunks_mut(READ_BLOCKS * BLOCK_ENTRIES);
+        for (piece, first) in pieces.zip(blocks.step_by(READ_BLOCKS)) {
+            self.read_unverified(first, piece)?;
+            for (entries, block) in piece.chunks(BLOCK_ENTRIES).zip(first..) {
+                self.verify_block(fences, block, entries)?;
+            }
+        }
+        Ok(entries)
+    }
+
+    /// Has the kernel start to read `blocks`, without waiting for them.
+    pub fn read_ahead(&self, blocks: Range<usize>) -> Result<()> {
+        self.with_descriptor(|file| {
+            // The kernel ignores the rest of a request that is longer than its own read-ahead.
+            for first in blocks.clone().step_by(READ_BLOCKS / 2) {
+                let count = (blocks.end - first).min(READ_BLOCKS / 2);
+                advise(
+                    file,
+                    HEADER.len() + first * BLOCK_BYTES,
+                    count * BLOCK_BYTES,
+                    true,
+                );
+            }
+            Ok(())
+        })
+    }
+
+    pub fn cached<T: Send + Sync + 'static>(&self, part: Part) -> Option<Arc<T>> {
+        self.folder.core.cache.get(self.id, part)
+    }
+
+    pub fn make_room(&self, part: Part) -> bool {
+        let core = &self.folder.core;
+        core.cache
+            .make_room(part, self.bytes_of(part), core.cache_limit())
+    }
+
+    fn bytes_of(&self, part: Part) -> u64 {
+        match part {
+            Part::Entries => Sorted::bytes_for(self.len()),
+            Part::Filter => self.summary.filter_bytes(),
+            Part::Fences => (self.summary.blocks() * size_of::<Fence>()) as u64,
+        }
+    }
+
+    fn offer<T: Send + Sync + 'static>(&self, part: Part, value: T) -> Arc<T> {
+        let (core, value) = (&self.folder.core, Arc::new(value));
+        let (bytes, limit) = (self.bytes_of(part), core.cache_limit());
+        core.cache
+            .offer((self.id, part), value.clone(), bytes, limit);
+        value
+    }
+
+    pub fn fences(&self) -> Result<Arc<Vec<Fence>>> {
+        match self.cached(Part::Fences) {
+            Some(fences) => Ok(fences),
+            None => Ok(self.offer(Part::Fences, self.read_fences()?)),
+        }
+    }
+
+    pub fn load_filter(&self) -> Result<Arc<Filter>> {
+        Ok(self.offer(Part::Filter, self.read_filter()?))
+    }
+
+    pub fn load_entries(&self) -> Result<Option<Arc<Sorted>>> {
+        let entries = self.read_blocks(&self.fences()?, 0..self.summary.blocks())?;
+        Ok(Sorted::new(entries).map(|sorted| self.offer(Part::Entries, sorted)))
+    }
+
+    /// Checks every byte, as the disk has it and not as any cache does.
+    pub fn scrub(&self) -> Result<()> {
+        self.check_length()?;
+        let fresh = Self::new(&self.folder, self.summary);
+        fresh.with_descriptor(|file| {
+            advise(file, 0, self.summary.file_bytes() as usize, false);
+            Ok(())
+        })?;
+        let mut header = [0; HEADER.len()];
+        fresh.read_at(0, &mut header)?;
+        if header != HEADER {
+            return Err(self.folder.corrupt(&self.path(), "bad header"));
+        }
+        let fences = fresh.read_fences()?;
+        for first in (0..fences.len()).step_by(READ_BLOCKS) {
+            self.folder.check_open()?;
+            fresh.read_blocks(&fences, first..first + READ_BLOCKS)?;
+        }
+        fresh.read_filter().map(drop)
+    }
+}
+
+/// Tells the kernel that some bytes are `needed` soon, or else to drop its copy of them.
+fn advise(file: &File, offset: usize, bytes: usize, needed: bool) {
+    #[cfg(target_os = "linux")]
+    {
+        use rustix::fs::Advice::{DontNeed, WillNeed};
+        let advice = if needed { WillNeed } else { DontNeed };
+        let _ = rustix::fs::fadvise(
+            file,
+            offset as u64,
+            std::num::NonZero::new(bytes as u64),
+            advice,
+        );
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = (file, offset, bytes, needed);
+}
+
+impl Drop for PageFile {
+    fn drop(&mut self) {
+        let core = &self.folder.core;
+        core.cache.forget(self.id);
+        if self.descriptor.get().is_some() {
+            core.spare_descriptors.fetch_add(1, Relaxed);
+        }
+    }
+}
+
+impl Source for PageFile {
+    fn len(&self) -> usize {
+        self.summary.entries as usize
+    }
+
+    fn bounds(&self) -> (Fingerprint, Fingerprint) {
+        (self.summary.first, self.summary.last)
+    }
+
+    fn rank(&self, key: &Fingerprint) -> Result<usize> {
+        if *key <= self.summary.first {
+            return Ok(0);
+        }
+        if *key > self.summary.last {
+            return Ok(self.len());
+        }
+        let fences = self.fences()?;
+        let block = block_of(&fences, key);
+        let entries = self.read_blocks(&fences, block..block + 1)?;
+        Ok(block * BLOCK_ENTRIES + entries.partition_point(|entry| entry.fingerprint < *key))
+    }
+
+    fn key_after(&self, from: &Fingerprint, entries: usize) -> Result<Option<Fingerprint>> {
+        let fences = self.fences()?;
+        let block = block_of(&fences, from) + entries.div_ceil(BLOCK_ENTRIES);
+        Ok(fences.get(block).map(|fence| fence.first))
+    }
+
+    fn read(&self, interval: &Interval) -> Result<Cow<'_, [Entry]>> {
+        if !self.overlaps(interval) {
+            return Ok(Cow::default());
+        }
+        let fences = self.fences()?;
+        let end = fences.partition_point(|fence| interval.ends_after(&fence.first));
+        let mut entries = self.read_blocks(&fences, block_of(&fences, &interval.start)..end)?;
+        let inside = within(&entries, interval);
+        entries.truncate(inside.end);
+        entries.drain(..inside.start);
+        Ok(entries.into())
+    }
+}

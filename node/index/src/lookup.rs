@@ -1,0 +1,224 @@
+//! Looking fingerprints up in files: filters first, then the cache, then blocks.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use bytemuck::Zeroable;
+use tenprint_protocol::{Entry, Fingerprint};
+
+use crate::{
+    cache::Part,
+    error::Result,
+    file::{BLOCK_BYTES, BLOCK_ENTRIES, Fence, PageFile, READ_BLOCKS, block_of},
+    filter::{self, Filter, Probe},
+    layers::{Section, Sections},
+    sorted::{Sorted, bisect},
+};
+
+/// Reading one block by itself costs about as much as this many in a sweep.
+pub(crate) const SEEK_BLOCKS: usize = 4;
+/// How many probes are made at a time. They stay in the CPU's first cache.
+const PROBES: usize = 512;
+
+/// Searches sections, and keeps its buffers from one to the next.
+#[derive(Default)]
+pub(crate) struct Lookup {
+    /// Give up instead of reading a file.
+    cached_only: bool,
+    /// Have the kernel fetch what follows each sweep.
+    reads_ahead: bool,
+    /// Blocks read in sweeps.
+    pub swept_blocks: u64,
+    /// Blocks read one by one.
+    pub single_blocks: u64,
+    /// The filters of the last section, by file. The cache may have had no room for them.
+    filters: Vec<(u64, Option<Arc<Filter>>)>,
+    /// For each file, the positions of the keys that it may hold.
+    candidates: Vec<Vec<u32>>,
+    probes: Vec<Probe>,
+    /// A block in the upper half, a key's position in the lower.
+    wanted: Vec<u64>,
+    buffer: Vec<Entry>,
+}
+
+impl Lookup {
+    /// A lookup that never blocks on the disk.
+    pub fn in_cache() -> Self {
+        Self {
+            cached_only: true,
+            ..Self::default()
+        }
+    }
+
+    pub fn for_index_run() -> Self {
+        Self {
+            reads_ahead: true,
+            ..Self::default()
+        }
+    }
+
+    /// Answers sorted keys, or returns `false` if it would have to read and may not.
+    pub fn search(
+        &mut self,
+        sections: &Sections<PageFile>,
+        keys: &[Fingerprint],
+        answers: &mut [Option<u64>],
+    ) -> Result<bool> {
+        for (position, stretch) in sections.group(keys) {
+            let (keys, answers) = (&keys[stretch.clone()], &mut answers[stretch]);
+            if !self.search_section(&sections.0[position], keys, answers)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Like [`Self::search`], for keys of one section in any order.
+    pub fn search_section(
+        &mut self,
+        section: &Section<PageFile>,
+        keys: &[Fingerprint],
+        answers: &mut [Option<u64>],
+    ) -> Result<bool> {
+        self.choose_filters(section, keys.len())?;
+        self.select_candidates(keys);
+        // Newer files come later, and so have the last word.
+        for (number, (file, adds)) in section.parts().enumerate() {
+            let found = |position: usize, value| answers[position] = adds.then_some(value);
+            let candidates = std::mem::take(&mut self.candidates[number]);
+            if !candidates.is_empty() && !self.search_file(file, keys, &candidates, found)? {
+                return Ok(false);
+            }
+            self.candidates[number] = candidates;
+        }
+        Ok(true)
+    }
+
+    fn choose_filters(&mut self, section: &Section<PageFile>, keys: usize) -> Result<()> {
+        let mut previous = std::mem::take(&mut self.filters);
+        previous.retain(|(id, _)| section.parts().any(|(file, _)| file.id == *id));
+        for (file, _) in section.parts() {
+            let kept = || previous.iter().find(|(id, _)| *id == file.id)?.1.clone();
+            let mut filter = file.cached(Part::Filter).or_else(kept);
+            if filter.is_none() && !self.cached_only {
+                let spared_bytes = (keys * SEEK_BLOCKS * BLOCK_BYTES) as u64;
+                if spared_bytes >= file.summary.filter_bytes() || file.make_room(Part::Filter) {
+                    filter = Some(file.load_filter()?);
+                }
+            }
+            self.filters.push((file.id, filter));
+        }
+        Ok(())
+    }
+
+    fn select_candidates(&mut self, keys: &[Fingerprint]) {
+        let files = self.filters.len();
+        if files == 0 {
+            return;
+        }
+        self.candidates
+            .resize(files.max(self.candidates.len()), Vec::new());
+        self.candidates.iter_mut().for_each(Vec::clear);
+        for (keys, first) in keys.chunks(PROBES).zip((0..).step_by(PROBES)) {
+            self.probes.clear();
+            self.probes
+                .extend(keys.iter().map(filter::hash).map(Probe::new));
+            for ((_, filter), candidates) in self.filters.iter().zip(&mut self.candidates) {
+                match filter {
+                    Some(filter) => filter.select(&self.probes, first, candidates),
+                    None => candidates.extend(first..first + keys.len() as u32),
+                }
+            }
+        }
+    }
+
+    fn search_file(
+        &mut self,
+        file: &PageFile,
+        keys: &[Fingerprint],
+        candidates: &[u32],
+        found: impl FnMut(usize, u64),
+    ) -> Result<bool> {
+        let mut entries = file.cached::<Sorted>(Part::Entries);
+        if entries.is_none() && self.cached_only {
+            return Ok(false);
+        }
+        if entries.is_none() && has_earned_the_cache(file, candidates.len()) {
+            entries = file.load_entries()?;
+            self.swept_blocks += file.summary.blocks() as u64;
+        }
+        match entries {
+            Some(entries) => {
+                entries.find_each(keys, candidates.iter().map(|&at| at as usize), found)
+            }
+            None => self.read_and_search(file, keys, candidates, found)?,
+        }
+        Ok(true)
+    }
+
+    /// Reads each block that has a candidate once, in order: in one sweep if they lie close.
+    fn read_and_search(
+        &mut self,
+        file: &PageFile,
+        keys: &[Fingerprint],
+        candidates: &[u32],
+        mut found: impl FnMut(usize, u64),
+    ) -> Result<()> {
+        let fences = file.fences()?;
+        self.locate(&fences, keys, candidates);
+        let block = |wanted: &u64| (wanted >> 32) as usize;
+        let same_block = |a: &u64, b: &u64| block(a) == block(b);
+        let mut rest = &self.wanted[..];
+        let span = rest.first().map_or(0, block)..rest.last().map_or(0, block) + 1;
+        let needed = rest.chunk_by(same_block).count();
+        let sweeps = needed > 1 && needed * SEEK_BLOCKS >= span.len();
+        if sweeps && self.reads_ahead {
+            file.read_ahead(span.start..(span.end + span.len()).min(fences.len()))?;
+        }
+        let (reach, counter) = match sweeps {
+            true => (READ_BLOCKS, &mut self.swept_blocks),
+            false => (1, &mut self.single_blocks),
+        };
+        while let Some(first) = rest.first().map(block) {
+            let served;
+            let count = rest
+                .iter()
+                .take_while(|wanted| block(wanted) < first + reach)
+                .count();
+            (served, rest) = rest.split_at(count);
+            let blocks = first..served.last().map_or(first, block) + 1;
+            let length = file.entries_of(&blocks).len();
+            self.buffer
+                .resize(length.max(self.buffer.len()), Entry::zeroed());
+            file.read_unverified(first, &mut self.buffer[..length])?;
+            *counter += blocks.len() as u64;
+            for group in served.chunk_by(same_block) {
+                let start = (block(&group[0]) - first) * BLOCK_ENTRIES;
+                let entries = &self.buffer[start..length.min(start + BLOCK_ENTRIES)];
+                file.verify_block(&fences, block(&group[0]), entries)?;
+                for position in group.iter().map(|&wanted| wanted as u32 as usize) {
+                    if let Some(value) = bisect(entries, &keys[position]) {
+                        found(position, value);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn locate(&mut self, fences: &[Fence], keys: &[Fingerprint], candidates: &[u32]) {
+        self.wanted.clear();
+        self.wanted.extend(candidates.iter().map(|&position| {
+            (block_of(fences, &keys[position as usize]) as u64) << 32 | u64::from(position)
+        }));
+        self.wanted.sort_unstable();
+    }
+}
+
+/// Whether to load a whole file: once reading its blocks has cost as much, and if it fits.
+fn has_earned_the_cache(file: &PageFile, candidates: usize) -> bool {
+    let is_due = |blocks_read| blocks_read >= file.summary.blocks();
+    // Whoever resets the count does the loading, so that two threads do not.
+    is_due(file.blocks_read.fetch_add(candidates, Relaxed) + candidates)
+        && is_due(file.blocks_read.swap(0, Relaxed))
+        && file.make_room(Part::Entries)
+}

@@ -1,0 +1,189 @@
+//! Choosing which layers to merge.
+//!
+//! A layer is merged with all those above it once they are together some ratio
+//! times its size. So its entries land in a layer that is larger by that ratio,
+//! which bounds how often they are written. Filters make a further layer cheap,
+//! so a busy range uses a high ratio, and tidies up when it is left alone.
+
+use tenprint_protocol::Interval;
+
+use crate::{
+    RangeIndex, error::Result, file::PageFile, layers::Section, range::Shared, writer::Output,
+};
+
+const BUSY_RATIO: usize = 7;
+/// A section with more layers than this is merged as if its range were idle.
+const MANY_LAYERS: usize = 20;
+/// With more layers than this, checkpoints wait for merges, and so in the end do writers.
+const MOST_LAYERS: usize = 32;
+/// Foreign entries that a section may carry in shared files, whatever its own size.
+const SPARE_ENTRIES: usize = 1 << 15;
+/// How many full files' worth are merged under one change of the manifest.
+const FILES_PER_COMMIT: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pace {
+    Busy,
+    Idle,
+}
+
+/// The size of a layer in entries.
+#[derive(Clone, Copy)]
+struct Weight {
+    /// Inside the section.
+    removed: usize,
+    /// Inside the section.
+    added: usize,
+    /// In its files.
+    stored: usize,
+}
+
+impl Weight {
+    fn own(&self) -> usize {
+        self.removed + self.added
+    }
+}
+
+/// The oldest layer to merge with all those above it, if any.
+fn choose(layers: &[Weight], pace: Pace) -> Option<usize> {
+    let sum = |part: fn(&Weight) -> usize| layers.iter().map(part).sum::<usize>();
+    let (own, removed) = (sum(Weight::own), sum(|layer| layer.removed));
+    let (ratio, waste) = match pace {
+        Pace::Busy if layers.len() <= MANY_LAYERS => (BUSY_RATIO, 3),
+        _ => (1, 8),
+    };
+    let is_mostly_foreign = sum(|layer| layer.stored) > 3 * own + SPARE_ENTRIES;
+    if (layers.len() > 1 && removed * waste > own) || (pace == Pace::Idle && is_mostly_foreign) {
+        return Some(0);
+    }
+    let mut above = own;
+    layers[..layers.len().saturating_sub(1)]
+        .iter()
+        .position(|layer| {
+            above -= layer.own();
+            above >= ratio * layer.own()
+        })
+}
+
+fn weigh(section: &Section<PageFile>, interval: &Interval) -> Result<Vec<Weight>> {
+    let weights = section.layers.iter().map(|layer| {
+        let ((removed, added), stored) = (layer.count(interval)?, layer.len());
+        Ok(Weight {
+            removed,
+            added,
+            stored,
+        })
+    });
+    weights.collect()
+}
+
+impl Shared {
+    /// Does a bounded amount of merging, and says whether there was any to do.
+    ///
+    /// The caller has permission to [`work`](Self::work).
+    pub fn merge_some(&self, pace: Pace) -> Result<bool> {
+        let _merging = self.merging.lock();
+        let manifest = self.durable.lock().manifest.clone();
+        let (current, most) = (
+            self.state().pages.interval(),
+            self.folder.core.sizes.file_entries,
+        );
+        let mut merges = Vec::new();
+        // The manifest's interval, because the files have to serve a replay from its stamp.
+        for (interval, section) in manifest.sections.overlapping(manifest.pages.interval()) {
+            if interval.overlaps(&current) {
+                let weights = weigh(section, &interval)?;
+                merges.extend(choose(&weights, pace).map(|oldest| {
+                    let entries: usize = weights[oldest..].iter().map(Weight::own).sum();
+                    (interval, &section.layers[oldest..], entries)
+                }));
+            }
+        }
+        if merges.is_empty() {
+            return Ok(false);
+        }
+        merges.sort_by_key(|(_, layers, _)| std::cmp::Reverse(layers.len()));
+        let mut taken = 0;
+        merges.retain(|(.., entries)| {
+            let has_room = taken < most * FILES_PER_COMMIT;
+            taken += entries;
+            has_room
+        });
+        merges.sort_by_key(|(interval, ..)| interval.start);
+        let mut output = Output::new(&self.folder);
+        for (interval, layers, _) in merges {
+            output.merge(layers, interval)?;
+        }
+        drop(manifest);
+        self.commit(output, None)?;
+        self.delete_retired();
+        Ok(true)
+    }
+
+    pub fn catch_up_on_merges(&self) -> Result<()> {
+        let is_behind = || {
+            let state = self.state();
+            let mut sections = state.sections.overlapping(state.pages.interval());
+            sections.any(|(_, section)| section.layers.len() > MOST_LAYERS)
+        };
+        while is_behind() && self.merge_some(Pace::Busy)? {}
+        Ok(())
+    }
+
+    /// Deletes the replaced files that nobody reads, and says whether others remain.
+    pub fn delete_retired(&self) -> bool {
+        let mut durable = self.durable.lock();
+        let (unused, remain) = (durable.take_unused(), durable.has_retired());
+        drop(durable);
+        unused.delete();
+        remain
+    }
+}
+
+impl RangeIndex {
+    /// Does now, on this thread, the merges that an idle index gets in the background.
+    pub fn merge(&self) -> Result<()> {
+        let _working = self.shared.work()?;
+        while self.shared.merge_some(Pace::Idle)? {}
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The write amplification and the most layers over `flushes` equal flushes.
+    fn simulate(flushes: usize, pace: Pace) -> (f64, usize) {
+        let layer = |added| Weight {
+            removed: 0,
+            added,
+            stored: added,
+        };
+        let (mut layers, mut written, mut deepest) = (Vec::new(), flushes, 0);
+        for _ in 0..flushes {
+            layers.push(layer(1));
+            while let Some(oldest) = choose(&layers, pace) {
+                let merged = layers.drain(oldest..).map(|layer| layer.added).sum();
+                layers.push(layer(merged));
+                written += merged;
+            }
+            deepest = deepest.max(layers.len());
+        }
+        (written as f64 / flushes as f64, deepest)
+    }
+
+    #[test]
+    fn writes_and_layers_stay_bounded_over_ten_thousand_flushes() {
+        let (amplification, deepest) = simulate(10_000, Pace::Busy);
+        assert!(
+            amplification < 7.0 && deepest <= MANY_LAYERS,
+            "{amplification} {deepest}"
+        );
+        let (amplification, deepest) = simulate(10_000, Pace::Idle);
+        assert!(
+            amplification < 9.0 && deepest <= 14,
+            "{amplification} {deepest}"
+        );
+    }
+}

@@ -1,0 +1,227 @@
+//! Index runs: one sweep over a range's pages that serves every waiting batch.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use tenprint_protocol::{Fingerprint, Interval};
+
+use crate::{
+    error::Result,
+    file::PageFile,
+    layers::{Sections, count_below},
+    lookup::Lookup,
+    pages::Pages,
+    query::Query,
+    range::Shared,
+    view::State,
+};
+
+/// A batch on its way round the range.
+pub(crate) struct Stream {
+    query: Query,
+    /// The files of the moment that it asks about.
+    sections: Arc<Sections<PageFile>>,
+    /// What that moment's tables said. They are asked first, so that a long run pins none.
+    overrides: Vec<(usize, Option<u64>)>,
+    answers: Vec<Option<u64>>,
+    /// The position of its first key that the run has not passed.
+    next: usize,
+    unanswered: usize,
+}
+
+impl Stream {
+    pub fn new(query: Query, state: &State) -> Self {
+        let mut overrides = Vec::new();
+        state.find_in_tables(&query.keys, |at, answer| overrides.push((at, answer)));
+        Self {
+            sections: state.sections.clone(),
+            overrides,
+            answers: vec![None; query.keys.len()],
+            next: 0,
+            unanswered: query.keys.len(),
+            query,
+        }
+    }
+
+    /// The unanswered keys that lie ahead of the run in this lap.
+    fn ahead(&self) -> &[Fingerprint] {
+        let keys = &self.query.keys[self.next..];
+        &keys[..keys.len().min(self.unanswered)]
+    }
+
+    fn finish(&mut self) {
+        for &(position, answer) in &self.overrides {
+            self.answers[position] = answer;
+        }
+        self.query.answer(Ok(std::mem::take(&mut self.answers)));
+    }
+}
+
+/// The streams that will join a range's run at its next step.
+#[derive(Default)]
+pub(crate) struct Waiting {
+    streams: Vec<Stream>,
+    is_running: bool,
+}
+
+#[cfg(test)]
+impl Waiting {
+    pub fn len(&self) -> usize {
+        self.streams.len()
+    }
+}
+
+/// A sweep over the pages of a range, in order and round again, while anyone waits.
+///
+/// - A range has one run at most, and ranges take turns on the engine's few run threads.
+/// - A stream joins wherever the run is, and leaves after one lap at most.
+/// - A stream is a batch that has arrived whole, so the run never waits for a
+///   client: a slow client's next batch joins a later lap.
+/// - Each step reads what all streams need of a page once, and skips pages that nobody needs.
+struct IndexRun {
+    shared: Arc<Shared>,
+    streams: Vec<Stream>,
+    cursor: Fingerprint,
+    lookup: Lookup,
+    keys: Vec<Fingerprint>,
+    answers: Vec<Option<u64>>,
+    has_ended: bool,
+}
+
+impl Shared {
+    pub fn join_index_run(self: Arc<Self>, stream: Stream) {
+        let mut waiting = self.waiting.lock();
+        waiting.streams.push(stream);
+        if std::mem::replace(&mut waiting.is_running, true) {
+            return;
+        }
+        drop(waiting);
+        self.folder.core.counters.runs.fetch_add(1, Relaxed);
+        let run = IndexRun {
+            shared: self,
+            streams: Vec::new(),
+            cursor: Fingerprint::MIN,
+            lookup: Lookup::for_index_run(),
+            keys: Vec::new(),
+            answers: Vec::new(),
+            has_ended: false,
+        };
+        run.queue();
+    }
+}
+
+impl IndexRun {
+    fn queue(mut self) {
+        let core = self.shared.folder.core.clone();
+        // On failure the run is dropped, which tells its streams.
+        let _ = core.runners.submit(move || {
+            if self.take_on_streams() {
+                self.step();
+                self.queue();
+            }
+        });
+    }
+
+    /// Returns whether there is anyone to serve. If not, the run has ended.
+    fn take_on_streams(&mut self) -> bool {
+        self.streams.retain(|stream| !stream.query.is_abandoned());
+        let mut waiting = self.shared.waiting.lock();
+        let joining = std::mem::take(&mut waiting.streams);
+        self.has_ended = self.streams.is_empty() && joining.is_empty();
+        waiting.is_running = !self.has_ended;
+        drop(waiting);
+        for mut stream in joining.into_iter().filter(|s| !s.query.is_abandoned()) {
+            stream.next = stream.query.keys.partition_point(|key| *key < self.cursor);
+            self.streams.push(stream);
+        }
+        !self.has_ended
+    }
+
+    fn step(&mut self) {
+        let nearest = self.streams.iter().filter_map(|s| s.ahead().first()).min();
+        let Some(&start) = nearest else {
+            return self.wrap_round();
+        };
+        let core = self.shared.folder.core.clone();
+        let (end, pages) = step_from(&self.shared.state().pages, &start, core.sizes.step_entries);
+        let mut streams = std::mem::take(&mut self.streams);
+        // Streams from before and after a flush or merge read different files.
+        streams.sort_by_key(|stream| Arc::as_ptr(&stream.sections));
+        for group in streams.chunk_by_mut(|a, b| Arc::ptr_eq(&a.sections, &b.sections)) {
+            let outcome = self.serve(group, Interval { start, end });
+            if std::mem::take(&mut self.lookup.swept_blocks) > 0 {
+                core.counters.page_loads.fetch_add(pages, Relaxed);
+            }
+            let blocks = std::mem::take(&mut self.lookup.single_blocks);
+            core.counters.block_reads.fetch_add(blocks, Relaxed);
+            for stream in group {
+                match &outcome {
+                    Err(error) => stream.query.answer(Err(error.duplicate())),
+                    Ok(()) if stream.unanswered == 0 => stream.finish(),
+                    Ok(()) => {}
+                }
+            }
+        }
+        self.streams = streams;
+        match end {
+            Some(end) => self.cursor = end,
+            None => self.wrap_round(),
+        }
+    }
+
+    fn wrap_round(&mut self) {
+        self.cursor = Fingerprint::MIN;
+        self.streams.iter_mut().for_each(|stream| stream.next = 0);
+    }
+
+    /// Answers the keys in `step` of streams that read the same files, as one batch.
+    fn serve(&mut self, streams: &mut [Stream], step: Interval) -> Result<()> {
+        self.shared.folder.check_open()?;
+        let sections = streams[0].sections.clone();
+        for (part, section) in sections.overlapping(step) {
+            self.keys.clear();
+            let gather = |stream: &Stream| {
+                let count = count_below(stream.ahead(), part.end);
+                self.keys.extend_from_slice(&stream.ahead()[..count]);
+                count
+            };
+            let counts: Vec<_> = streams.iter().map(gather).collect();
+            if self.keys.is_empty() {
+                continue;
+            }
+            self.answers.clear();
+            self.answers.resize(self.keys.len(), None);
+            self.lookup
+                .search_section(section, &self.keys, &mut self.answers)?;
+            let mut rest = &self.answers[..];
+            for (stream, count) in streams.iter_mut().zip(counts) {
+                stream.answers[stream.next..][..count].copy_from_slice(&rest[..count]);
+                rest = &rest[count..];
+                stream.next += count;
+                stream.unanswered -= count;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for IndexRun {
+    fn drop(&mut self) {
+        if !self.has_ended {
+            *self.shared.waiting.lock() = Waiting::default();
+        }
+    }
+}
+
+/// The end of the step that begins in the page of `start`, and how many pages it takes.
+///
+/// The last step has no end, because streams may be older than a split.
+fn step_from(pages: &Pages, start: &Fingerprint, most_entries: u64) -> (Option<Fingerprint>, u64) {
+    let rest = &pages.list[pages.position(start)..];
+    let mut entries = 0;
+    let fitting = rest.iter().take_while(|page| {
+        entries += page.entries.max(0) as u64;
+        entries <= most_entries
+    });
+    let count = fitting.count().max(1);
+    (rest.get(count).map(|next| next.start), count as u64)
+}

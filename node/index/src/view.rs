@@ -1,0 +1,164 @@
+//! An index at one moment.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use crc_fast::{CrcAlgorithm, Digest};
+use tenprint_protocol::{Entry, Fingerprint, Interval, Keyed};
+
+use crate::{
+    IndexError,
+    error::Result,
+    file::PageFile,
+    folder::Folder,
+    layers::{Level, Sections, Windows},
+    lookup::Lookup,
+    pages::Pages,
+    table::Table,
+};
+
+/// An immutable picture of a [`RangeIndex`](crate::RangeIndex).
+///
+/// It keeps the files and tables of its moment alive, so drop it when done.
+#[derive(Clone)]
+pub struct View(pub(crate) Arc<State>);
+
+#[derive(Clone)]
+pub(crate) struct State {
+    pub folder: Arc<Folder>,
+    pub pages: Arc<Pages>,
+    /// Always those of the manifest. After a split they reach past `pages` until
+    /// the next checkpoint, because a crash would bring the whole interval back.
+    pub sections: Arc<Sections<PageFile>>,
+    pub file_bytes: u64,
+    /// Tables that a checkpoint has taken and not yet made durable, the oldest first.
+    pub frozen: Vec<Arc<Table>>,
+    pub active: Arc<Table>,
+}
+
+impl View {
+    /// The fingerprints that the index was responsible for.
+    pub fn interval(&self) -> Interval {
+        self.0.pages.interval()
+    }
+
+    /// The first `limit` entries from `from` on. Blocks.
+    pub fn scan(&self, from: Fingerprint, limit: usize) -> Result<Vec<Entry>> {
+        let mut interval = self.interval();
+        interval.start = interval.start.max(from);
+        let mut entries = Vec::new();
+        self.0.visit(interval, limit, |window| {
+            entries.extend_from_slice(&window[..window.len().min(limit - entries.len())]);
+            entries.len() < limit
+        })?;
+        Ok(entries)
+    }
+
+    /// The number of entries, and a checksum of them and of the pages' bounds. Blocks.
+    ///
+    /// Replicas that applied the same log agree on it, whatever their files.
+    pub fn digest(&self) -> Result<(u64, u64)> {
+        let (mut count, mut digest) = (0, Digest::new(CrcAlgorithm::Crc64Nvme));
+        self.0.visit(self.interval(), usize::MAX, |window| {
+            count += window.len() as u64;
+            digest.update(bytemuck::cast_slice(window));
+            true
+        })?;
+        let starts = self.0.pages.list.iter().map(|page| page.start);
+        for bound in starts.chain(self.0.pages.end) {
+            digest.update(&bound.0);
+        }
+        Ok((count, digest.finalize()))
+    }
+}
+
+impl State {
+    /// The oldest first.
+    pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.frozen.iter().chain([&self.active])
+    }
+
+    pub fn table_bytes(&self) -> u64 {
+        self.tables().map(|table| table.bytes).sum()
+    }
+
+    fn levels(&self) -> Vec<&dyn Level> {
+        let tables = self.tables().map(|table| &table.sections as &dyn Level);
+        [&*self.sections as &dyn Level]
+            .into_iter()
+            .chain(tables)
+            .collect()
+    }
+
+    /// Shows `visitor` the entries of `interval`, a window at a time, while it
+    /// returns `true`. It is expected to want about `wanted` of them.
+    pub fn visit(
+        &self,
+        interval: Interval,
+        wanted: usize,
+        mut visitor: impl FnMut(&[Entry]) -> bool,
+    ) -> Result<()> {
+        let (levels, most) = (self.levels(), self.folder.core.sizes.window_entries);
+        let mut windows = Windows::new(&levels, interval, wanted.max(256).min(most));
+        loop {
+            self.folder.check_open()?;
+            match windows.next()? {
+                Some((_, delta)) if visitor(&delta.added) => {}
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    /// The number of entries in `interval`. Reads two blocks of each file at most.
+    pub fn count(&self, interval: Interval) -> Result<i64> {
+        self.levels().iter().try_fold(0, |total, level| {
+            let (removed, added) = level.count(interval)?;
+            Ok(total + added as i64 - removed as i64)
+        })
+    }
+
+    /// Refuses a batch that this state cannot answer.
+    pub fn admit<K: Keyed>(&self, batch: &[K]) -> Result<()> {
+        self.folder.check_open()?;
+        if u32::try_from(batch.len()).is_err() || !batch.is_sorted_by(|a, b| a.key() < b.key()) {
+            return Err(IndexError::misuse(
+                "the batch is not sorted, or has a fingerprint twice",
+            ));
+        }
+        let mut ends = batch.first().into_iter().chain(batch.last());
+        if !ends.all(|item| self.pages.interval().contains(item.key())) {
+            return Err(IndexError::OutsideInterval);
+        }
+        Ok(())
+    }
+
+    /// Answers sorted keys on this thread, by whatever reads they need.
+    pub fn read_answers(&self, keys: &[Fingerprint]) -> Result<Vec<Option<u64>>> {
+        let (mut lookup, mut answers) = (Lookup::default(), vec![None; keys.len()]);
+        lookup.search(&self.sections, keys, &mut answers)?;
+        let blocks = lookup.swept_blocks + lookup.single_blocks;
+        self.folder
+            .core
+            .counters
+            .block_reads
+            .fetch_add(blocks, Relaxed);
+        self.find_in_tables(keys, |position, answer| answers[position] = answer);
+        Ok(answers)
+    }
+
+    /// Answers sorted keys, if that takes no read.
+    pub fn cached_answers(&self, keys: &[Fingerprint]) -> Option<Vec<Option<u64>>> {
+        let mut answers = vec![None; keys.len()];
+        let searched = Lookup::in_cache().search(&self.sections, keys, &mut answers);
+        searched.ok()?.then(|| {
+            self.find_in_tables(keys, |position, answer| answers[position] = answer);
+            answers
+        })
+    }
+
+    /// Reports the answers that override those of the files. Of two for one key, the later holds.
+    pub fn find_in_tables(&self, keys: &[Fingerprint], mut found: impl FnMut(usize, Option<u64>)) {
+        for table in self.tables() {
+            table.find_each(keys, &mut found);
+        }
+    }
+}
