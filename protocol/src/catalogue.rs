@@ -1,18 +1,276 @@
 //! Requests about a repository's leases and snapshot catalogue.
+//!
+//! The coordinator knows a repository by the name of its space, and holds only
+//! ids and times for it. Every request is safe to repeat.
 
-use serde::{Deserialize, Serialize};
+use std::{collections::BTreeSet, fmt, ops::Range, str::FromStr};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::{Fence, LeaseId};
 
 /// The names of repositories' spaces begin with this. Writes to them need a lease.
 pub const REPOSITORY_SPACE_PREFIX: &str = "repository/";
 
+/// A snapshot's name: 16 random bytes, written as 32 hexadecimal digits.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SnapshotId(pub [u8; 16]);
+
+impl fmt::Display for SnapshotId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&hex::encode(self.0))
+    }
+}
+
+impl fmt::Debug for SnapshotId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// The text was not 32 hexadecimal digits.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("a snapshot id is 32 hexadecimal digits")]
+#[non_exhaustive]
+pub struct ParseSnapshotIdError;
+
+impl FromStr for SnapshotId {
+    type Err = ParseSnapshotIdError;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let mut bytes = [0; 16];
+        hex::decode_to_slice(text, &mut bytes).map_err(|_| ParseSnapshotIdError)?;
+        Ok(Self(bytes))
+    }
+}
+
+impl Serialize for SnapshotId {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            serializer.collect_str(self)
+        } else {
+            self.0.serialize(serializer)
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for SnapshotId {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if deserializer.is_human_readable() {
+            let text = String::deserialize(deserializer)?;
+            text.parse().map_err(serde::de::Error::custom)
+        } else {
+            Deserialize::deserialize(deserializer).map(Self)
+        }
+    }
+}
+
+/// What a lease is for. Of prune, check and rebuild, a repository has one at a time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Purpose {
+    Backup,
+    Forget,
+    Prune,
+    Check,
+    Rebuild,
+}
+
+impl Purpose {
+    /// Whether a lease for this keeps other such leases out. Backups never wait.
+    pub fn is_exclusive(self) -> bool {
+        matches!(self, Self::Prune | Self::Check | Self::Rebuild)
+    }
+}
+
+impl fmt::Display for Purpose {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Backup => "backup",
+            Self::Forget => "forget",
+            Self::Prune => "prune",
+            Self::Check => "check",
+            Self::Rebuild => "rebuild-index",
+        })
+    }
+}
+
 /// A request, applied through the coordinator's log.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum CatalogueRequest {}
+pub enum CatalogueRequest {
+    /// Asks for the number by which repositories know this index. The first
+    /// proposal ever made is that number. Answered by [`CatalogueReply::Identity`].
+    Identify { proposal: u64 },
+    /// Opens a lease. Answered by [`CatalogueReply::Opened`].
+    Open(Application),
+    /// Acts under an open lease.
+    Leased {
+        repository: String,
+        lease: LeaseId,
+        /// As in the [`Application`], so that only the holder can act.
+        token: u64,
+        action: Action,
+    },
+    /// Ends every lease. For an index inside one process, whose earlier users are gone.
+    EndAllLeases,
+}
+
+impl CatalogueRequest {
+    /// Whether this is more than a client that only backs up may ask.
+    pub fn needs_admin(&self) -> bool {
+        match self {
+            Self::Identify { .. } => false,
+            Self::Open(application) => application.purpose != Purpose::Backup,
+            Self::Leased { action, .. } => !action.suits(Purpose::Backup),
+            Self::EndAllLeases => true,
+        }
+    }
+}
+
+/// What it takes to open a lease.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Application {
+    /// The name of the repository's space.
+    pub repository: String,
+    pub purpose: Purpose,
+    /// Drawn at random. A repeat with the same token gets the same lease.
+    pub token: u64,
+    /// The store held nothing when it was bound to this space, so no rebuild is due.
+    pub began_empty: bool,
+    /// The greatest lease that has left a stamp in the store.
+    pub newest_stamp: Option<LeaseId>,
+}
+
+/// What the holder of a lease can do. Unless noted, the answer is [`CatalogueReply::Done`].
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Action {
+    /// Puts off the lapse.
+    Renew,
+    /// Ends the lease.
+    End,
+    /// Shows that the holder's store is the one that the index describes, and not a
+    /// copy that has been left behind: `seen` must hold the stamp confirmed last.
+    /// If `stamped`, the holder has left its own stamp, which takes that place.
+    Confirm { seen: Vec<LeaseId>, stamped: bool },
+    /// Asks for the lease's block of container counters with this ordinal, from 0
+    /// up. Answered by [`CatalogueReply::Granted`].
+    Grant { ordinal: u32 },
+    /// Keeps a parent's chunks until the lease ends. Answered by [`CatalogueReply::Pinned`].
+    Pin(SnapshotId),
+    /// Adds a snapshot to the catalogue and ends the lease.
+    Commit(SnapshotId),
+    /// Takes snapshots out of the catalogue.
+    Forget(Vec<SnapshotId>),
+    /// Answered by [`CatalogueReply::Roots`].
+    Roots,
+    /// Announces that entries are about to be removed from the index.
+    BeginRemoval,
+    /// States that the removal announced by this lease can take no more effect. Backups
+    /// that are open now may have seen the entries, and hold off deletion until they end.
+    EndRemoval(LeaseId),
+    /// Adds snapshots that were found in the store. Nobody vouches for them, so they cannot be pinned.
+    Adopt(Vec<SnapshotId>),
+    /// Bars these snapshots from being pinned, with all that the holder cannot have
+    /// checked: those committed since its lease began, and those of open leases.
+    Distrust(Vec<SnapshotId>),
+    /// Opens a rebuilt repository to other leases.
+    Rebuilt,
+    /// Drops all that is known about the repository with this space, which has been handed over.
+    Retire(String),
+}
+
+impl Action {
+    /// Whether a lease with this purpose may do it.
+    pub fn suits(&self, purpose: Purpose) -> bool {
+        match self {
+            Self::Renew | Self::End | Self::Confirm { .. } | Self::Grant { .. } => true,
+            Self::Pin(_) | Self::Commit(_) => purpose == Purpose::Backup,
+            Self::Forget(_) | Self::Roots => purpose != Purpose::Backup,
+            Self::BeginRemoval | Self::EndRemoval(_) | Self::Adopt(_) | Self::Distrust(_) => {
+                purpose.is_exclusive()
+            }
+            Self::Rebuilt | Self::Retire(_) => purpose == Purpose::Rebuild,
+        }
+    }
+}
 
 /// The answer to a [`CatalogueRequest`].
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum CatalogueReply {}
+pub enum CatalogueReply {
+    Done,
+    Identity(u64),
+    Opened {
+        lease: LeaseId,
+        /// The coordinator's time, in milliseconds since 1970.
+        time_ms: u64,
+        /// How long the lease lasts without renewal.
+        ttl_ms: u64,
+    },
+    Granted(Range<u64>),
+    /// Whether the snapshot may serve as a parent.
+    Pinned(bool),
+    Roots(Box<Roots>),
+}
+
+/// All that prune must know, as of one instant.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Roots {
+    /// The catalogue.
+    pub snapshots: BTreeSet<SnapshotId>,
+    /// The parents of open backups, forgotten or not.
+    pub pins: BTreeSet<SnapshotId>,
+    /// Stops every lease of the repository that has ended.
+    pub fence: Fence,
+    /// No container counter from this one up has been granted.
+    pub next_counter: u64,
+    /// The counters that other open leases hold.
+    pub open_counters: Vec<Range<u64>>,
+    /// The stamp confirmed last.
+    pub stamp: Option<LeaseId>,
+    /// The lease whose removal has begun and not ended.
+    pub removing: Option<LeaseId>,
+    /// How many backups are open.
+    pub backups: u64,
+    /// How many of them are older than the last removal.
+    pub backups_before_removal: u64,
+}
 
 /// Why the catalogue turned a request down.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum CatalogueError {}
+#[non_exhaustive]
+pub enum CatalogueError {
+    /// The lease has lapsed or was ended.
+    #[error(
+        "lease {0} has lapsed, because the index did not hear from this process in time; \
+         run the command again"
+    )]
+    LeaseEnded(LeaseId),
+    /// Another exclusive lease is open.
+    #[error(
+        "another `{purpose}` is running on this repository; try again when it has finished, \
+         or in {} s if it was killed",
+        lapses_in_ms.div_ceil(1000)
+    )]
+    Busy { purpose: Purpose, lapses_in_ms: u64 },
+    /// The space has not been filled yet.
+    #[error(
+        "the repository's index is being rebuilt; wait for that to finish, \
+         or run `tenprint rebuild-index` again if it was interrupted"
+    )]
+    Rebuilding,
+    /// The store has a stamp that this catalogue never issued.
+    #[error(
+        "the index is older than the repository, as if it had been put back from a copy; \
+         run `tenprint rebuild-index`"
+    )]
+    IndexBehind,
+    /// The holder has not seen this stamp, which was confirmed last.
+    #[error(
+        "the index describes a newer copy of this repository; if this copy is to go its own way, \
+         run `tenprint rebuild-index` on it"
+    )]
+    StoreBehind(LeaseId),
+    /// The request is malformed or past a limit.
+    #[error("{0}")]
+    Invalid(String),
+}

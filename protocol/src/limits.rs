@@ -46,3 +46,15 @@ pub const INITIAL_RANGES: u32 = 1024;
 
 /// The most replicas of a range.
 pub const REPLICAS: u32 = 7;
+
+/// The most open leases on one repository.
+pub const LEASES_PER_REPOSITORY: usize = 16_384;
+
+/// The most snapshots in one repository.
+pub const SNAPSHOTS_PER_REPOSITORY: usize = 500_000;
+
+/// The most parents that one lease pins.
+pub const PINS_PER_LEASE: usize = 16;
+
+/// The longest that a killed prune, check or rebuild keeps the next one out.
+pub const EXCLUSIVE_LEASE_TIME: Duration = Duration::from_secs(60);
