@@ -4,6 +4,7 @@
 //! whether anyone has stored them, and where. The `deduplicate` example is a
 //! small backup client to start from.
 
+pub mod analyze;
 pub mod chunk;
 pub mod hash;
 mod index;

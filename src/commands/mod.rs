@@ -1,5 +1,6 @@
 //! One module for each command, or group of commands.
 
+mod analyze;
 mod cluster;
 mod index;
 
@@ -7,6 +8,8 @@ use crate::context::Context;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Compare chunking settings on your own data
+    Analyze(analyze::Args),
     /// Use the fingerprint index by itself
     Index(index::Args),
     /// Set up, inspect and manage a cluster
@@ -15,6 +18,7 @@ pub enum Command {
 
 pub async fn run(command: Command, context: &Context) -> anyhow::Result<()> {
     match command {
+        Command::Analyze(args) => analyze::run(args, context).await,
         Command::Index(args) => index::run(args, context).await,
         Command::Cluster(args) => cluster::run(args, context).await,
     }

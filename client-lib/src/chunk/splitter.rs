@@ -86,6 +86,11 @@ impl Splitter {
         self.outer.lookahead_bytes()
     }
 
+    /// The length of the first chunk of a stream's `rest`, before any breaking apart.
+    pub(crate) fn first_length(&self, rest: &[u8]) -> usize {
+        self.outer.first_length(rest)
+    }
+
     /// Appends the cuts in `data` to `cuts`, and returns how many bytes they cover.
     ///
     /// `last` says that the stream ends with `data`, which is then consumed whole.

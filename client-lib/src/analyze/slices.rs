@@ -1,0 +1,174 @@
+//! A model of the containers in which `sliced` looks for a missing chunk's small chunks.
+//!
+//! Only big chunks are in the index. A small chunk is found if this backup has
+//! met it lately, or if it is in the table of a container that holds a neighbour,
+//! or that the file's previous version has near the same offset.
+
+use hashbrown::{HashMap, HashSet};
+
+use super::{input::File, report::Tally};
+use crate::policy::{Chunk, Small};
+
+/// A container is sealed at this many new bytes, chunks or small chunks.
+const CONTAINER_BYTES: u64 = 16 << 20;
+const CONTAINER_CHUNKS: u32 = 4096;
+const CONTAINER_SMALLS: usize = 1 << 16;
+
+/// How many small chunks a backup remembers.
+const REMEMBERED_SMALLS: u64 = 1 << 20;
+
+/// How far from a chunk's offset the previous version is consulted.
+const NEAR_BYTES: u64 = 8 << 20;
+
+/// What a table spends on a small chunk's fingerprint and length, and on a slice.
+const SMALL_BYTES: u64 = 18;
+const SLICE_BYTES: u64 = 32;
+
+/// For each chunk of a file, where it ends and which container has it.
+type Recipe = Vec<(u64, u32)>;
+
+#[derive(Default)]
+struct Table {
+    /// Each with the number of the chunk that lists it.
+    smalls: Vec<(u64, u32)>,
+    chunks: u32,
+    new_bytes: u64,
+    /// The clock when it was last loaded in this backup.
+    loaded: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+struct Memory {
+    /// The clock when the small chunk was last met or loaded.
+    since: u64,
+    /// If it was loaded, the container and chunk that listed it.
+    donor: Option<(u32, u32)>,
+}
+
+#[derive(Default)]
+pub(super) struct Containers {
+    generation: Option<usize>,
+    /// The last is open.
+    tables: Vec<Table>,
+    remembered: HashMap<u64, Memory>,
+    /// Counts what is remembered.
+    clock: u64,
+    parents: HashMap<u64, Recipe>,
+    recipes: HashMap<u64, Recipe>,
+    /// Of the file being read.
+    recipe: Recipe,
+    /// The container of the chunk before.
+    previous: Option<u32>,
+}
+
+impl Containers {
+    /// A new generation is a new backup: it remembers nothing, and has the last as its parent.
+    pub(super) fn enter(&mut self, generation: usize) {
+        if self.generation.replace(generation) != Some(generation) {
+            self.parents = std::mem::take(&mut self.recipes);
+            self.remembered.clear();
+            self.previous = None;
+            self.tables.iter_mut().for_each(|table| table.loaded = None);
+            self.open();
+        }
+    }
+
+    /// Stores a missing chunk. Returns which of its small chunks were found, and its container.
+    pub(super) fn store(
+        &mut self,
+        file: File,
+        smalls: &[Small],
+        next: Option<u32>,
+        tally: &mut Tally,
+    ) -> (Vec<bool>, u32) {
+        for container in self.near(file).into_iter().chain(self.previous).chain(next) {
+            self.load(container);
+        }
+        let container = self.tables.len() - 1;
+        let table = &mut self.tables[container];
+        let (mut found, mut donors) = (Vec::new(), HashSet::new());
+        for small in smalls {
+            let key = small.fingerprint.prefix();
+            self.clock += 1;
+            let memory = self.remembered.insert(
+                key,
+                Memory {
+                    since: self.clock,
+                    donor: None,
+                },
+            );
+            let memory = memory.filter(|memory| self.clock - memory.since <= REMEMBERED_SMALLS);
+            donors.extend(memory.and_then(|memory| memory.donor));
+            let is_found = memory.is_some();
+            let starts_slice = is_found && found.last() != Some(&true);
+            tally.metadata_bytes += SMALL_BYTES + u64::from(starts_slice) * SLICE_BYTES;
+            table.new_bytes += if is_found { 0 } else { u64::from(small.length) };
+            table.smalls.push((key, table.chunks));
+            found.push(is_found);
+        }
+        // A backup asks the index whether a donor is still alive before it slices it.
+        tally.queries += donors.len() as u64;
+        table.chunks += 1;
+        if table.new_bytes >= CONTAINER_BYTES
+            || table.chunks >= CONTAINER_CHUNKS
+            || table.smalls.len() >= CONTAINER_SMALLS
+        {
+            self.open();
+        }
+        (found, container as u32)
+    }
+
+    /// Notes the next chunk of a file, whether it was missing or not.
+    pub(super) fn pass(&mut self, file: File, chunk: &Chunk, container: u32) {
+        self.previous = Some(container);
+        self.recipe
+            .push((self.offset() + u64::from(chunk.length), container));
+        if chunk.last {
+            self.recipes
+                .insert(file.name, std::mem::take(&mut self.recipe));
+        }
+    }
+
+    fn offset(&self) -> u64 {
+        self.recipe.last().map_or(0, |&(end, _)| end)
+    }
+
+    fn near(&self, file: File) -> Vec<u32> {
+        let (Some(parent), offset) = (self.parents.get(&file.name), self.offset()) else {
+            return Vec::new();
+        };
+        let from = parent.partition_point(|&(end, _)| end + NEAR_BYTES < offset);
+        let to = parent.partition_point(|&(end, _)| end < offset + NEAR_BYTES);
+        parent[from..parent.len().min(to + 1)]
+            .iter()
+            .map(|&(_, container)| container)
+            .collect()
+    }
+
+    fn open(&mut self) {
+        self.tables.push(Table {
+            loaded: Some(self.clock),
+            ..Table::default()
+        });
+    }
+
+    fn load(&mut self, container: u32) {
+        let table = &mut self.tables[container as usize];
+        if table
+            .loaded
+            .is_none_or(|loaded| self.clock - loaded > REMEMBERED_SMALLS)
+        {
+            table.loaded = Some(self.clock);
+            for &(key, chunk) in &table.smalls {
+                self.clock += 1;
+                self.remembered.insert(
+                    key,
+                    Memory {
+                        since: self.clock,
+                        donor: Some((container, chunk)),
+                    },
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! One setting's backup, into an index in memory.
+
+use std::{collections::VecDeque, time::Duration};
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use tenprint_protocol::Fingerprint;
+
+use super::{
+    Options, Report, SECRET, compression::Compression, input::File, report::Tally,
+    slices::Containers,
+};
+use crate::{
+    chunk::{Algorithm, End, Policy, Settings},
+    hash::Fingerprinter,
+    policy::{Chunk, Decider, Proposer, Small},
+};
+
+/// The content of a small chunk, and where it is from.
+#[derive(Clone)]
+pub(super) struct Piece {
+    pub(super) bytes: Bytes,
+    pub(super) file: File,
+}
+
+struct Entry {
+    container: u32,
+    repeated: bool,
+}
+
+pub(super) struct Trial {
+    settings: Settings,
+    fingerprinter: Fingerprinter,
+    proposer: Proposer,
+    decider: Decider,
+    /// For the small chunks that are not yet part of a chunk.
+    pieces: VecDeque<Piece>,
+    /// By the first 64 bits: among a billion chunks a collision is unlikely, and would miscount one.
+    index: HashMap<u64, Entry>,
+    /// Under `sliced`.
+    containers: Option<Containers>,
+    /// Under `whole-file` with no cap.
+    whole_file: Option<WholeFile>,
+    compression: Compression,
+    tally: Tally,
+}
+
+/// The file being read, which the splitter hands over in parts.
+#[derive(Default)]
+struct WholeFile {
+    parts: Vec<Fingerprint>,
+    bytes: u64,
+    /// Stands for the file in the estimate of compression.
+    first_part: Option<Bytes>,
+}
+
+impl Trial {
+    pub(super) fn new(settings: Settings, options: &Options) -> Self {
+        let fingerprinter = Fingerprinter::new(settings.hash, &SECRET);
+        Self {
+            settings,
+            proposer: Proposer::new(settings.policy, fingerprinter.clone()),
+            fingerprinter,
+            decider: Decider::new(),
+            pieces: VecDeque::new(),
+            index: HashMap::new(),
+            containers: (settings.policy == Policy::Sliced).then(Containers::default),
+            whole_file: (settings.chunker == Algorithm::WholeFile && !options.capped)
+                .then(WholeFile::default),
+            compression: Compression::default(),
+            tally: Tally::default(),
+        }
+    }
+
+    pub(super) fn take(&mut self, generation: usize, smalls: &[Small], pieces: &[Piece]) {
+        if self.whole_file.is_some() {
+            return smalls
+                .iter()
+                .zip(pieces)
+                .for_each(|(small, piece)| self.take_part(small, piece));
+        }
+        self.pieces.extend(pieces.iter().cloned());
+        let proposal = self.proposer.propose(smalls);
+        self.tally.queries += proposal.candidates().len() as u64;
+        let chunks = self.decider.decide(&proposal, |candidate| {
+            self.index.contains_key(&candidate.prefix())
+        });
+        if let Some(containers) = &mut self.containers {
+            containers.enter(generation);
+        }
+        for (at, chunk) in chunks.iter().enumerate() {
+            let smalls = &proposal.smalls()[chunk.smalls.clone()];
+            self.store(chunk, smalls, chunks.get(at + 1));
+            self.pieces.drain(..smalls.len());
+        }
+    }
+
+    fn store(&mut self, chunk: &Chunk, smalls: &[Small], next: Option<&Chunk>) {
+        let (file, length) = (self.pieces[0].file, u64::from(chunk.length));
+        let mut stored_bytes = 0;
+        let container = self.find(chunk.fingerprint, length).unwrap_or_else(|| {
+            let (known, container) = match &mut self.containers {
+                Some(containers) => {
+                    let next = next.and_then(|next| self.index.get(&next.fingerprint.prefix()));
+                    containers.store(
+                        file,
+                        smalls,
+                        next.map(|entry| entry.container),
+                        &mut self.tally,
+                    )
+                }
+                None => (vec![false; smalls.len()], 0),
+            };
+            for (piece, _) in self.pieces.iter().zip(known).filter(|(_, known)| !known) {
+                stored_bytes += piece.bytes.len() as u64;
+                self.compression.add(&piece.bytes);
+            }
+            self.insert(chunk.fingerprint, container);
+            container
+        });
+        if let Some(containers) = &mut self.containers {
+            containers.pass(file, chunk, container);
+        }
+        self.tally.add(file, length, stored_bytes);
+    }
+
+    fn take_part(&mut self, small: &Small, piece: &Piece) {
+        let Some(whole) = &mut self.whole_file else {
+            return;
+        };
+        whole.parts.push(small.fingerprint);
+        whole.bytes += u64::from(small.length);
+        let first_part = whole
+            .first_part
+            .get_or_insert_with(|| piece.bytes.clone())
+            .clone();
+        if small.end != End::Stream {
+            return;
+        }
+        let whole = std::mem::take(whole);
+        let fingerprint = self.fingerprinter.combine(&whole.parts);
+        let is_new = self.find(fingerprint, whole.bytes).is_none();
+        if is_new {
+            self.insert(fingerprint, 0);
+            self.compression.add(&first_part);
+        }
+        self.tally.queries += 1;
+        self.tally.add(
+            piece.file,
+            whole.bytes,
+            if is_new { whole.bytes } else { 0 },
+        );
+    }
+
+    /// The container of a chunk that is already stored, which is then counted as repeated.
+    fn find(&mut self, fingerprint: Fingerprint, length: u64) -> Option<u32> {
+        let entry = self.index.get_mut(&fingerprint.prefix())?;
+        // The second sight of a chunk also makes the first one count.
+        self.tally.identical_bytes += if entry.repeated { length } else { 2 * length };
+        entry.repeated = true;
+        Some(entry.container)
+    }
+
+    fn insert(&mut self, fingerprint: Fingerprint, container: u32) {
+        self.index.insert(
+            fingerprint.prefix(),
+            Entry {
+                container,
+                repeated: false,
+            },
+        );
+    }
+
+    pub(super) fn finish(
+        mut self,
+        options: &Options,
+        cutting_time: Duration,
+        extensions: &[String],
+    ) -> Report {
+        self.tally.chunks = self.index.len() as u64;
+        self.tally.metadata_bytes += self.tally.chunks * u64::from(options.metadata_bytes);
+        self.tally.report(
+            &self.settings,
+            self.compression.finish(),
+            cutting_time,
+            extensions,
+        )
+    }
+}
