@@ -1,1 +1,32 @@
-//! The server of the Tenprint index.
+//! A node of the Tenprint index.
+//!
+//! A node hosts replicas, each a member of one Raft group. From the bottom up:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `raft` | Our stored Raft types, and all groups' logs in one RocksDB |
+//! | `range` | What a range remembers beside its entries |
+//! | `machine` | A replica's state machine: the paged index, and a stamp on it |
+//! | `replica` | A running group member: reads, writes, elections, splits and moves |
+//! | `peer` | What nodes say to each other |
+//! | `control` | Joining, reporting, and leading the coordinator |
+//! | `server` | Connections, and the service that clients use |
+//!
+//! The coordinator is one more group, range 0, whose index stays empty. The
+//! embedded default is this same node with one voter and no socket.
+
+mod control;
+mod disk;
+mod error;
+mod folder;
+mod host;
+mod machine;
+mod node;
+mod peer;
+mod raft;
+mod range;
+mod replica;
+mod server;
+
+pub use error::NodeError;
+pub use node::{Node, NodeConfig};

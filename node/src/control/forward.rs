@@ -1,0 +1,172 @@
+//! Getting a request to the coordinator's leader.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tenprint_protocol::{
+    RangeId, Refusal, SpaceRoutes,
+    admin::{AdminReply, AdminRequest},
+    catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
+    check_name, limits,
+};
+
+use super::{Request, Response, init, leader, messages::mismatch, recover};
+use crate::{error::unavailable, host::Host, peer::Lane};
+
+const SEARCH_TIME: Duration = Duration::from_secs(2);
+const ANSWER_TIME: Duration = Duration::from_secs(5);
+/// The most nodes that one search asks.
+const SEARCH_NODES: usize = 12;
+
+/// What a node remembers of the coordinator.
+#[derive(Debug, Default)]
+pub(crate) struct Contact {
+    /// Where its leader last answered.
+    leader: Mutex<Option<String>>,
+    /// The last routes of each space, for while it has no leader.
+    routes: Mutex<HashMap<String, SpaceRoutes>>,
+}
+
+impl Contact {
+    /// The address of the coordinator's leader, as far as this node knows.
+    pub(super) fn leader(&self, host: &Host) -> Option<String> {
+        let elected = host
+            .registry
+            .running(RangeId::COORDINATOR)
+            .ok()
+            .filter(|replica| replica.is_content());
+        let elected = elected.and_then(|replica| host.peers.address(replica.role().leader?.node));
+        elected.or_else(|| self.leader.lock().clone())
+    }
+}
+
+async fn ask_at(
+    host: &Arc<Host>,
+    address: &str,
+    time: Duration,
+    request: Request,
+) -> Result<Response, Refusal> {
+    if address == host.identity.address {
+        return tokio::time::timeout(time, leader::answer(host, request))
+            .await
+            .map_err(|_| unavailable("no answer in time"))?;
+    }
+    let cluster = host.peers.me().ok().map(|me| me.cluster);
+    let call = |client: crate::peer::PeerClient, context| async move {
+        client.coordinate(context, cluster, request).await
+    };
+    host.peers
+        .call_address(address, Lane::Control, time, call)
+        .await?
+}
+
+/// Asks the likely leader once. A client that is refused tries again.
+pub(super) async fn ask(host: &Arc<Host>, request: Request) -> Result<Response, Refusal> {
+    const NO_LEADER: &str = "the coordinator has no leader";
+    host.peers.me()?;
+    let address = host
+        .contact
+        .leader(host)
+        .ok_or_else(|| unavailable(NO_LEADER))?;
+    let time = match request {
+        Request::Admin(AdminRequest::Split(_) | AdminRequest::Verify(_)) => limits::REQUEST_TIME,
+        _ => ANSWER_TIME,
+    };
+    ask_at(host, &address, time, request)
+        .await
+        .map_err(|refusal| match refusal {
+            Refusal::NotLeader(_) | Refusal::StaleRoute(_) | Refusal::NotInitialised => {
+                unavailable(NO_LEADER)
+            }
+            other => other,
+        })
+}
+
+/// Asks `candidates` in turn, following their hints, until the leader answers.
+pub(super) async fn search(
+    host: &Arc<Host>,
+    candidates: Vec<String>,
+    request: Request,
+) -> Result<Response, Refusal> {
+    let (mut queue, mut asked, mut last) = (
+        VecDeque::from(candidates),
+        Vec::new(),
+        Refusal::NotInitialised,
+    );
+    while let Some(address) = queue.pop_front().filter(|_| asked.len() < SEARCH_NODES) {
+        if asked.contains(&address) {
+            continue;
+        }
+        match ask_at(host, &address, SEARCH_TIME, request.clone()).await {
+            Ok(response) => {
+                *host.contact.leader.lock() = Some(address);
+                return Ok(response);
+            }
+            Err(Refusal::NotLeader(Some(hint))) => queue.push_front(hint),
+            Err(refusal) => last = refusal,
+        }
+        host.contact
+            .leader
+            .lock()
+            .take_if(|known| *known == address);
+        asked.push(address);
+    }
+    Err(last)
+}
+
+pub(crate) async fn routes(
+    host: &Arc<Host>,
+    space: String,
+    create: bool,
+) -> Result<SpaceRoutes, Refusal> {
+    check_name("space", &space)?;
+    match ask(
+        host,
+        Request::Routes {
+            space: space.clone(),
+            create,
+        },
+    )
+    .await
+    {
+        Ok(Response::Routes(routes)) => {
+            host.contact.routes.lock().insert(space, routes.clone());
+            Ok(routes)
+        }
+        Ok(_) => Err(mismatch()),
+        Err(refusal) if refusal.is_passing() => {
+            let remembered = host.contact.routes.lock().get(&space).cloned();
+            leader::routes_from_replica(host, &space)
+                .or(remembered)
+                .ok_or(refusal)
+        }
+        Err(refusal) => Err(refusal),
+    }
+}
+
+pub(crate) async fn catalogue(
+    host: &Arc<Host>,
+    request: CatalogueRequest,
+) -> Result<Result<CatalogueReply, CatalogueError>, Refusal> {
+    match ask(host, Request::Catalogue(request)).await? {
+        Response::Catalogue(reply) => Ok(reply),
+        _ => Err(mismatch()),
+    }
+}
+
+pub(crate) async fn admin(host: &Arc<Host>, request: AdminRequest) -> Result<AdminReply, Refusal> {
+    match request {
+        AdminRequest::Init(changes) => init::init(host, &changes).await.map(|()| AdminReply::Done),
+        AdminRequest::Recover { confirmed } => recover::recover(host, confirmed)
+            .await
+            .map(AdminReply::Recovery),
+        request => match ask(host, Request::Admin(request)).await? {
+            Response::Admin(reply) => Ok(reply),
+            _ => Err(mismatch()),
+        },
+    }
+}

@@ -1,0 +1,81 @@
+//! `cluster init`, at whichever node was asked.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use tenprint_coordinator::change_settings;
+use tenprint_protocol::{
+    Refusal,
+    admin::{AdminReply, AdminRequest, NodeState, Setting, Settings},
+};
+
+use super::{Request, Response, forward, join, messages::mismatch};
+use crate::{error::unavailable, host::Host, peer::Lane};
+
+const FOUND_TIME: Duration = Duration::from_secs(10);
+
+/// Takes the cluster one step towards being founded. The client repeats it until it succeeds.
+pub(super) async fn init(host: &Arc<Host>, changes: &[Setting]) -> Result<(), Refusal> {
+    let settings = change_settings(Settings::default(), changes)?;
+    let (mut nodes, mut silent) = (vec![(None, host.hello())], None);
+    for (address, hello) in join::greet_seeds(host).await {
+        match hello {
+            Ok(hello) => nodes.push((Some(address), hello)),
+            Err(cause) => silent = Some(cause),
+        }
+    }
+    if nodes.iter().all(|(_, hello)| hello.member.is_none()) {
+        // A silent node may have founded the cluster already. All who hear everyone pick the same founder.
+        if let Some(cause) = silent {
+            return Err(unavailable(format!("waiting for {cause}")));
+        }
+        match nodes
+            .iter()
+            .min_by_key(|(_, hello)| hello.identity.token)
+            .and_then(|&(address, _)| address)
+        {
+            None => join::found(host, settings).await?,
+            Some(address) => {
+                let found = |client: crate::peer::PeerClient, context| async move {
+                    client.found(context, settings).await
+                };
+                host.peers
+                    .call_address(address, Lane::Control, FOUND_TIME, found)
+                    .await??;
+            }
+        }
+    }
+    let me = host
+        .peers
+        .me()
+        .map_err(|_| unavailable("waiting for the nodes to join"))?;
+    let ours = nodes.iter().filter(|(_, hello)| {
+        hello
+            .member
+            .is_none_or(|member| member.cluster == me.cluster)
+    });
+    let addresses: BTreeSet<_> = ours.map(|(_, hello)| &hello.identity.address).collect();
+
+    let Response::Admin(AdminReply::Status(status)) =
+        forward::ask(host, Request::Admin(AdminRequest::Status)).await?
+    else {
+        return Err(mismatch());
+    };
+    let has_joined = |address: &&String| {
+        status
+            .nodes
+            .iter()
+            .any(|node| node.address == **address && node.state != NodeState::Silent)
+    };
+    if let Some(address) = addresses.iter().find(|address| !has_joined(address)) {
+        return Err(unavailable(format!("waiting for {address} to join")));
+    }
+    let up = status
+        .nodes
+        .iter()
+        .filter(|node| node.state == NodeState::Up)
+        .count();
+    if status.coordinator.replicas.len() < up.min(status.settings.replicas as usize) {
+        return Err(unavailable("waiting for the coordinator's replicas"));
+    }
+    Ok(())
+}

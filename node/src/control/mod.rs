@@ -1,0 +1,21 @@
+//! The coordinator's I/O: joining a cluster, reporting to it, and leading it.
+//!
+//! Every node reports twice a second to whichever node leads range 0, and passes
+//! clients' requests on to it. That leader keeps the reports in memory, logs what
+//! they say about ranges, and carries out what `tenprint_coordinator::plan` decides.
+
+mod admin;
+mod executor;
+mod forward;
+mod init;
+mod join;
+mod leader;
+mod messages;
+mod recover;
+mod report;
+
+pub(crate) use executor::lead;
+pub(crate) use forward::{Contact, admin, catalogue, routes};
+pub(crate) use join::{Joining, belong, found, resume};
+pub(crate) use leader::{Leader, answer, route};
+pub(crate) use messages::{Request, Response};

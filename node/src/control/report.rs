@@ -1,0 +1,110 @@
+//! Telling the coordinator what this node holds, and hearing what it should drop.
+
+use std::{sync::Arc, time::Duration};
+
+use rand::seq::IteratorRandom;
+use tenprint_protocol::Refusal;
+
+use super::{
+    Request, Response, forward,
+    messages::{Led, ReplicaReport, Report, mismatch},
+};
+use crate::{
+    NodeError,
+    error::unavailable,
+    host::Host,
+    replica::{self, Phase, Replica},
+};
+
+pub(super) const REPORT_EVERY: Duration = Duration::from_millis(500);
+const RETRY_EVERY: Duration = Duration::from_millis(100);
+/// Lets a burst of news go in one report.
+const LEAST_GAP: Duration = Duration::from_millis(5);
+/// Asked after the coordinator's known members, in case it has moved altogether.
+const OTHER_CANDIDATES: usize = 3;
+
+pub(super) async fn report_forever(host: &Arc<Host>) {
+    let mut directory_checksum = 0;
+    loop {
+        let reported = report(host, &mut directory_checksum).await;
+        let pause = reported
+            .inspect_err(|refusal| tracing::debug!("cannot report: {refusal}"))
+            .map_or(RETRY_EVERY, |()| REPORT_EVERY);
+        tokio::time::sleep(LEAST_GAP).await;
+        let _ = tokio::time::timeout(pause, host.registry.news.notified()).await;
+    }
+}
+
+async fn report(host: &Arc<Host>, directory_checksum: &mut u64) -> Result<(), Refusal> {
+    let node = host.peers.me()?.node;
+    let describe = |(range, id, phase)| ReplicaReport {
+        range,
+        id,
+        damaged: matches!(phase, Phase::Damaged(_)),
+        led: if let Phase::Running(replica) = phase {
+            led(&replica)
+        } else {
+            None
+        },
+    };
+    let replicas = host.registry.all().into_iter().map(describe).collect();
+    let report = Report {
+        node,
+        identity: host.identity.clone(),
+        load: host.load(),
+        replicas,
+        directory_checksum: *directory_checksum,
+    };
+    match forward::search(host, candidates(host), Request::Report(report)).await? {
+        Response::Reported { discard, directory } => {
+            if let Some(directory) = directory {
+                *directory_checksum = directory.checksum();
+                let before = host.peers.directory.read().clone();
+                host.peers.directory.write().update(directory);
+                if before != *host.peers.directory.read() {
+                    // In the background, since a full disk must not stop the reports that say so.
+                    host.spawn(
+                        |host| async move { host.save_directory().await.map_err(unavailable) },
+                    );
+                }
+            }
+            for (range, id) in discard {
+                host.spawn(|host| async move { replica::discard(&host, range, id).await });
+            }
+        }
+        Response::Removed => host.fail(NodeError::Removed(node)),
+        _ => return Err(mismatch()),
+    }
+    Ok(())
+}
+
+fn led(replica: &Replica) -> Option<Led> {
+    let term = replica.leading_term()?;
+    let stats = replica.machine.summary().index.stats();
+    Some(Led {
+        term,
+        descriptor: replica.machine.descriptor(),
+        entries: stats.entries,
+        pages: stats.pages,
+    })
+}
+
+fn candidates(host: &Host) -> Vec<String> {
+    let mut candidates = Vec::from_iter(host.contact.leader(host));
+    let directory = host.peers.directory.read();
+    let members = directory
+        .coordinators
+        .iter()
+        .filter_map(|node| directory.nodes.get(node));
+    let others = directory
+        .nodes
+        .values()
+        .sample(&mut rand::rng(), OTHER_CANDIDATES);
+    candidates.extend(
+        members
+            .chain(others)
+            .map(|identity| identity.address.clone()),
+    );
+    candidates.extend(host.joining.seeds.iter().cloned());
+    candidates
+}

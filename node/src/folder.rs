@@ -1,0 +1,196 @@
+//! A node's data folder: its layout, its format version and its lock.
+
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    io::{self, Write},
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+};
+
+use serde::{Deserialize, Serialize};
+use tenprint_protocol::{RangeId, printable};
+
+use crate::NodeError;
+
+const FORMAT_VERSION: u32 = 1;
+const FORMAT_PREFIX: &str = "tenprint node data, format ";
+
+/// Names a folder under `replicas/`. Drawn at random.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct FolderId(u64);
+
+impl FolderId {
+    pub fn random() -> Self {
+        Self(rand::random())
+    }
+}
+
+/// A data folder that this process holds the lock on.
+#[derive(Debug)]
+pub(crate) struct DataFolder {
+    root: PathBuf,
+    lock: File,
+}
+
+impl DataFolder {
+    /// Makes the folder if need be, locks it and checks its version.
+    pub fn open(root: &Path) -> Result<Self, NodeError> {
+        let failed = |cause| NodeError::Folder {
+            folder: root.into(),
+            cause,
+        };
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(root)
+            .map_err(failed)?;
+        let path = root.join("lock");
+        let lock = File::options()
+            .create(true)
+            .append(true)
+            .open(&path)
+            .map_err(failed)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::Error(cause)) => return Err(failed(cause)),
+            Err(TryLockError::WouldBlock) => {
+                let holder = fs::read_to_string(&path)
+                    .ok()
+                    .filter(|holder| !holder.is_empty());
+                let holder = printable(holder.as_deref().unwrap_or("another process")).into_owned();
+                return Err(NodeError::Locked {
+                    folder: root.into(),
+                    holder,
+                });
+            }
+        }
+        // The name is a courtesy, which a full disk must not turn into a failure.
+        let host = rustix::system::uname()
+            .nodename()
+            .to_string_lossy()
+            .into_owned();
+        let _ = lock
+            .set_len(0)
+            .and_then(|()| write!(&lock, "process {} on {host}", std::process::id()));
+        let folder = Self {
+            root: root.into(),
+            lock,
+        };
+        folder.check_format().map_err(failed)?;
+        Ok(folder)
+    }
+
+    fn check_format(&self) -> io::Result<()> {
+        let path = self.root.join("format");
+        let text = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return self.lay_out(&path),
+            read => String::from_utf8_lossy(&read?).into_owned(),
+        };
+        match text
+            .strip_prefix(FORMAT_PREFIX)
+            .and_then(|rest| rest.trim().parse::<u32>().ok())
+        {
+            Some(FORMAT_VERSION) => fs::create_dir_all(self.replicas()),
+            Some(version) => Err(io::Error::other(format!(
+                "it has format {version}, and this version of Tenprint reads format {FORMAT_VERSION}; upgrade Tenprint"
+            ))),
+            None => Err(io::Error::other(
+                "its file `format` is not Tenprint's, or is damaged",
+            )),
+        }
+    }
+
+    fn lay_out(&self, format: &Path) -> io::Result<()> {
+        fs::create_dir_all(self.replicas())?;
+        fs::create_dir_all(self.logs())?;
+        let draft = format.with_extension("new");
+        fs::write(&draft, format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n"))?;
+        sync(&draft)?;
+        fs::rename(&draft, format)?;
+        sync(&self.root)?;
+        sync(&self.root.join(".."))
+    }
+
+    /// Lets another process in, however long this value lives on.
+    pub fn unlock(&self) {
+        let _ = self.lock.unlock();
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    /// RocksDB's folder.
+    pub fn logs(&self) -> PathBuf {
+        self.root.join("logs")
+    }
+
+    /// A file that is deleted to make room when the disk is full.
+    pub fn reserve(&self) -> PathBuf {
+        self.root.join("reserve")
+    }
+
+    pub fn replicas(&self) -> PathBuf {
+        self.root.join("replicas")
+    }
+
+    pub fn replica(&self, id: FolderId) -> PathBuf {
+        self.replicas().join(format!("{:016x}", id.0))
+    }
+
+    /// Where the files of Raft snapshots gather, a folder a range.
+    pub fn incoming(&self) -> PathBuf {
+        self.root.join("incoming")
+    }
+
+    pub fn incoming_for(&self, range: RangeId) -> PathBuf {
+        self.incoming().join(range.to_string())
+    }
+
+    /// Deletes the folders that a crash left under `replicas/`.
+    pub fn keep_only(&self, kept: impl Iterator<Item = FolderId>) -> io::Result<()> {
+        let kept: std::collections::HashSet<_> = kept.map(|id| self.replica(id)).collect();
+        for entry in fs::read_dir(self.replicas())? {
+            let path = entry?.path();
+            if !kept.contains(&path) {
+                remove(&path);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Makes a file's content, or a folder's names, durable.
+pub(crate) fn sync(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+/// Deletes a folder that nothing needs. Failing to costs only space.
+pub(crate) fn remove(folder: &Path) {
+    match fs::remove_dir_all(folder) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => {
+            tracing::warn!("cannot delete {}: {error}", folder.display());
+        }
+        _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_held_or_newer_folder_is_refused_with_the_reason() {
+        let root = tempfile::tempdir().unwrap();
+        let held = DataFolder::open(root.path()).unwrap();
+        let refusal = DataFolder::open(root.path()).unwrap_err().to_string();
+        assert!(
+            refusal.contains(&format!("in use by process {}", std::process::id())),
+            "{refusal}"
+        );
+        held.unlock();
+        fs::write(root.path().join("format"), format!("{FORMAT_PREFIX}2\n")).unwrap();
+        let refusal = DataFolder::open(root.path()).unwrap_err().to_string();
+        assert!(refusal.contains("it has format 2"), "{refusal}");
+    }
+}

@@ -1,0 +1,165 @@
+//! What all parts of a running node share.
+
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    time::SystemTime,
+};
+
+use tenprint_coordinator::{NodeIdentity, NodeLoad};
+use tenprint_protocol::admin::Settings;
+use tokio::{
+    sync::{Semaphore, SemaphorePermit, mpsc},
+    task::JoinHandle,
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{
+    NodeError,
+    control::{Contact, Joining, Leader},
+    disk::Disk,
+    peer::{Hello, Peers},
+    replica::Registry,
+};
+
+/// The share of the memory budget for writes that are proposed but not yet applied.
+const PROPOSAL_SHARE: u64 = 16;
+
+pub(crate) struct Host {
+    pub identity: NodeIdentity,
+    pub registry: Arc<Registry>,
+    pub peers: Arc<Peers>,
+    pub disk: Disk,
+    pub joining: Joining,
+    pub contact: Contact,
+    pub leader: Leader,
+    pub scrubbing: tokio::sync::Mutex<()>,
+    /// Fingerprints looked up, and written, through this node.
+    pub lookups: AtomicU64,
+    pub writes: AtomicU64,
+    proposal_kib: u32,
+    proposals: Semaphore,
+    leaving: AtomicBool,
+    failures: mpsc::Sender<NodeError>,
+    stop: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Host {
+    pub fn new(
+        identity: NodeIdentity,
+        registry: Arc<Registry>,
+        peers: Peers,
+        joining: Joining,
+        memory_bytes: u64,
+        failures: mpsc::Sender<NodeError>,
+    ) -> Arc<Self> {
+        let proposal_kib = (memory_bytes / PROPOSAL_SHARE / 1024).clamp(1, 1 << 20) as u32;
+        Arc::new(Self {
+            identity,
+            registry,
+            peers: Arc::new(peers),
+            disk: Disk::default(),
+            joining,
+            contact: Contact::default(),
+            leader: Leader::default(),
+            scrubbing: Default::default(),
+            lookups: AtomicU64::new(0),
+            writes: AtomicU64::new(0),
+            proposal_kib,
+            proposals: Semaphore::new(proposal_kib as usize),
+            leaving: AtomicBool::new(false),
+            failures,
+            stop: CancellationToken::new(),
+            tasks: TaskTracker::new(),
+        })
+    }
+
+    /// Runs a task until it ends or the node stops.
+    pub fn spawn<F>(
+        self: &Arc<Self>,
+        task: impl FnOnce(Arc<Self>) -> F,
+    ) -> JoinHandle<Option<F::Output>>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        self.tasks.spawn(
+            self.stop
+                .clone()
+                .run_until_cancelled_owned(task(self.clone())),
+        )
+    }
+
+    /// Ends every task that [`spawn`](Self::spawn) began.
+    pub async fn stop_tasks(&self) {
+        self.stop.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+
+    /// Tells whoever runs the node that it must exit. The first cause wins.
+    pub fn fail(&self, cause: NodeError) {
+        let _ = self.failures.try_send(cause);
+    }
+
+    /// Waits until a write of this size fits in memory: overload becomes back-pressure.
+    pub async fn admit(&self, bytes: usize) -> Option<SemaphorePermit<'_>> {
+        let kib = u32::try_from(bytes.div_ceil(1024)).unwrap_or(u32::MAX);
+        self.proposals
+            .acquire_many(kib.min(self.proposal_kib))
+            .await
+            .ok()
+    }
+
+    pub fn hello(&self) -> Hello {
+        Hello {
+            identity: self.identity.clone(),
+            member: self.peers.me().ok(),
+        }
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.peers.directory.read().settings
+    }
+
+    pub async fn save_directory(&self) -> io::Result<()> {
+        self.joining
+            .save(&self.registry.store, &self.peers, None)
+            .await
+    }
+
+    pub fn is_disk_full(&self) -> bool {
+        self.disk.is_full() || self.registry.store.is_stalled()
+    }
+
+    /// From now on the node seeks no lead, and is given none.
+    pub fn leave(&self) {
+        self.leaving.store(true, Relaxed);
+        self.registry.news.notify_one();
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.leaving.load(Relaxed)
+    }
+
+    pub fn load(&self) -> NodeLoad {
+        NodeLoad {
+            disk_free_bytes: self.disk.free_bytes(),
+            disk_full: self.is_disk_full(),
+            leaving: self.is_leaving(),
+            lookups: self.lookups.load(Relaxed),
+            writes: self.writes.load(Relaxed),
+            page_loads: self.registry.engine.stats().page_loads,
+        }
+    }
+}
+
+/// The wall clock, in Unix milliseconds. It times leases and retries, and safety never rests on it.
+pub(crate) fn now_ms() -> u64 {
+    SystemTime::UNIX_EPOCH
+        .elapsed()
+        .map_or(0, |time| time.as_millis() as u64)
+}

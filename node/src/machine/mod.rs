@@ -1,0 +1,317 @@
+//! A replica's state machine: a paged index, and a [`Stamp`] on it.
+//!
+//! Applying an entry touches only memory. A checkpoint makes pages and stamp
+//! durable together, and is at the same time the Raft snapshot: after a crash
+//! the log is replayed from it, and the log is purged only up to it.
+
+mod adapter;
+mod apply;
+mod stamp;
+#[cfg(test)]
+mod tests;
+
+use std::{collections::VecDeque, sync::Arc, time::Instant};
+
+pub(crate) use adapter::{Adapter, Received, SnapshotData};
+use parking_lot::Mutex;
+pub(crate) use stamp::{CoordinatorState, Progress, Stamp, State};
+use tenprint_coordinator::{ClusterState, Descriptor, ReplicaId, Version};
+use tenprint_index::{IndexError, RangeIndex, View};
+use tenprint_protocol::{Epoch, Interval, RangeId, SpaceId, failpoint};
+use tokio::sync::{Notify, watch};
+
+use crate::{
+    folder::{self, FolderId},
+    replica::Registry,
+};
+
+/// See the module. Methods that return an [`IndexError`] block.
+pub(crate) struct Machine {
+    pub range: RangeId,
+    pub id: ReplicaId,
+    registry: Arc<Registry>,
+    /// Held through a checkpoint or an install. Taken before `inner`.
+    persisting: Mutex<()>,
+    /// Held through an apply, so never taken on an async thread.
+    inner: Mutex<Inner>,
+    summary: watch::Sender<Arc<Summary>>,
+    witnesses: Mutex<VecDeque<Witness>>,
+    /// The log has asked for a checkpoint.
+    pub checkpoint_wanted: Notify,
+}
+
+struct Inner {
+    stamp: Stamp,
+    index: RangeIndex,
+    folder: FolderId,
+    durable: Progress,
+    durable_interval: Interval,
+    applied_bytes: u64,
+    durable_bytes: u64,
+    closed: bool,
+}
+
+/// The machine after its latest entry, for readers that must not wait for the next.
+pub(crate) struct Summary {
+    pub index: RangeIndex,
+    /// Changes when a Raft snapshot replaces the index.
+    pub folder: FolderId,
+    pub space: SpaceId,
+    pub epoch: Epoch,
+    pub interval: Interval,
+    pub progress: Progress,
+    /// As of the last checkpoint.
+    pub durable: Progress,
+    /// How much log has been applied since the replica started.
+    pub applied_bytes: u64,
+    /// How much of that the last checkpoint holds.
+    pub durable_bytes: u64,
+    pub cluster: Option<Arc<ClusterState>>,
+}
+
+/// What a replica held when it applied a `Verify`.
+pub(crate) struct Witness {
+    token: u64,
+    kept: Instant,
+    view: View,
+    stamp_checksum: u64,
+}
+
+impl Witness {
+    /// The number of entries, and a checksum of all replicated state.
+    pub fn digest(&self) -> Result<(u64, u64), IndexError> {
+        self.view
+            .digest()
+            .map(|(entries, checksum)| (entries, checksum ^ self.stamp_checksum))
+    }
+}
+
+impl Inner {
+    fn new(index: RangeIndex, folder: FolderId, stamp: Stamp) -> Self {
+        Self {
+            durable: stamp.progress.clone(),
+            durable_interval: index.interval(),
+            stamp,
+            index,
+            folder,
+            applied_bytes: 0,
+            durable_bytes: 0,
+            closed: false,
+        }
+    }
+
+    fn summary(&self) -> Arc<Summary> {
+        let (space, epoch) = self.stamp.space_and_epoch();
+        let cluster = match &self.stamp.state {
+            State::Coordinator(state) => Some(state.cluster.clone()),
+            State::Range(_) => None,
+        };
+        Arc::new(Summary {
+            index: self.index.clone(),
+            folder: self.folder,
+            space,
+            epoch,
+            interval: self.index.interval(),
+            progress: self.stamp.progress.clone(),
+            durable: self.durable.clone(),
+            applied_bytes: self.applied_bytes,
+            durable_bytes: self.durable_bytes,
+            cluster,
+        })
+    }
+}
+
+impl Machine {
+    pub fn open(
+        registry: Arc<Registry>,
+        range: RangeId,
+        id: ReplicaId,
+        folder: FolderId,
+    ) -> Result<Self, IndexError> {
+        let (index, stamp) = open_folder(&registry, folder)?;
+        let inner = Inner::new(index, folder, stamp);
+        Ok(Self {
+            range,
+            id,
+            registry,
+            persisting: Mutex::new(()),
+            summary: watch::Sender::new(inner.summary()),
+            inner: Mutex::new(inner),
+            witnesses: Mutex::default(),
+            checkpoint_wanted: Notify::new(),
+        })
+    }
+
+    pub fn summary(&self) -> Arc<Summary> {
+        self.summary.borrow().clone()
+    }
+
+    /// Resolves once the summary passes `test`.
+    pub async fn wait_until(&self, test: impl Fn(&Summary) -> bool) {
+        // The sender is a field of `self`, so the channel cannot close.
+        let _ = self
+            .summary
+            .subscribe()
+            .wait_for(|summary| test(summary))
+            .await;
+    }
+
+    /// The bounds and members that this replica has applied.
+    pub fn descriptor(&self) -> Descriptor {
+        let summary = self.summary();
+        let Progress {
+            members_since,
+            members,
+            ..
+        } = &summary.progress;
+        Descriptor {
+            id: self.range,
+            space: summary.space,
+            interval: summary.interval,
+            epoch: summary.epoch,
+            version: members_since.map_or(Version::UNKNOWN, |position| position.version()),
+            voters: members.all_voters(),
+            learners: members.learners.clone(),
+            joint: members.voters.len() > 1,
+        }
+    }
+
+    /// Whether the node's log writes are waiting for room on the disk.
+    pub fn is_stalled(&self) -> bool {
+        self.registry.store.is_stalled()
+    }
+
+    fn lock_open(&self) -> Result<parking_lot::MutexGuard<'_, Inner>, IndexError> {
+        Some(self.inner.lock())
+            .filter(|inner| !inner.closed)
+            .ok_or(IndexError::Closed)
+    }
+
+    fn publish(&self, inner: &Inner) {
+        let summary = inner.summary();
+        let before = self.summary.send_replace(summary.clone());
+        if (before.interval, before.folder) != (summary.interval, summary.folder) {
+            self.registry
+                .reserve(self.range, summary.space, summary.interval);
+        }
+        if (before.epoch, before.progress.members_since)
+            != (summary.epoch, summary.progress.members_since)
+        {
+            self.registry.news.notify_one();
+        }
+    }
+
+    /// Makes everything applied so far durable. Entries go on being applied meanwhile.
+    pub fn checkpoint(&self) -> Result<(), IndexError> {
+        let _persisting = self.persisting.lock();
+        let (pending, progress, interval, bytes) = {
+            let inner = self.lock_open()?;
+            if inner.durable == inner.stamp.progress {
+                return Ok(());
+            }
+            if failpoint::is_set("checkpoint-fails") {
+                return Err(IndexError::Io(std::io::ErrorKind::StorageFull.into()));
+            }
+            let stamp = inner.stamp.encode().map_err(IndexError::Io)?;
+            (
+                inner.index.checkpoint(stamp),
+                inner.stamp.progress.clone(),
+                inner.index.interval(),
+                inner.applied_bytes,
+            )
+        };
+        pending.wait()?;
+        let mut inner = self.lock_open()?;
+        (inner.durable, inner.durable_interval, inner.durable_bytes) = (progress, interval, bytes);
+        self.publish(&inner);
+        Ok(())
+    }
+
+    /// Links the last checkpoint's files into a folder of their own.
+    pub fn export(&self) -> Result<(FolderId, Stamp, Interval), IndexError> {
+        let _persisting = self.persisting.lock();
+        let (index, interval) = self
+            .lock_open()
+            .map(|inner| (inner.index.clone(), inner.durable_interval))?;
+        let folder = FolderId::random();
+        let path = self.registry.folder.replica(folder);
+        let stamp = index.export(&path).and_then(|stamp| decode_stamp(&stamp));
+        Ok((
+            folder,
+            stamp.inspect_err(|_| folder::remove(&path))?,
+            interval,
+        ))
+    }
+
+    /// Replaces the whole state with a Raft snapshot's.
+    fn install(&self, received: Received) -> Result<(), IndexError> {
+        let _persisting = self.persisting.lock();
+        let mut inner = self.lock_open()?;
+        let (index, folder, stamp) = received.keep();
+        self.registry
+            .record(self.range, self.id, folder)
+            .map_err(|_| IndexError::Closed)?;
+        let bytes = inner.applied_bytes;
+        let new = Inner {
+            applied_bytes: bytes,
+            durable_bytes: bytes,
+            ..Inner::new(index, folder, stamp)
+        };
+        let old = std::mem::replace(&mut *inner, new);
+        self.publish(&inner);
+        drop(inner);
+        old.index.close();
+        folder::remove(&self.registry.folder.replica(old.folder));
+        Ok(())
+    }
+
+    /// Takes the witness that a `Verify` with this token left.
+    pub fn take_witness(&self, token: u64) -> Option<Witness> {
+        let mut witnesses = self.witnesses.lock();
+        let position = witnesses
+            .iter()
+            .position(|witness| witness.token == token)?;
+        witnesses.remove(position)
+    }
+
+    /// Witnesses pin files, so those that nobody asked for must go.
+    pub fn forget_witnesses_older_than(&self, age: std::time::Duration) {
+        self.witnesses
+            .lock()
+            .retain(|witness| witness.kept.elapsed() < age);
+    }
+
+    /// The coordinator's open leases. Blocks.
+    pub fn open_leases(&self, now_ms: u64) -> u64 {
+        match &self.inner.lock().stamp.state {
+            State::Coordinator(state) => state.catalogue.open_leases(now_ms.max(state.now_ms)),
+            State::Range(_) => 0,
+        }
+    }
+
+    /// Waits for work under way, and refuses any more. Blocks.
+    pub fn close(&self) {
+        let _persisting = self.persisting.lock();
+        let mut inner = self.inner.lock();
+        inner.closed = true;
+        inner.index.close();
+        self.witnesses.lock().clear();
+    }
+}
+
+fn open_folder(registry: &Registry, folder: FolderId) -> Result<(RangeIndex, Stamp), IndexError> {
+    let (index, stamp) = RangeIndex::open(&registry.engine, &registry.folder.replica(folder))?;
+    let stamp = decode_stamp(&stamp).inspect_err(|_| index.close())?;
+    Ok((index, stamp))
+}
+
+fn decode_stamp(bytes: &[u8]) -> Result<Stamp, IndexError> {
+    Stamp::decode(bytes).map_err(|error| {
+        IndexError::Corrupt(format!("the manifest's stamp cannot be read: {error}"))
+    })
+}
+
+/// Whether the error is one that waiting may cure, such as a full disk.
+pub(crate) fn is_passing(error: &IndexError) -> bool {
+    matches!(error, IndexError::Io(error) if error.raw_os_error() != Some(rustix::io::Errno::IO.raw_os_error()))
+}

@@ -1,0 +1,294 @@
+//! Starting and stopping a node.
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures::future::join_all;
+use tenprint_protocol::{
+    admin::Settings,
+    catalogue::CatalogueRequest,
+    check_name,
+    transport::{Dialer, Listener},
+};
+use tokio::sync::{Mutex, mpsc};
+
+use crate::{
+    NodeError,
+    control::{self, Joining},
+    error::blocking,
+    folder::DataFolder,
+    host::Host,
+    peer::{self, Peers},
+    replica::{self, Phase, Registry},
+    server,
+};
+
+const DEFAULT_MEMORY_BYTES: u64 = 1 << 30;
+const LEAST_MEMORY_BYTES: u64 = 4 << 20;
+const EMBEDDED_MEMORY_BYTES: u64 = 96 << 20;
+const EMBEDDED_ADDRESS: &str = "embedded";
+/// Below this, compacting an embedded node's purged log at exit costs more time than it saves space.
+const EMBEDDED_RECLAIM_BYTES: usize = 16 << 10;
+const DISK_POLL: Duration = Duration::from_millis(250);
+const HAND_OVER_ROUNDS: usize = 3;
+
+/// How to run a node.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct NodeConfig {
+    /// The data folder. It is made if missing.
+    pub data: PathBuf,
+    /// `HOST:PORT`.
+    pub listen: String,
+    /// The address that others use, if not the one listened on.
+    pub advertise: Option<String>,
+    /// Addresses of nodes of the cluster. This node's own may be among them.
+    pub join: Vec<String>,
+    /// One budget for all the node's ranges.
+    pub memory_bytes: u64,
+    /// A range's replicas are kept in different zones.
+    pub zone: Option<String>,
+}
+
+impl NodeConfig {
+    /// A node that joins nobody, with 1 GiB of memory.
+    pub fn new(data: impl Into<PathBuf>, listen: impl Into<String>) -> Self {
+        Self {
+            data: data.into(),
+            listen: listen.into(),
+            advertise: None,
+            join: Vec::new(),
+            memory_bytes: DEFAULT_MEMORY_BYTES,
+            zone: None,
+        }
+    }
+
+    fn check(&self) -> Result<(), NodeError> {
+        if self.memory_bytes < LEAST_MEMORY_BYTES {
+            return Err(NodeError::Config(format!(
+                "--memory must be at least {} MiB",
+                LEAST_MEMORY_BYTES >> 20
+            )));
+        }
+        let zone = self
+            .zone
+            .iter()
+            .try_for_each(|zone| check_name("zone", zone));
+        zone.map_err(|refusal| NodeError::Config(refusal.to_string()))
+    }
+
+    fn address(&self, listener: &Listener) -> Result<String, NodeError> {
+        match (&self.advertise, listener.local_address()) {
+            (Some(address), _) => Ok(address.clone()),
+            (None, Some(bound)) if bound.ip().is_unspecified() => Err(NodeError::Config(format!(
+                "others cannot dial {}; give this node's address with --advertise HOST:PORT",
+                self.listen
+            ))),
+            (None, Some(bound)) if self.listen.ends_with(":0") => Ok(bound.to_string()),
+            (None, _) => Ok(self.listen.clone()),
+        }
+    }
+}
+
+/// A running node. Call [`shutdown`](Self::shutdown) before the process exits:
+/// nothing is lost without it, but the next start has to replay its logs.
+pub struct Node {
+    host: Arc<Host>,
+    dialer: Dialer,
+    failures: Mutex<mpsc::Receiver<NodeError>>,
+    is_embedded: bool,
+}
+
+impl Node {
+    /// Opens the data folder and begins to serve. A new node then waits to join or found a cluster.
+    pub async fn start(config: NodeConfig) -> Result<Self, NodeError> {
+        config.check()?;
+        let folder = DataFolder::open(&config.data)?;
+        let listener = Listener::bind(&config.listen).await;
+        let listener = listener.map_err(|cause| NodeError::Listen {
+            address: config.listen.clone(),
+            cause,
+        })?;
+        Self::run(config, folder, listener, Dialer::tcp()).await
+    }
+
+    /// A whole cluster of one node inside this process, reached only through [`dialer`](Self::dialer).
+    pub async fn embedded(data: &Path) -> Result<Self, NodeError> {
+        let config = NodeConfig {
+            memory_bytes: EMBEDDED_MEMORY_BYTES,
+            ..NodeConfig::new(data, EMBEDDED_ADDRESS)
+        };
+        let (listener, dialer) = Listener::in_process();
+        let node = Self::run(config, DataFolder::open(data)?, listener, dialer).await?;
+        let ready = tokio::select! {
+            ready = node.become_ready() => ready,
+            failure = node.failure() => Err(failure),
+        };
+        if let Err(error) = ready {
+            node.shutdown().await;
+            return Err(error);
+        }
+        Ok(node)
+    }
+
+    async fn run(
+        config: NodeConfig,
+        folder: DataFolder,
+        listener: Listener,
+        dialer: Dialer,
+    ) -> Result<Self, NodeError> {
+        let (address, is_embedded) = (
+            config.address(&listener)?,
+            listener.local_address().is_none(),
+        );
+        let memory_bytes = config.memory_bytes;
+        let opened = blocking(move || Registry::open(folder, memory_bytes)).await;
+        let registry = Arc::new(opened.map_err(|cause| folder_error(&config.data, cause))?);
+        let resumed = Joining::resume(&registry, address, config.zone, config.join).await;
+        let (joining, identity, directory) =
+            resumed.map_err(|cause| folder_error(&config.data, cause))?;
+        let (failure, failures) = mpsc::channel(1);
+        let host = Host::new(
+            identity,
+            registry,
+            Peers::new(dialer.clone(), directory),
+            joining,
+            memory_bytes,
+            failure,
+        );
+        host.disk.measure(&host.registry.folder, !is_embedded);
+
+        // Every stored replica reserves its interval before any peer can offer another.
+        control::resume(&host)
+            .await
+            .map_err(|refusal| folder_error(&config.data, io::Error::other(refusal)))?;
+        replica::start_due(&host).await;
+        host.spawn(|host| server::accept(host, listener));
+        host.spawn(peer::send_pulses);
+        host.spawn(control::belong);
+        host.spawn(control::lead);
+        host.spawn(|host| async move {
+            loop {
+                host.registry.due.notified().await;
+                replica::start_due(&host).await;
+            }
+        });
+        host.spawn(|host| watch_disk(host, !is_embedded));
+        Ok(Self {
+            host,
+            dialer,
+            failures: Mutex::new(failures),
+            is_embedded,
+        })
+    }
+
+    /// Founds the embedded cluster if it is new, and waits until every range serves.
+    async fn become_ready(&self) -> Result<(), NodeError> {
+        const POLL: Duration = Duration::from_millis(1);
+        let (host, root) = (&self.host, self.host.registry.folder.root());
+        let failed = |refusal| folder_error(root, io::Error::other(refusal));
+        control::found(
+            host,
+            Settings {
+                replicas: 1,
+                ..Settings::default()
+            },
+        )
+        .await
+        .map_err(failed)?;
+        if host.peers.directory.read().nodes.len() > 1 {
+            return Err(NodeError::Config(format!(
+                "{} belongs to a node of a cluster; reach it with --cluster",
+                root.display()
+            )));
+        }
+        for (range, ..) in host.registry.all() {
+            loop {
+                match host.registry.get(range).map(|(_, phase)| phase) {
+                    Some(Phase::Damaged(cause)) => {
+                        return Err(NodeError::Damaged {
+                            folder: root.into(),
+                            cause,
+                        });
+                    }
+                    Some(Phase::Running(replica)) if replica.leading_term().is_some() => break,
+                    _ if host.registry.store.is_stalled() => {
+                        return Err(folder_error(root, io::ErrorKind::StorageFull.into()));
+                    }
+                    _ => tokio::time::sleep(POLL).await,
+                }
+            }
+        }
+        // Whoever held a lease here has exited, or this process would not have the folder's lock.
+        control::catalogue(host, CatalogueRequest::EndAllLeases)
+            .await
+            .map(drop)
+            .map_err(failed)
+    }
+
+    /// The address that this node gives to others.
+    pub fn address(&self) -> &str {
+        &self.host.identity.address
+    }
+
+    /// Reaches this node and its peers.
+    pub fn dialer(&self) -> Dialer {
+        self.dialer.clone()
+    }
+
+    /// Resolves if the node cannot go on, as when it has been removed from its cluster.
+    pub async fn failure(&self) -> NodeError {
+        let mut failures = self.failures.lock().await;
+        tokio::select! {
+            Some(failure) = failures.recv() => failure,
+            cause = self.host.registry.store.failure() => folder_error(self.host.registry.folder.root(), io::Error::other(cause)),
+        }
+    }
+
+    /// Hands the node's leads to other replicas, flushes, and lets go of the data folder.
+    pub async fn shutdown(self) {
+        let host = &self.host;
+        host.leave();
+        for _ in 0..HAND_OVER_ROUNDS {
+            let replicas = host.registry.all_running();
+            join_all(replicas.iter().map(|replica| replica.hand_over(None))).await;
+        }
+        host.registry.store.stop_waiting();
+        host.stop_tasks().await;
+        replica::stop_all(host, self.is_embedded).await;
+        let (registry, is_embedded) = (host.registry.clone(), self.is_embedded);
+        blocking(move || {
+            if is_embedded && registry.store.write_blocking(Vec::new()).is_ok() {
+                registry.store.reclaim_past(EMBEDDED_RECLAIM_BYTES);
+            }
+            registry.store.close();
+            registry.folder.unlock();
+        })
+        .await;
+    }
+}
+
+async fn watch_disk(host: Arc<Host>, keep_reserve: bool) {
+    loop {
+        tokio::time::sleep(DISK_POLL).await;
+        let host = host.clone();
+        blocking(move || host.disk.measure(&host.registry.folder, keep_reserve)).await;
+    }
+}
+
+fn folder_error(folder: &Path, cause: io::Error) -> NodeError {
+    match cause.kind() {
+        io::ErrorKind::InvalidData => NodeError::Damaged {
+            folder: folder.into(),
+            cause: cause.to_string(),
+        },
+        _ => NodeError::Folder {
+            folder: folder.into(),
+            cause,
+        },
+    }
+}

@@ -1,0 +1,19 @@
+//! What nodes say to each other.
+
+mod directory;
+mod messages;
+mod network;
+mod orders;
+mod peers;
+mod pulse;
+mod receive;
+mod send;
+mod server;
+
+pub(crate) use directory::Directory;
+pub(crate) use messages::{Hello, Holding, Inventory, Member, Order, OrderDone, Peer, PeerClient};
+pub(crate) use network::Network;
+pub(crate) use orders::order;
+pub(crate) use peers::{Lane, Peers};
+pub(crate) use pulse::send_pulses;
+pub(crate) use server::PeerServer;

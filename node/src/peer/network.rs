@@ -1,0 +1,214 @@
+//! openraft's messages, over the peer service.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use openraft::{
+    EmptyNode, OptionalSend, RaftNetworkFactory, RaftNetworkV2,
+    alias::{SnapshotOf, VoteOf},
+    errors::{RPCError, ReplicationClosed, StreamingError, Unreachable},
+    network::RPCOption,
+    raft::{
+        AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
+        TransferLeaderResponse, VoteRequest, VoteResponse,
+    },
+};
+use tenprint_coordinator::{ReplicaId, Version};
+use tenprint_protocol::RangeId;
+
+use super::{
+    Lane, Peers,
+    messages::{RaftMessage, RaftReply, Target},
+    send,
+};
+use crate::{machine::SnapshotData, raft::Types, replica::Registry};
+
+const SIGNAL_TIME: Duration = Duration::from_secs(2);
+const APPEND_TIME: Duration = Duration::from_secs(10);
+/// How long a first member gets to make its own replica, by a split, before it is sent the pages.
+const BIRTH_TIME: Duration = Duration::from_secs(2);
+
+/// One group's way to its other members.
+#[derive(Clone)]
+pub(crate) struct Network {
+    peers: Arc<Peers>,
+    registry: Arc<Registry>,
+    range: RangeId,
+}
+
+pub(crate) struct Channel {
+    network: Network,
+    target: Target,
+    opened: Instant,
+}
+
+impl Network {
+    pub fn new(peers: Arc<Peers>, registry: Arc<Registry>, range: RangeId) -> Self {
+        Self {
+            peers,
+            registry,
+            range,
+        }
+    }
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Channel;
+
+    async fn new_client(&mut self, replica: ReplicaId, _: &EmptyNode) -> Channel {
+        Channel {
+            network: self.clone(),
+            target: Target {
+                range: self.range,
+                replica,
+            },
+            opened: Instant::now(),
+        }
+    }
+}
+
+fn unreachable(cause: impl ToString) -> RPCError<Types> {
+    RPCError::Unreachable(Unreachable::from_string(cause))
+}
+
+impl Channel {
+    async fn send(&self, message: RaftMessage) -> Result<RaftReply, RPCError<Types>> {
+        let (lane, time) = match &message {
+            RaftMessage::Append { entries, .. } if !entries.is_empty() => (Lane::Log, APPEND_TIME),
+            _ => (Lane::Signals, SIGNAL_TIME),
+        };
+        let target = self.target;
+        let reply = self.network.peers.call(
+            target.replica.node,
+            lane,
+            time,
+            |client, context, envelope| async move {
+                client.raft(context, envelope, target, message).await
+            },
+        );
+        reply.await.map_err(unreachable)
+    }
+
+    async fn ask_for_vote(
+        &self,
+        message: RaftMessage,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        match self.send(message).await? {
+            RaftReply::Vote {
+                ballot,
+                last,
+                granted,
+            } => Ok(VoteResponse::new(
+                VoteOf::<Types>::from(ballot),
+                last.map(Into::into),
+                granted,
+            )),
+            other => Err(unreachable(format!("{other:?}"))),
+        }
+    }
+}
+
+impl RaftNetworkV2<Types> for Channel {
+    type SnapshotData = SnapshotData;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        let previous = request.prev_log_id.map(Into::into);
+        let message = RaftMessage::Append {
+            ballot: request.vote.into(),
+            previous,
+            entries: request.entries.into_iter().map(Into::into).collect(),
+            committed: request.leader_commit.map(Into::into),
+        };
+        let may_be_born =
+            self.target.replica.since == Version::FIRST && self.opened.elapsed() < BIRTH_TIME;
+        match self.send(message).await? {
+            RaftReply::Done => Ok(AppendEntriesResponse::Success),
+            RaftReply::AppendedUpTo(position) => Ok(AppendEntriesResponse::PartialSuccess(
+                position.map(Into::into),
+            )),
+            RaftReply::Conflict => Ok(AppendEntriesResponse::Conflict),
+            RaftReply::HigherBallot(ballot) => Ok(AppendEntriesResponse::HigherVote(ballot.into())),
+            // Conflicts walk the leader back to the start of its log, and so to a Raft snapshot.
+            RaftReply::Absent if Option::is_some(&previous) && !may_be_born => {
+                Ok(AppendEntriesResponse::Conflict)
+            }
+            other => Err(unreachable(format!("{other:?}"))),
+        }
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        let (ballot, last) = (request.vote.into(), request.last_log_id.map(Into::into));
+        self.ask_for_vote(RaftMessage::Vote {
+            ballot,
+            last,
+            handed_over: request.leadership_transfer,
+        })
+        .await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.ask_for_vote(RaftMessage::PreVote {
+            ballot: request.vote.into(),
+            last: request.last_log_id.map(Into::into),
+        })
+        .await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        let (ballot, last) = (
+            (*request.from_leader()).into(),
+            request.last_log_id().map(|&id| id.into()),
+        );
+        self.send(RaftMessage::HandOver {
+            ballot,
+            to: *request.to_node_id(),
+            last,
+        })
+        .await
+        .map(|_| Ok(()))
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: VoteOf<Types>,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+        cancel: impl Future<Output = ReplicationClosed> + OptionalSend + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let failed = |cause: String| {
+            tracing::debug!("no Raft snapshot for {:?}: {cause}", self.target);
+            StreamingError::Unreachable(Unreachable::from_string(cause))
+        };
+        let SnapshotData::Local(machine) = snapshot.snapshot else {
+            return Err(failed("only a replica's own checkpoint can be sent".into()));
+        };
+        let Network {
+            peers, registry, ..
+        } = &self.network;
+        tokio::select! {
+            closed = cancel => Err(StreamingError::Closed(closed)),
+            sent = send::send_checkpoint(peers, registry, machine, self.target, vote.into()) => match sent {
+                Ok(ballot) => Ok(SnapshotResponse::new(ballot.into())),
+                Err(refusal) => Err(failed(refusal.to_string())),
+            },
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! Reaching the other nodes, and what has lately been heard from them.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+    time::{Duration, Instant},
+};
+
+use parking_lot::{Mutex, RwLock};
+use tarpc::{client::RpcError, context::Context};
+use tenprint_protocol::{
+    NodeId, Refusal,
+    transport::{Dialer, Link, Service},
+};
+
+use super::{
+    Directory, Member, PeerClient,
+    messages::{Envelope, PeerRequest, PeerResponse, PulseReply},
+};
+use crate::{error::unavailable, replica::LEADER_SILENCE};
+
+/// Each has a connection of its own, so that bulk data never delays a pulse or a vote.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Lane {
+    Signals,
+    Control,
+    Log,
+    Pages,
+}
+
+type PeerLink = Link<PeerRequest, PeerResponse>;
+
+pub(crate) struct Peers {
+    dialer: Dialer,
+    /// Set once, when this node has joined a cluster.
+    pub member: OnceLock<Member>,
+    pub directory: RwLock<Directory>,
+    links: Mutex<HashMap<(String, Lane), Arc<PeerLink>>>,
+    heard: Mutex<HashMap<NodeId, Heard>>,
+    /// When the bandwidth for sending pages is next free.
+    pub(super) pages_free_at: Mutex<Instant>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Heard {
+    at: Instant,
+    disk_full: bool,
+    leaving: bool,
+}
+
+impl Peers {
+    pub fn new(dialer: Dialer, directory: Directory) -> Self {
+        Self {
+            dialer,
+            member: OnceLock::new(),
+            directory: RwLock::new(directory),
+            links: Mutex::default(),
+            heard: Mutex::default(),
+            pages_free_at: Mutex::new(Instant::now()),
+        }
+    }
+
+    pub fn me(&self) -> Result<Member, Refusal> {
+        self.member.get().copied().ok_or(Refusal::NotInitialised)
+    }
+
+    pub fn address(&self, node: NodeId) -> Option<String> {
+        self.directory
+            .read()
+            .nodes
+            .get(&node)
+            .map(|identity| identity.address.clone())
+    }
+
+    /// Whether the node has answered lately.
+    pub fn answers(&self, node: NodeId) -> bool {
+        self.heard_lately(node).is_some()
+    }
+
+    pub fn is_disk_full(&self, node: NodeId) -> bool {
+        self.heard_lately(node).is_some_and(|heard| heard.disk_full)
+    }
+
+    /// Whether the node is fit to be handed a range's lead.
+    pub fn can_lead(&self, node: NodeId) -> bool {
+        self.heard_lately(node)
+            .is_some_and(|heard| !heard.disk_full && !heard.leaving)
+    }
+
+    fn heard_lately(&self, node: NodeId) -> Option<Heard> {
+        self.heard
+            .lock()
+            .get(&node)
+            .copied()
+            .filter(|heard| heard.at.elapsed() < 2 * LEADER_SILENCE)
+    }
+
+    pub(super) fn note_pulse(&self, node: NodeId, reply: &PulseReply) {
+        self.heard.lock().insert(
+            node,
+            Heard {
+                at: Instant::now(),
+                disk_full: reply.disk_full,
+                leaving: reply.leaving,
+            },
+        );
+    }
+
+    /// Calls whatever node is at `address`.
+    pub async fn call_address<T, F>(
+        &self,
+        address: &str,
+        lane: Lane,
+        time: Duration,
+        call: impl FnOnce(PeerClient, Context) -> F,
+    ) -> Result<T, Refusal>
+    where
+        F: Future<Output = Result<T, RpcError>>,
+    {
+        let dial = || {
+            Arc::new(Link::new(
+                self.dialer.clone(),
+                address.into(),
+                Service::Peer,
+            ))
+        };
+        let link = self
+            .links
+            .lock()
+            .entry((address.into(), lane))
+            .or_insert_with(dial)
+            .clone();
+        link.call(time, call)
+            .await
+            .map_err(|error| unavailable(format!("{address}: {error}")))
+    }
+
+    /// Calls one node of this cluster.
+    pub(super) async fn call<T, F>(
+        &self,
+        node: NodeId,
+        lane: Lane,
+        time: Duration,
+        call: impl FnOnce(PeerClient, Context, Envelope) -> F,
+    ) -> Result<T, Refusal>
+    where
+        F: Future<Output = Result<Result<T, Refusal>, RpcError>>,
+    {
+        let me = self.me()?;
+        let address = self
+            .address(node)
+            .ok_or_else(|| unavailable(format!("the address of node {node} is not known")))?;
+        let envelope = Envelope {
+            from: me.node,
+            to: Member { node, ..me },
+        };
+        let answer = self
+            .call_address(&address, lane, time, |client, context| {
+                call(client, context, envelope)
+            })
+            .await??;
+        let at = Instant::now();
+        self.heard
+            .lock()
+            .entry(node)
+            .or_insert(Heard {
+                at,
+                disk_full: false,
+                leaving: false,
+            })
+            .at = at;
+        Ok(answer)
+    }
+}

@@ -1,0 +1,182 @@
+//! Sending a Raft snapshot: a checkpoint's files, as they are.
+
+use std::{
+    fs::{self, File},
+    io::{self, Read, Seek},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use tenprint_index::MANIFEST;
+use tenprint_protocol::{Refusal, failpoint};
+
+use super::{
+    Lane, Peers,
+    messages::{Offer, Piece, Target},
+};
+use crate::{
+    error::{blocking, unavailable},
+    folder,
+    machine::Machine,
+    raft::Ballot,
+    replica::Registry,
+};
+
+const PIECE_BYTES: u64 = 1 << 20;
+/// While one file is being synced, others are on the wire.
+const FILES_AT_ONCE: usize = 6;
+const PIECE_TIME: Duration = Duration::from_secs(20);
+const INSTALL_TIME: Duration = Duration::from_secs(300);
+
+/// Links to a checkpoint's files, which keep merges from deleting them.
+struct Export(PathBuf);
+
+impl Drop for Export {
+    fn drop(&mut self) {
+        let path = std::mem::take(&mut self.0);
+        drop(tokio::task::spawn_blocking(move || folder::remove(&path)));
+    }
+}
+
+/// Sends the machine's last checkpoint, and returns the receiver's vote.
+///
+/// That checkpoint may be later than the one openraft asked for. This is
+/// harmless: it is committed too, and the leader only sends some entries in vain.
+pub(super) async fn send_checkpoint(
+    peers: &Peers,
+    registry: &Arc<Registry>,
+    machine: Arc<Machine>,
+    target: Target,
+    ballot: Ballot,
+) -> Result<Ballot, Refusal> {
+    let node = target.replica.node;
+    if !peers.answers(node) || peers.is_disk_full(node) {
+        return Err(unavailable("the receiver is away, or has no room"));
+    }
+    let data = registry.folder.clone();
+    let (export, offer) = blocking(move || {
+        let (id, stamp, interval) = machine.export().map_err(unavailable)?;
+        let export = Export(data.replica(id));
+        let files = list(&export.0).map_err(unavailable)?;
+        Ok::<_, Refusal>((
+            export,
+            Offer {
+                ballot,
+                space: stamp.space_and_epoch().0,
+                interval,
+                files,
+            },
+        ))
+    })
+    .await?;
+
+    let offered = offer.clone();
+    let held = peers.call(
+        node,
+        Lane::Pages,
+        PIECE_TIME,
+        |client, context, envelope| async move {
+            client.offer(context, envelope, target, offered).await
+        },
+    );
+    let files = offer.files.clone().into_iter().zip(held.await?).enumerate();
+    let send = |(position, ((name, size), held)): (usize, ((String, u64), u64))| {
+        let path = export.0.join(if position == 0 { MANIFEST } else { &name });
+        send_file(peers, target, path, name, held..size)
+    };
+    stream::iter(files)
+        .map(send)
+        .buffer_unordered(FILES_AT_ONCE)
+        .try_collect::<()>()
+        .await?;
+
+    let installed = peers.call(
+        node,
+        Lane::Pages,
+        INSTALL_TIME,
+        |client, context, envelope| async move {
+            client.install(context, envelope, target, offer).await
+        },
+    );
+    let installed = installed.await;
+    if let (Err(Refusal::Invalid(_)), Ok(replica)) = (&installed, registry.running(target.range)) {
+        // The receiver found a bad checksum, which may have come from here.
+        replica.scrub_wanted.notify_one();
+    }
+    installed
+}
+
+/// The manifest first. It is the one file whose name does not fix its content, so it travels under a new one.
+fn list(folder: &Path) -> io::Result<Vec<(String, u64)>> {
+    let mut files = vec![(
+        format!("manifest-{:016x}", rand::random::<u64>()),
+        fs::metadata(folder.join(MANIFEST))?.len(),
+    )];
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        if entry.file_name() != MANIFEST {
+            files.push((
+                entry.file_name().to_string_lossy().into_owned(),
+                entry.metadata()?.len(),
+            ));
+        }
+    }
+    Ok(files)
+}
+
+async fn send_file(
+    peers: &Peers,
+    target: Target,
+    path: PathBuf,
+    name: String,
+    left: std::ops::Range<u64>,
+) -> Result<(), Refusal> {
+    for offset in left.clone().step_by(PIECE_BYTES as usize) {
+        let length = PIECE_BYTES.min(left.end - offset);
+        throttle(peers, length).await;
+        let path = path.clone();
+        let bytes = blocking(move || read_piece(&path, offset, length))
+            .await
+            .map_err(unavailable)?;
+        let piece = Piece {
+            name: name.clone(),
+            offset,
+            bytes: bytes.into(),
+            is_last: offset + length == left.end,
+        };
+        let sent = peers.call(
+            target.replica.node,
+            Lane::Pages,
+            PIECE_TIME,
+            |client, context, envelope| async move {
+                client.piece(context, envelope, target, piece).await
+            },
+        );
+        sent.await?;
+    }
+    failpoint::pause("snapshot-file-sent").await;
+    Ok(())
+}
+
+fn read_piece(path: &Path, offset: u64, length: u64) -> io::Result<Vec<u8>> {
+    let (mut file, mut bytes) = (File::open(path)?, Vec::with_capacity(length as usize));
+    file.seek(io::SeekFrom::Start(offset))?;
+    file.take(length).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+/// Waits for this node's share of bandwidth, which all its transfers draw on.
+async fn throttle(peers: &Peers, bytes: u64) {
+    let rate = peers.directory.read().settings.move_bytes_per_second;
+    if rate > 0 {
+        let turn = {
+            let mut free_at = peers.pages_free_at.lock();
+            let turn = Instant::now().max(*free_at);
+            *free_at = turn + Duration::from_secs_f64(bytes as f64 / rate as f64);
+            turn
+        };
+        tokio::time::sleep_until(turn.into()).await;
+    }
+}

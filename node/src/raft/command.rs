@@ -1,0 +1,93 @@
+//! What goes through a group's log, and what comes of it.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use tenprint_protocol::{
+    Answers, Change, Epoch, Fence, Fingerprint, RangeId, Write,
+    catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
+};
+
+/// Stored as bincode: only append. Times are the proposing leader's, in Unix milliseconds.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Command {
+    Write {
+        epoch: Epoch,
+        now_ms: u64,
+        write: Write,
+    },
+    Fence {
+        epoch: Epoch,
+        fence: Fence,
+    },
+    /// Adds page boundaries.
+    Cut(Vec<Fingerprint>),
+    /// Hands the pages from `at` on to a new range on the same nodes.
+    Split {
+        epoch: Epoch,
+        at: Fingerprint,
+        child: RangeId,
+    },
+    /// After a recovery: catches up with splits that the survivor never saw.
+    Narrow {
+        epoch: Epoch,
+        end: Fingerprint,
+    },
+    /// Has every replica flush its memory table, so that a split finds it small.
+    Checkpoint,
+    /// Has every replica keep a view of this moment under the token.
+    Verify {
+        token: u64,
+    },
+    Cluster(tenprint_coordinator::Command),
+    Catalogue {
+        now_ms: u64,
+        request: CatalogueRequest,
+    },
+}
+
+impl Command {
+    /// About how much of the log it takes.
+    pub fn size_bytes(&self) -> usize {
+        match self {
+            Self::Write { write, .. } => {
+                128 + match &write.change {
+                    Change::Insert(entries) | Change::RemoveIf(entries) => {
+                        size_of_val(&entries[..])
+                    }
+                    Change::Remove(keys) => size_of_val(&keys[..]),
+                }
+            }
+            other => bincode::serialized_size(other).unwrap_or(0) as usize,
+        }
+    }
+
+    /// Whether it makes the index grow.
+    pub fn is_insert(&self) -> bool {
+        matches!(
+            self,
+            Self::Write {
+                write: Write {
+                    change: Change::Insert(_),
+                    ..
+                },
+                ..
+            }
+        )
+    }
+}
+
+impl fmt::Display for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}
+
+/// What applying a [`Command`] gave.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) enum Outcome {
+    Done,
+    Answers(Answers),
+    Split { pages_rewritten: u64 },
+    Catalogue(Result<CatalogueReply, CatalogueError>),
+}

@@ -1,0 +1,203 @@
+//! The outcomes of recent writes, by which a retry takes effect once.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use tenprint_protocol::{Answers, Refusal, WriteId, limits};
+
+/// Past this, the oldest outcomes are dropped. Their writes still count as applied.
+const OUTCOME_BYTES: u64 = 16 << 20;
+/// Past this, the writers silent for longest are forgotten early.
+const WRITERS: usize = 1 << 16;
+/// Past this, a writer's oldest batches are taken as settled.
+const SLICES_PER_WRITER: usize = 4096;
+const SWEEP_EVERY_MS: u64 = 60_000;
+
+/// Changes only with the log, and by the log's time, so replicas agree on it.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Writers {
+    writers: BTreeMap<u128, Writer>,
+    outcome_bytes: u64,
+    now_ms: u64,
+    swept_ms: u64,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Writer {
+    heard_ms: u64,
+    settled_below: u64,
+    /// By sequence number and position.
+    slices: BTreeMap<(u64, u64), Slice>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+struct Slice {
+    count: u64,
+    outcome: Option<Answers>,
+}
+
+impl Slice {
+    fn size_bytes(&self) -> u64 {
+        self.outcome.as_ref().map_or(0, Answers::size_bytes) as u64
+    }
+}
+
+impl Writer {
+    fn size_bytes(&self) -> u64 {
+        self.slices.values().map(Slice::size_bytes).sum()
+    }
+}
+
+impl Writers {
+    /// The answer for a write that must not be applied again; `None` for a new one.
+    pub fn recall(&self, id: &WriteId, count: usize) -> Option<Result<Answers, Refusal>> {
+        let writer = self.writers.get(&id.writer)?;
+        if id.sequence < writer.settled_below {
+            return Some(Err(Refusal::OutcomeForgotten));
+        }
+        let (&(_, position), slice) = writer
+            .slices
+            .range((id.sequence, 0)..=(id.sequence, id.position))
+            .next_back()?;
+        let skipped = id.position - position;
+        if skipped >= slice.count {
+            return None;
+        }
+        let answers = slice
+            .outcome
+            .as_ref()
+            .and_then(|outcome| outcome.decode(slice.count as usize));
+        let part = answers
+            .as_ref()
+            .and_then(|answers| answers[skipped as usize..].get(..count));
+        Some(part.map(Answers::new).ok_or(Refusal::OutcomeForgotten))
+    }
+
+    pub fn remember(&mut self, now_ms: u64, id: &WriteId, count: usize, outcome: Answers) {
+        self.now_ms = self.now_ms.max(now_ms);
+        let writer = self.writers.entry(id.writer).or_default();
+        writer.heard_ms = self.now_ms;
+        writer.settled_below = writer.settled_below.max(id.settled_below.min(id.sequence));
+        let slice = Slice {
+            count: count as u64,
+            outcome: Some(outcome),
+        };
+        self.outcome_bytes += slice.size_bytes();
+        let replaced = writer.slices.insert((id.sequence, id.position), slice);
+        self.outcome_bytes -= replaced.map_or(0, |slice| slice.size_bytes());
+        while let Some((&(sequence, _), _)) = writer.slices.first_key_value() {
+            if sequence >= writer.settled_below && writer.slices.len() <= SLICES_PER_WRITER {
+                break;
+            }
+            writer.settled_below = writer.settled_below.max(sequence.saturating_add(1));
+            self.outcome_bytes -= writer
+                .slices
+                .pop_first()
+                .map_or(0, |(_, slice)| slice.size_bytes());
+        }
+        if self.outcome_bytes > OUTCOME_BYTES
+            || self.writers.len() > WRITERS
+            || self.now_ms - self.swept_ms > SWEEP_EVERY_MS
+        {
+            self.sweep();
+        }
+    }
+
+    /// Forgets from the longest silent on, until there is room for many more writes.
+    fn sweep(&mut self) {
+        self.swept_ms = self.now_ms;
+        let mut by_age = Vec::from_iter(
+            self.writers
+                .iter()
+                .map(|(&id, writer)| (writer.heard_ms, id)),
+        );
+        by_age.sort_unstable();
+        for (heard_ms, id) in by_age {
+            let has_expired =
+                u128::from(self.now_ms - heard_ms) > limits::WRITER_MEMORY_TIME.as_millis();
+            if has_expired || self.writers.len() > WRITERS / 8 * 7 {
+                self.outcome_bytes -= self
+                    .writers
+                    .remove(&id)
+                    .map_or(0, |writer| writer.size_bytes());
+                continue;
+            }
+            for slice in self
+                .writers
+                .get_mut(&id)
+                .into_iter()
+                .flat_map(|writer| writer.slices.values_mut())
+            {
+                if self.outcome_bytes <= OUTCOME_BYTES / 4 * 3 {
+                    return;
+                }
+                self.outcome_bytes -= slice.size_bytes();
+                slice.outcome = None;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn id(writer: u128, sequence: u64, position: u64) -> WriteId {
+        WriteId {
+            writer,
+            sequence,
+            position,
+            settled_below: sequence,
+        }
+    }
+
+    #[test]
+    fn part_of_an_applied_slice_gets_that_part_of_its_outcome() {
+        let mut writers = Writers::default();
+        writers.remember(0, &id(1, 5, 10), 3, Answers::new(&[None, Some(8), Some(9)]));
+        assert_eq!(
+            writers.recall(&id(1, 5, 11), 1),
+            Some(Ok(Answers::new(&[Some(8)])))
+        );
+        for new in [id(1, 5, 13), id(1, 5, 7), id(1, 6, 10), id(2, 5, 10)] {
+            assert_eq!(writers.recall(&new, 3), None);
+        }
+    }
+
+    #[test]
+    fn a_late_copy_of_a_settled_write_is_not_applied() {
+        let mut writers = Writers::default();
+        writers.remember(0, &id(1, 5, 0), 1, Answers::new(&[Some(1)]));
+        writers.remember(0, &id(1, 6, 0), 1, Answers::new(&[None]));
+        assert_eq!(
+            writers.recall(&id(1, 5, 0), 1),
+            Some(Err(Refusal::OutcomeForgotten))
+        );
+        assert_eq!(writers.outcome_bytes, 1);
+    }
+
+    #[test]
+    fn outcomes_are_bounded_and_silent_writers_expire() {
+        let mut writers = Writers::default();
+        let large = Answers::new(&vec![Some(1); limits::BATCH_KEYS]);
+        for writer in 0..20 {
+            writers.remember(
+                writer as u64,
+                &id(writer, 0, 0),
+                limits::BATCH_KEYS,
+                large.clone(),
+            );
+            assert!(writers.outcome_bytes <= OUTCOME_BYTES);
+        }
+        assert_eq!(
+            writers.recall(&id(0, 0, 0), 1),
+            Some(Err(Refusal::OutcomeForgotten))
+        );
+        assert_eq!(
+            writers.recall(&id(19, 0, 0), 1),
+            Some(Ok(Answers::new(&[Some(1)])))
+        );
+        writers.remember(3_600_000, &id(99, 0, 0), 1, Answers::new(&[None]));
+        assert_eq!((writers.writers.len(), writers.outcome_bytes), (1, 1));
+    }
+}

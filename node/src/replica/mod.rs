@@ -1,0 +1,153 @@
+//! A running member of one Raft group.
+
+mod election;
+mod lifecycle;
+mod membership;
+mod registry;
+mod requests;
+mod split;
+mod upkeep;
+
+use std::{sync::Arc, time::Duration};
+
+pub(crate) use election::{Election, LEADER_SILENCE};
+pub(crate) use lifecycle::{discard, force_sole_voter, start_due, stop_all};
+use openraft::{
+    Raft, RaftMetrics, ReadPolicy, ServerState,
+    alias::WatchReceiverOf,
+    async_runtime::WatchReceiver,
+    errors::{ClientWriteError, RaftError},
+};
+use parking_lot::Mutex;
+pub(crate) use registry::{Phase, Registry};
+use tenprint_coordinator::ReplicaId;
+use tenprint_protocol::{RangeId, Refusal};
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    error::unavailable,
+    machine::{Adapter, Machine},
+    peer::Peers,
+    raft::{Ballot, Command, LogStore, Members, Outcome, Types},
+    range::ClaimTable,
+};
+
+/// How long a proposal or a read-index check may take before its outcome counts as unknown.
+const CONSENSUS_TIME: Duration = Duration::from_secs(30);
+
+pub(crate) struct Replica {
+    pub range: RangeId,
+    pub id: ReplicaId,
+    pub raft: Raft<Types, Adapter>,
+    pub machine: Arc<Machine>,
+    pub log: LogStore,
+    pub election: Election,
+    peers: Arc<Peers>,
+    metrics: WatchReceiverOf<Types, RaftMetrics<Types>>,
+    claims: Mutex<ClaimTable>,
+    /// Held while this replica drives a split or a membership change.
+    reshaping: tokio::sync::Mutex<()>,
+    /// A page may have outgrown its size.
+    grown: Notify,
+    /// Asks the upkeep to read every page now.
+    pub scrub_wanted: Notify,
+    stop: CancellationToken,
+}
+
+/// A replica's place in its group, at one moment.
+pub(crate) struct Role {
+    pub ballot: Ballot,
+    pub is_leader: bool,
+    pub leader: Option<ReplicaId>,
+    /// The latest in the log, committed or not.
+    pub members: Members,
+    pub committed: Option<u64>,
+}
+
+impl Replica {
+    pub fn role(&self) -> Role {
+        let metrics = self.metrics.borrow_watched();
+        Role {
+            ballot: metrics.vote.into(),
+            is_leader: metrics.state == ServerState::Leader,
+            leader: metrics.current_leader,
+            members: metrics.membership_config.membership().into(),
+            committed: metrics.local_committed.map(|id| id.index),
+        }
+    }
+
+    /// The term in which this replica leads, once it has applied all that earlier leaders committed.
+    pub fn leading_term(&self) -> Option<u64> {
+        let role = self.role();
+        let applied = self.machine.summary().progress.applied?;
+        (self.stands_as_leader(&role)
+            && (applied.term, applied.leader) == (role.ballot.term, self.id))
+            .then_some(applied.term)
+    }
+
+    /// The last index that a leader knows each member to have.
+    fn matched(&self) -> Vec<(ReplicaId, Option<u64>)> {
+        let metrics = self.metrics.borrow_watched();
+        metrics
+            .replication
+            .iter()
+            .flatten()
+            .map(|(&member, matched)| (member, matched.map(|id| id.index)))
+            .collect()
+    }
+
+    /// Points the caller at the leader, if one is known.
+    pub fn not_leader(&self) -> Refusal {
+        let leader = self.role().leader.filter(|&leader| leader != self.id);
+        Refusal::NotLeader(leader.and_then(|leader| self.peers.address(leader.node)))
+    }
+
+    /// Resolves once this replica has applied everything acknowledged before the call.
+    pub async fn confirm_leadership(&self) -> Result<(), Refusal> {
+        match tokio::time::timeout(
+            CONSENSUS_TIME,
+            self.raft.ensure_linearizable(ReadPolicy::ReadIndex),
+        )
+        .await
+        {
+            Ok(Ok(_)) => Ok(()),
+            Ok(Err(error)) if error.forward_to_leader().is_some() => Err(self.not_leader()),
+            _ => Err(unavailable(format!(
+                "range {} cannot reach a majority of its replicas",
+                self.range
+            ))),
+        }
+    }
+
+    /// Logs a command and waits for its outcome.
+    pub async fn propose(&self, command: Command) -> Result<Outcome, Refusal> {
+        match self.propose_once(command.clone()).await {
+            // An idle group sends no heartbeats, and openraft takes no writes until a majority has answered one.
+            Err(Refusal::NotLeader(_)) if self.role().is_leader => {
+                self.confirm_leadership().await?;
+                self.propose_once(command).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn propose_once(&self, command: Command) -> Result<Outcome, Refusal> {
+        match tokio::time::timeout(CONSENSUS_TIME, self.raft.client_write(command)).await {
+            Ok(Ok(response)) => response.data,
+            Ok(Err(error)) => Err(self.refusal(error)),
+            Err(_) => Err(unavailable(format!(
+                "range {} did not commit in time",
+                self.range
+            ))),
+        }
+    }
+
+    /// Only an entry that never reached the log is known to have no effect.
+    fn refusal(&self, error: RaftError<Types, ClientWriteError<Types>>) -> Refusal {
+        match error {
+            RaftError::APIError(ClientWriteError::ForwardToLeader(_)) => self.not_leader(),
+            other => unavailable(format!("range {}: {other}", self.range)),
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! Taking connections, and answering clients.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use tarpc::context::Context;
+use tenprint_protocol::{
+    Answers, Batch, Claims, Entry, Fence, Fingerprint, Index, LeaseId, RangeId, RangeRef, Refusal,
+    Route, SpaceRoutes, Write,
+    admin::{AdminReply, AdminRequest},
+    catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
+    limits,
+    transport::{self, Incoming, Listener, Service},
+};
+use tokio::sync::Semaphore;
+
+use crate::{
+    control,
+    host::Host,
+    peer::{Peer, PeerServer},
+    range::key_count,
+    replica::Replica,
+};
+
+/// Callers that are being greeted or turned away, on top of those being served.
+const GREETINGS: usize = 1024;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+/// Serves every caller. Never returns.
+pub(crate) async fn accept(host: Arc<Host>, mut listener: Listener) {
+    let clients = Arc::new(Semaphore::new(limits::CONNECTIONS));
+    let greetings = Arc::new(Semaphore::new(GREETINGS));
+    while let Ok(greeting) = greetings.clone().acquire_owned().await {
+        match listener.accept().await {
+            Ok(incoming) => {
+                let clients = clients.clone();
+                host.spawn(|host| serve(host, incoming, greeting, clients));
+            }
+            Err(error) => {
+                tracing::debug!("cannot accept a connection: {error}");
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+async fn serve(
+    host: Arc<Host>,
+    incoming: Incoming,
+    greeting: tokio::sync::OwnedSemaphorePermit,
+    clients: Arc<Semaphore>,
+) {
+    let mut _place = None;
+    // Peers are not counted, so that clients cannot crowd replication out.
+    let admit = |service| {
+        if service == Service::Index {
+            let full = |_| format!("it has its limit of {} connections", limits::CONNECTIONS);
+            _place = Some(clients.try_acquire().map_err(full)?);
+        }
+        Ok(())
+    };
+    let greeted = incoming.greet(admit).await;
+    drop(greeting);
+    let served = match greeted {
+        Ok((Service::Index, connection)) => {
+            transport::serve(connection, |request| {
+                request.execute(IndexServer(host.clone()).serve())
+            })
+            .await
+        }
+        Ok((Service::Peer, connection)) => {
+            transport::serve(connection, |request| {
+                request.execute(PeerServer(host.clone()).serve())
+            })
+            .await
+        }
+        Err(error) => Err(std::io::Error::other(error)),
+    };
+    if let Err(error) = served {
+        tracing::debug!("a connection ended: {error}");
+    }
+}
+
+#[derive(Clone)]
+struct IndexServer(Arc<Host>);
+
+impl IndexServer {
+    /// Runs a request on the range's replica, and adds the routes that a stale client needs.
+    async fn on<T, F>(
+        &self,
+        range: RangeRef,
+        request: impl FnOnce(Arc<Replica>) -> F,
+    ) -> Result<T, Refusal>
+    where
+        F: Future<Output = Result<T, Refusal>>,
+    {
+        if !self
+            .0
+            .peers
+            .me()
+            .is_ok_and(|me| me.cluster == range.cluster)
+            || range.id == RangeId::COORDINATOR
+        {
+            return Err(Refusal::StaleRoute(Vec::new()));
+        }
+        let replica = self.0.registry.running(range.id)?;
+        request(replica.clone())
+            .await
+            .map_err(|refusal| match refusal {
+                Refusal::StaleRoute(_) => Refusal::StaleRoute(self.routes_from(&replica, range)),
+                other => other,
+            })
+    }
+
+    /// The range as it is now, and the ranges on this node that follow it without a gap.
+    fn routes_from(&self, parent: &Replica, stale: RangeRef) -> Vec<Route> {
+        const MOST_ROUTES: usize = 8;
+        let (replicas, first) = (self.0.registry.all_running(), parent.machine.descriptor());
+        let space = first.space;
+        let chain = std::iter::successors(Some(first), |range| {
+            let follows = |replica: &&Arc<Replica>| {
+                let next = replica.machine.summary();
+                next.space == space
+                    && Some(next.interval.start) == range.interval.end
+                    && next.epoch > stale.epoch
+            };
+            replicas
+                .iter()
+                .find(follows)
+                .map(|replica| replica.machine.descriptor())
+        });
+        let leader = parent.role().leader.map(|leader| leader.node);
+        chain
+            .take(MOST_ROUTES)
+            .map(|range| {
+                control::route(stale.cluster, &range, leader, |node| {
+                    self.0.peers.address(node)
+                })
+            })
+            .collect()
+    }
+}
+
+impl Index for IndexServer {
+    async fn routes(self, _: Context, space: String, create: bool) -> Result<SpaceRoutes, Refusal> {
+        control::routes(&self.0, space, create).await
+    }
+
+    async fn query(
+        self,
+        _: Context,
+        range: RangeRef,
+        keys: Batch<Fingerprint>,
+    ) -> Result<Answers, Refusal> {
+        let count = keys.len() as u64;
+        let answers = self
+            .on(range, |replica| async move {
+                replica.query(range.epoch, keys).await
+            })
+            .await?;
+        self.0.lookups.fetch_add(count, Relaxed);
+        Ok(answers)
+    }
+
+    async fn write(self, _: Context, range: RangeRef, write: Write) -> Result<Answers, Refusal> {
+        let (host, count) = (&self.0, key_count(&write.change) as u64);
+        let answers = self
+            .on(range, |replica| async move {
+                replica.write(host, range.epoch, write).await
+            })
+            .await?;
+        host.writes.fetch_add(count, Relaxed);
+        Ok(answers)
+    }
+
+    async fn scan(
+        self,
+        _: Context,
+        range: RangeRef,
+        from: Fingerprint,
+        limit: u32,
+    ) -> Result<Batch<Entry>, Refusal> {
+        self.on(range, |replica| async move {
+            replica.scan(range.epoch, from, limit as usize).await
+        })
+        .await
+    }
+
+    async fn claim(
+        self,
+        _: Context,
+        range: RangeRef,
+        lease: LeaseId,
+        keys: Batch<Fingerprint>,
+    ) -> Result<Claims, Refusal> {
+        let count = keys.len() as u64;
+        let claims = self
+            .on(range, |replica| async move {
+                replica.claim(range.epoch, lease, keys).await
+            })
+            .await?;
+        self.0.lookups.fetch_add(count, Relaxed);
+        Ok(claims)
+    }
+
+    async fn hold_claims(
+        self,
+        _: Context,
+        range: RangeRef,
+        lease: LeaseId,
+        keep: bool,
+    ) -> Result<(), Refusal> {
+        self.on(range, |replica| async move {
+            replica.hold_claims(range.epoch, lease, keep)
+        })
+        .await
+    }
+
+    async fn fence(self, _: Context, range: RangeRef, fence: Fence) -> Result<(), Refusal> {
+        self.on(range, |replica| async move {
+            replica.fence(range.epoch, fence).await
+        })
+        .await
+    }
+
+    async fn catalogue(
+        self,
+        _: Context,
+        request: CatalogueRequest,
+    ) -> Result<Result<CatalogueReply, CatalogueError>, Refusal> {
+        control::catalogue(&self.0, request).await
+    }
+
+    async fn admin(self, _: Context, request: AdminRequest) -> Result<AdminReply, Refusal> {
+        control::admin(&self.0, request).await
+    }
+}
