@@ -66,13 +66,13 @@ impl Machine {
                     .map(|()| range.raise_fence(fence))
                     .map(|()| Outcome::Done));
             }
-            (Command::Cut(points), State::Range(_)) => inner.index.cut(points)?,
+            (Command::Cut(points), State::Range(_)) => inner.index.cut(points),
             (&Command::Split { epoch, at, child }, _) => {
                 return self.split(inner, epoch, at, child);
             }
             (&Command::Narrow { epoch, end }, State::Range(range)) => {
                 if epoch > range.epoch && inner.index.interval().split_at(end).is_some() {
-                    inner.index.cut(&[end])?;
+                    inner.index.cut(&[end]);
                     inner.index.split(end, None)?;
                     range.epoch = epoch;
                     self.checkpoint_wanted.notify_one();
@@ -126,7 +126,7 @@ impl Machine {
         let folder =
             (voters.contains(&self.id) && !self.registry.knows(child)).then(FolderId::random);
         let path = folder.map(|folder| self.registry.folder.replica(folder));
-        inner.index.cut(&[at])?;
+        inner.index.cut(&[at]);
         let split = inner.index.split(
             at,
             path.as_deref()

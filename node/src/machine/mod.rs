@@ -313,5 +313,5 @@ fn decode_stamp(bytes: &[u8]) -> Result<Stamp, IndexError> {
 
 /// Whether the error is one that waiting may cure, such as a full disk.
 pub(crate) fn is_passing(error: &IndexError) -> bool {
-    matches!(error, IndexError::Io(error) if error.raw_os_error() != Some(rustix::io::Errno::IO.raw_os_error()))
+    matches!(error, IndexError::Io(error) if error.kind() != std::io::ErrorKind::InvalidInput)
 }
