@@ -52,12 +52,9 @@ pub(super) async fn offer(
     }
     let registry = host.registry.clone();
     blocking(move || {
-        registry.create(
-            range,
-            id,
-            (offer.space, offer.interval),
-            &Stamp::blank(offer.space),
-        )?;
+        let blank = Stamp::blank(offer.space);
+        let created = registry.create(range, id, (offer.space, offer.interval), &blank);
+        created.inspect_err(|_| failpoint::pause_blocking("snapshot-refused"))?;
         resume(&registry.folder.incoming_for(range), &offer.files).map_err(unavailable)
     })
     .await
