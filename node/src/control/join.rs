@@ -17,7 +17,7 @@ use crate::{
     NodeError,
     error::{blocking, unavailable},
     host::Host,
-    machine::{CoordinatorState, Stamp, State},
+    machine::{CoordinatorState, Home, Stamp, State},
     peer::{Directory, Hello, Lane, Member, Peers},
     raft::{Edit, Store},
     replica::Registry,

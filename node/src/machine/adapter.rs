@@ -5,19 +5,18 @@ use std::{io, sync::Arc, time::Duration};
 use futures::{Stream, TryStreamExt};
 use openraft::{
     OptionalSend, RaftSnapshotBuilder, Snapshot,
-    alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf},
     storage::{EntryResponder, RaftStateMachine},
+    type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf},
 };
 use tenprint_index::{IndexError, RangeIndex};
 use tenprint_protocol::{RangeId, Refusal};
 use tokio_util::sync::CancellationToken;
 
-use super::{Machine, Progress, Stamp, is_passing, open_folder};
+use super::{Home, Machine, Progress, Stamp, is_passing, open_folder};
 use crate::{
     error::blocking,
     folder::{self, FolderId},
     raft::{LogEntry, LogStore, Outcome, Types},
-    replica::Registry,
 };
 
 const RETRY_EVERY: Duration = Duration::from_millis(500);
@@ -31,7 +30,7 @@ pub(crate) enum SnapshotData {
 
 /// A checked folder of page files from a peer. Deleted unless it is installed.
 pub(crate) struct Received {
-    registry: Arc<Registry>,
+    home: Arc<dyn Home>,
     folder: FolderId,
     index: RangeIndex,
     pub stamp: Box<Stamp>,
@@ -40,12 +39,11 @@ pub(crate) struct Received {
 
 impl Received {
     /// Opens the folder and reads it all, so that damage never spreads. Blocks.
-    pub fn check(registry: Arc<Registry>, folder: FolderId) -> Result<Self, IndexError> {
-        let opened = open_folder(&registry, folder);
-        let (index, stamp) =
-            opened.inspect_err(|_| folder::remove(&registry.folder.replica(folder)))?;
+    pub fn check(home: Arc<dyn Home>, folder: FolderId) -> Result<Self, IndexError> {
+        let opened = open_folder(&*home, folder);
+        let (index, stamp) = opened.inspect_err(|_| folder::remove(&home.path(folder)))?;
         let received = Self {
-            registry,
+            home,
             folder,
             index,
             stamp: stamp.into(),
@@ -68,7 +66,7 @@ impl Drop for Received {
     fn drop(&mut self) {
         if !self.kept {
             self.index.close();
-            folder::remove(&self.registry.folder.replica(self.folder));
+            folder::remove(&self.home.path(self.folder));
         }
     }
 }
@@ -86,7 +84,7 @@ impl Adapter {
         let entry = Arc::new(entry);
         loop {
             if self.machine.range != RangeId::COORDINATOR {
-                self.machine.registry.engine.room().await;
+                self.machine.home.engine().room().await;
             }
             let (machine, entry) = (self.machine.clone(), entry.clone());
             match blocking(move || machine.apply(&entry)).await {
@@ -164,10 +162,9 @@ impl RaftStateMachine<Types> for Adapter {
         let machine = self.machine.clone();
         let install = move || match snapshot {
             SnapshotData::Received(received) => machine.install(received),
-            SnapshotData::Local(source) => machine.install(Received::check(
-                source.registry.clone(),
-                source.export()?.0,
-            )?),
+            SnapshotData::Local(source) => {
+                machine.install(Received::check(source.home.clone(), source.export()?.0)?)
+            }
         };
         blocking(install).await.map_err(io::Error::other)
     }

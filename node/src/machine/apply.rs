@@ -123,9 +123,8 @@ impl Machine {
         let stamp = Stamp::birth(Version::FIRST, first_ids, State::Range(halved.clone()));
 
         failpoint::pause_blocking("split-committed");
-        let folder =
-            (voters.contains(&self.id) && !self.registry.knows(child)).then(FolderId::random);
-        let path = folder.map(|folder| self.registry.folder.replica(folder));
+        let folder = (voters.contains(&self.id) && !self.home.knows(child)).then(FolderId::random);
+        let path = folder.map(|folder| self.home.path(folder));
         inner.index.cut(&[at]);
         let split = inner.index.split(
             at,
@@ -138,7 +137,7 @@ impl Machine {
             failpoint::pause_blocking("split-child-written");
             let id = ReplicaId::first(self.id.node);
             if self
-                .registry
+                .home
                 .add_child(
                     self.range,
                     child,

@@ -6,6 +6,7 @@
 
 mod adapter;
 mod apply;
+mod home;
 mod stamp;
 #[cfg(test)]
 mod tests;
@@ -13,6 +14,7 @@ mod tests;
 use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 pub(crate) use adapter::{Adapter, Received, SnapshotData};
+pub(crate) use home::Home;
 use parking_lot::Mutex;
 pub(crate) use stamp::{CoordinatorState, Progress, Stamp, State};
 use tenprint_coordinator::{ClusterState, Descriptor, ReplicaId, Version};
@@ -20,16 +22,13 @@ use tenprint_index::{IndexError, RangeIndex, View};
 use tenprint_protocol::{Epoch, Interval, RangeId, SpaceId, failpoint};
 use tokio::sync::{Notify, watch};
 
-use crate::{
-    folder::{self, FolderId},
-    replica::Registry,
-};
+use crate::folder::{self, FolderId};
 
 /// See the module. Methods that return an [`IndexError`] block.
 pub(crate) struct Machine {
     pub range: RangeId,
     pub id: ReplicaId,
-    registry: Arc<Registry>,
+    home: Arc<dyn Home>,
     /// Held through a checkpoint or an install. Taken before `inner`.
     persisting: Mutex<()>,
     /// Held through an apply, so never taken on an async thread.
@@ -123,17 +122,17 @@ impl Inner {
 
 impl Machine {
     pub fn open(
-        registry: Arc<Registry>,
+        home: Arc<dyn Home>,
         range: RangeId,
         id: ReplicaId,
         folder: FolderId,
     ) -> Result<Self, IndexError> {
-        let (index, stamp) = open_folder(&registry, folder)?;
+        let (index, stamp) = open_folder(&*home, folder)?;
         let inner = Inner::new(index, folder, stamp);
         Ok(Self {
             range,
             id,
-            registry,
+            home,
             persisting: Mutex::new(()),
             summary: watch::Sender::new(inner.summary()),
             inner: Mutex::new(inner),
@@ -178,7 +177,7 @@ impl Machine {
 
     /// Whether the node's log writes are waiting for room on the disk.
     pub fn is_stalled(&self) -> bool {
-        self.registry.store.is_stalled()
+        self.home.is_stalled()
     }
 
     fn lock_open(&self) -> Result<parking_lot::MutexGuard<'_, Inner>, IndexError> {
@@ -191,13 +190,13 @@ impl Machine {
         let summary = inner.summary();
         let before = self.summary.send_replace(summary.clone());
         if (before.interval, before.folder) != (summary.interval, summary.folder) {
-            self.registry
+            self.home
                 .reserve(self.range, summary.space, summary.interval);
         }
         if (before.epoch, before.progress.members_since)
             != (summary.epoch, summary.progress.members_since)
         {
-            self.registry.news.notify_one();
+            self.home.announce();
         }
     }
 
@@ -234,7 +233,7 @@ impl Machine {
             .lock_open()
             .map(|inner| (inner.index.clone(), inner.durable_interval))?;
         let folder = FolderId::random();
-        let path = self.registry.folder.replica(folder);
+        let path = self.home.path(folder);
         let stamp = index.export(&path).and_then(|stamp| decode_stamp(&stamp));
         Ok((
             folder,
@@ -248,7 +247,7 @@ impl Machine {
         let _persisting = self.persisting.lock();
         let mut inner = self.lock_open()?;
         let (index, folder, stamp) = received.keep();
-        self.registry
+        self.home
             .record(self.range, self.id, folder)
             .map_err(|_| IndexError::Closed)?;
         let bytes = inner.applied_bytes;
@@ -261,7 +260,7 @@ impl Machine {
         self.publish(&inner);
         drop(inner);
         old.index.close();
-        folder::remove(&self.registry.folder.replica(old.folder));
+        folder::remove(&self.home.path(old.folder));
         Ok(())
     }
 
@@ -299,8 +298,8 @@ impl Machine {
     }
 }
 
-fn open_folder(registry: &Registry, folder: FolderId) -> Result<(RangeIndex, Stamp), IndexError> {
-    let (index, stamp) = RangeIndex::open(&registry.engine, &registry.folder.replica(folder))?;
+fn open_folder(home: &dyn Home, folder: FolderId) -> Result<(RangeIndex, Stamp), IndexError> {
+    let (index, stamp) = RangeIndex::open(home.engine(), &home.path(folder))?;
     let stamp = decode_stamp(&stamp).inspect_err(|_| index.close())?;
     Ok((index, stamp))
 }

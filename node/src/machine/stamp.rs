@@ -4,7 +4,7 @@ use std::{io, sync::Arc};
 
 use openraft::{
     StoredMembership,
-    alias::{SnapshotMetaOf, StoredMembershipOf},
+    type_config::alias::{SnapshotMetaOf, StoredMembershipOf},
 };
 use serde::{Deserialize, Serialize};
 use tenprint_coordinator::{Catalogue, ClusterState, ReplicaId, Version};

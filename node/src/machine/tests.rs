@@ -18,6 +18,7 @@ use crate::{
     folder::DataFolder,
     raft::{Command, LogEntry, LogStore, Members, Outcome, Payload, Position, Types},
     range::RangeState,
+    replica::Registry,
 };
 
 const MEMORY_BYTES: u64 = 64 << 20;

@@ -7,13 +7,13 @@ use std::{
 
 use openraft::{
     EmptyNode, OptionalSend, RaftNetworkFactory, RaftNetworkV2,
-    alias::{SnapshotOf, VoteOf},
     errors::{RPCError, ReplicationClosed, StreamingError, Unreachable},
     network::RPCOption,
     raft::{
         AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest,
         TransferLeaderResponse, VoteRequest, VoteResponse,
     },
+    type_config::alias::{SnapshotOf, VoteOf},
 };
 use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::RangeId;

@@ -11,8 +11,8 @@ use std::{
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use openraft::{
     LogState, OptionalSend, RaftLogReader,
-    alias::{EntryOf, LogIdOf, VoteOf},
     storage::{IOFlushed, RaftLogStorage},
+    type_config::alias::{EntryOf, LogIdOf, VoteOf},
 };
 use parking_lot::Mutex;
 use tenprint_coordinator::ReplicaId;

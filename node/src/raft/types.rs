@@ -7,8 +7,8 @@ use std::{collections::BTreeSet, io};
 
 use openraft::{
     EmptyNode, Entry, EntryPayload, Membership, Vote,
-    alias::{EntryOf, LogIdOf, VoteOf},
     impls::leader_id_adv::LeaderId,
+    type_config::alias::{EntryOf, LogIdOf, VoteOf},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tenprint_coordinator::{ReplicaId, Version};

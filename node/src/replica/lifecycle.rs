@@ -11,7 +11,7 @@ use super::{LEADER_SILENCE, Phase, Replica};
 use crate::{
     error::{blocking, unavailable},
     host::Host,
-    machine::{Adapter, Machine, is_passing},
+    machine::{Adapter, Home, Machine, is_passing},
     peer::Network,
     raft::{LogEntry, LogStore, Members, Payload, Position},
 };

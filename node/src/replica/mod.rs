@@ -14,9 +14,9 @@ pub(crate) use election::{Election, LEADER_SILENCE};
 pub(crate) use lifecycle::{discard, force_sole_voter, start_due, stop_all};
 use openraft::{
     Raft, RaftMetrics, ReadPolicy, ServerState,
-    alias::WatchReceiverOf,
     async_runtime::WatchReceiver,
     errors::{ClientWriteError, RaftError},
+    type_config::alias::WatchReceiverOf,
 };
 use parking_lot::Mutex;
 pub(crate) use registry::{Phase, Registry};

@@ -1,6 +1,6 @@
 //! Which replicas this node holds, and which intervals they reserve.
 
-use std::{collections::BTreeMap, io, sync::Arc};
+use std::{collections::BTreeMap, io, path::PathBuf, sync::Arc};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -13,7 +13,7 @@ use super::Replica;
 use crate::{
     error::unavailable,
     folder::{self, DataFolder, FolderId},
-    machine::Stamp,
+    machine::{Home, Stamp},
     raft::{Edit, LogStore, Store},
 };
 
@@ -108,11 +108,6 @@ impl Registry {
         })
     }
 
-    /// Whether this node holds, or ever held, a replica of the range.
-    pub fn knows(&self, range: RangeId) -> bool {
-        self.slots.lock().contains_key(&range)
-    }
-
     pub fn get(&self, range: RangeId) -> Option<(ReplicaId, Phase)> {
         self.slots
             .lock()
@@ -182,14 +177,6 @@ impl Registry {
         }
     }
 
-    /// Notes the interval that a replica has now.
-    pub fn reserve(&self, range: RangeId, space: SpaceId, interval: Interval) {
-        self.slots
-            .lock()
-            .entry(range)
-            .and_modify(|slot| slot.reservation = Some((space, interval)));
-    }
-
     /// Reserves the interval of a Raft snapshot, where that is more than the replica has.
     pub fn widen(&self, range: RangeId, wanted: Reservation) -> Result<(), Refusal> {
         let mut slots = self.slots.lock();
@@ -255,51 +242,6 @@ impl Registry {
         Ok(())
     }
 
-    /// Registers the folder that a split has written. The parent's reservation covers it. Blocks.
-    pub fn add_child(
-        &self,
-        parent: RangeId,
-        range: RangeId,
-        id: ReplicaId,
-        folder: FolderId,
-        part: Reservation,
-    ) -> io::Result<()> {
-        self.slots.lock().insert(
-            range,
-            Slot {
-                id,
-                folder: None,
-                reservation: Some(part),
-                phase: Phase::Busy,
-            },
-        );
-        self.record(range, id, folder)?;
-        self.put(
-            range,
-            Phase::Due {
-                parent: Some(parent),
-            },
-        );
-        Ok(())
-    }
-
-    /// Makes `folder` the replica's folder, durably. Blocks.
-    pub fn record(&self, range: RangeId, id: ReplicaId, folder: FolderId) -> io::Result<()> {
-        self.store.write_blocking(vec![
-            Registration {
-                range,
-                id,
-                folder: Some(folder),
-            }
-            .into_edit()?,
-        ])?;
-        self.slots
-            .lock()
-            .entry(range)
-            .and_modify(|slot| slot.folder = Some(folder));
-        Ok(())
-    }
-
     /// Deletes a stopped replica that the caller has taken, and leaves its tombstone. Blocks.
     pub fn bury(&self, range: RangeId, id: ReplicaId) -> io::Result<()> {
         let tombstone = Registration {
@@ -321,6 +263,78 @@ impl Registry {
                 folder: None,
                 reservation: None,
                 phase: Phase::Gone,
+            },
+        );
+        Ok(())
+    }
+}
+
+impl Home for Registry {
+    fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    fn path(&self, folder: FolderId) -> PathBuf {
+        self.folder.replica(folder)
+    }
+
+    fn is_stalled(&self) -> bool {
+        self.store.is_stalled()
+    }
+
+    fn announce(&self) {
+        self.news.notify_one();
+    }
+
+    fn knows(&self, range: RangeId) -> bool {
+        self.slots.lock().contains_key(&range)
+    }
+
+    fn reserve(&self, range: RangeId, space: SpaceId, interval: Interval) {
+        self.slots
+            .lock()
+            .entry(range)
+            .and_modify(|slot| slot.reservation = Some((space, interval)));
+    }
+
+    fn record(&self, range: RangeId, id: ReplicaId, folder: FolderId) -> io::Result<()> {
+        self.store.write_blocking(vec![
+            Registration {
+                range,
+                id,
+                folder: Some(folder),
+            }
+            .into_edit()?,
+        ])?;
+        self.slots
+            .lock()
+            .entry(range)
+            .and_modify(|slot| slot.folder = Some(folder));
+        Ok(())
+    }
+
+    fn add_child(
+        &self,
+        parent: RangeId,
+        range: RangeId,
+        id: ReplicaId,
+        folder: FolderId,
+        part: Reservation,
+    ) -> io::Result<()> {
+        self.slots.lock().insert(
+            range,
+            Slot {
+                id,
+                folder: None,
+                reservation: Some(part),
+                phase: Phase::Busy,
+            },
+        );
+        self.record(range, id, folder)?;
+        self.put(
+            range,
+            Phase::Due {
+                parent: Some(parent),
             },
         );
         Ok(())
