@@ -1,0 +1,241 @@
+//! A repository: a folder or bucket prefix of sealed files, and the keys to them.
+//!
+//! This module knows how files are named, sealed and reached. What is inside
+//! containers and snapshots is for other modules. `docs/format.md` has the bytes.
+
+mod config;
+mod files;
+mod keys;
+mod location;
+mod seal;
+mod store;
+
+use std::{
+    fmt, fs, io::ErrorKind, os::unix::fs::DirBuilderExt, path::Path, sync::Arc, time::Duration,
+};
+
+use futures::TryStreamExt;
+use object_store::ObjectStore;
+use tenprint_client::{
+    chunk::{Cut, Settings, Splitter},
+    hash::Fingerprinter,
+};
+use tenprint_protocol::Fingerprint;
+use tokio::runtime::Handle;
+
+use self::config::{CONFIG, Config, Master, json_file, read_json};
+pub use self::{
+    config::RepositoryId,
+    files::FileKind,
+    keys::{Key, KeyOrigin, Password},
+    location::Location,
+};
+pub(crate) use self::{
+    seal::{SEAL_BYTES, Sealer},
+    store::{Store, unless_missing},
+};
+use crate::{Error, Result};
+
+/// How long a cloud store may be out before a request to it fails.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+/// The same for the first request, whose failure more likely means a wrong address.
+const FIRST_PATIENCE: Duration = Duration::from_secs(5);
+
+/// An open repository. Clones share everything.
+///
+/// ```
+/// use tenprint_backup::{Error, Location, Repository};
+///
+/// # #[tokio::main] async fn main() -> Result<(), Error> {
+/// # let folder = tempfile::tempdir().unwrap();
+/// let location = Location::local(folder.path());
+/// let made = Repository::init(&location, Default::default(), None).await?;
+/// let opened = Repository::open(&location, || Err(Error::WrongPassword)).await?;
+/// assert_eq!(made.id(), opened.id());
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Repository(Arc<Inner>);
+
+struct Inner {
+    store: Store,
+    /// Where it was opened. Blocking callers have their work done there.
+    runtime: Handle,
+    id: RepositoryId,
+    settings: Settings,
+    master: Master,
+    /// The key that opened it, if it is encrypted.
+    key: Option<String>,
+    sealer: Sealer,
+    splitter: Splitter,
+    fingerprinter: Fingerprinter,
+}
+
+impl Repository {
+    /// Makes a repository, which is encrypted if there is a password.
+    pub async fn init(
+        location: &Location,
+        settings: Settings,
+        password: Option<&Password>,
+    ) -> Result<Self> {
+        (settings.check()).map_err(|cause| Error::Invalid(cause.to_string()))?;
+        if let Some(path) = location.local_path() {
+            make_folder(path).map_err(|cause| Error::io(format!("make {location}"), cause))?;
+        }
+        let taken = || Error::AlreadyInitialised {
+            location: location.to_string(),
+        };
+        let store = Store::connect(location, FIRST_PATIENCE)?;
+        if unless_missing(store.size(&CONFIG.into()).await)?.is_some()
+            || store
+                .list(crate::container::FOLDER)
+                .try_next()
+                .await?
+                .is_some()
+        {
+            return Err(taken());
+        }
+        let master = Master(rand::random());
+        let config = Config::new(master, password.is_some(), &settings);
+        // The config comes last: once it exists, the repository can be opened.
+        let mut key = None;
+        if let Some(password) = password {
+            key = Some(keys::wrap(&store, config.id, master, password, &KeyOrigin::here()).await?);
+        }
+        if !store.create(&CONFIG.into(), json_file(&config)).await? {
+            if let Some(key) = key {
+                store.delete(&keys::path_of(&key)).await?;
+            }
+            return Err(taken());
+        }
+        Self::assemble(location, &config, master, key)
+    }
+
+    /// Opens a repository. `password` is called only if it is encrypted.
+    pub async fn open(
+        location: &Location,
+        password: impl FnOnce() -> Result<Password>,
+    ) -> Result<Self> {
+        let absent = || Error::NoRepository {
+            location: location.to_string(),
+        };
+        if let Some(path) = location.local_path()
+            && let Err(cause) = fs::metadata(path.join(CONFIG))
+        {
+            return Err(match cause.kind() {
+                ErrorKind::NotFound | ErrorKind::NotADirectory => absent(),
+                _ => Error::io(format!("open {location}"), cause),
+            });
+        }
+        let store = Store::connect(location, FIRST_PATIENCE)?;
+        let config: Config = read_json(&store, &CONFIG.into())
+            .await?
+            .ok_or_else(absent)?;
+        match config.master {
+            Some(master) => Self::assemble(location, &config, master, None),
+            None => {
+                let (key, master) = keys::unwrap(&store, config.id, &password()?).await?;
+                Self::assemble(location, &config, master, Some(key))
+            }
+        }
+    }
+
+    fn assemble(
+        location: &Location,
+        config: &Config,
+        master: Master,
+        key: Option<String>,
+    ) -> Result<Self> {
+        let sealer = master.sealer(key.is_some());
+        let settings = config.settings(&sealer)?;
+        let secret = master.chunking_secret();
+        let splitter = Splitter::new(&settings, &secret);
+        Ok(Self(Arc::new(Inner {
+            store: Store::connect(location, PATIENCE)?,
+            runtime: Handle::current(),
+            id: config.id,
+            settings,
+            master,
+            key,
+            sealer,
+            splitter: splitter.map_err(|cause| Error::Invalid(cause.to_string()))?,
+            fingerprinter: Fingerprinter::new(settings.hash, &secret),
+        })))
+    }
+
+    /// The repository's id.
+    pub fn id(&self) -> RepositoryId {
+        self.0.id
+    }
+
+    /// How its streams are cut and fingerprinted.
+    pub fn settings(&self) -> Settings {
+        self.0.settings
+    }
+
+    /// Where it lies.
+    pub fn location(&self) -> &Location {
+        &self.0.store.location
+    }
+
+    /// Whether its content is encrypted.
+    pub fn is_encrypted(&self) -> bool {
+        self.0.sealer.encrypts()
+    }
+
+    /// The object store, rooted at the repository.
+    #[doc(hidden)]
+    pub fn store(&self) -> &dyn ObjectStore {
+        &*self.0.store.objects
+    }
+
+    pub(crate) fn files(&self) -> &Store {
+        &self.0.store
+    }
+
+    pub(crate) fn sealer(&self) -> &Sealer {
+        &self.0.sealer
+    }
+
+    pub(crate) fn splitter(&self) -> &Splitter {
+        &self.0.splitter
+    }
+
+    pub(crate) fn fingerprinter(&self) -> &Fingerprinter {
+        &self.0.fingerprinter
+    }
+
+    /// The fingerprints of the small chunks that `cuts` make of `bytes`.
+    pub(crate) fn hash_cuts(&self, mut bytes: &[u8], cuts: &[Cut]) -> Vec<Fingerprint> {
+        let smalls = cuts
+            .iter()
+            .filter_map(|cut| bytes.split_off(..cut.length as usize));
+        self.0.fingerprinter.hash_many(&smalls.collect::<Vec<_>>())
+    }
+
+    pub(crate) fn runtime(&self) -> &Handle {
+        &self.0.runtime
+    }
+}
+
+impl fmt::Debug for Repository {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Repository({} at {})", self.id(), self.location())
+    }
+}
+
+/// Makes a private folder whose name survives a power cut.
+fn make_folder(path: &Path) -> std::io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let missing = path
+        .ancestors()
+        .take_while(|folder| !folder.exists())
+        .count();
+    fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(&path)?;
+    let mut parents = path.ancestors().skip(1).take(missing);
+    parents.try_for_each(|parent| fs::File::open(parent)?.sync_all())
+}

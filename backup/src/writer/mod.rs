@@ -1,0 +1,203 @@
+//! Turning streams into recipes, and storing the chunks that are new.
+//!
+//! ```text
+//! feeder threads   read, cut, hash, join into chunks      feeder, grouper
+//! one task         gather chunks into windows             pipeline
+//! a task a window  claim them; find slices for new ones   window, donors
+//! the one task     pack new chunks into frames            packer
+//! a thread a frame compress and seal                      upload
+//! a task each      upload a container, then insert        upload
+//! the one task     turn the answers into recipes          assembly
+//! ```
+//!
+//! Bytes stay in the buffer that they were read into until they are compressed.
+//! A recipe names only what the index answered, so it is ready once the last of
+//! its new chunks has been uploaded and inserted, by this client or by another.
+
+mod assembly;
+mod buffer;
+mod donors;
+mod draft;
+mod feeder;
+mod grouper;
+mod index;
+mod packer;
+mod parked;
+mod pending;
+mod pipeline;
+mod recent;
+mod spill;
+mod stats;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod upload;
+mod window;
+
+use std::sync::{Arc, OnceLock, atomic::AtomicU64};
+
+use parking_lot::Mutex;
+use tenprint_protocol::Fingerprint;
+use tokio::sync::{Semaphore, mpsc};
+use tokio_util::task::AbortOnDropHandle;
+
+use self::{
+    buffer::BufferPool, donors::Donors, draft::Message, index::DryRun, pipeline::Pipeline,
+    recent::Recent, stats::Counters,
+};
+pub use self::{
+    feeder::Feeder,
+    index::ChunkIndex,
+    pending::PendingRecipe,
+    stats::WriteStats,
+    survey::{Survey, Surveyed},
+};
+use crate::{Compression, Content, Error, Repository, Result};
+
+/// The lookahead is counted in units of this many bytes.
+const PERMIT_BYTES: usize = 1 << 10;
+
+/// The longest lookahead. A longer one is taken to mean this.
+const MAX_LOOKAHEAD_BYTES: u64 = 64 << 30;
+
+/// How a [`ChunkWriter`] works. None of it changes what a stream's chunks are.
+#[derive(Debug, Clone)]
+pub struct WriteOptions {
+    /// How much may be read ahead of the index's answers.
+    pub lookahead_bytes: u64,
+    /// How hard to compress.
+    pub compression: Compression,
+    /// The greatest mean rate of uploads, in bytes a second.
+    pub limit_upload: Option<u64>,
+    /// Count what would be stored, but only query the index and write nothing.
+    /// The recipes name containers that do not exist.
+    pub dry_run: bool,
+}
+
+impl Default for WriteOptions {
+    fn default() -> Self {
+        Self {
+            lookahead_bytes: 64 << 20,
+            compression: Compression::default(),
+            limit_upload: None,
+            dry_run: false,
+        }
+    }
+}
+
+/// Stores streams, any number at once, in memory that does not grow with them.
+///
+/// Streams go in through [`Feeder`]s. Dropping the writer abandons whatever has
+/// not been inserted yet; the containers that were finished stay in the index.
+pub struct ChunkWriter {
+    shared: Arc<Shared>,
+    pipeline: tokio::sync::Mutex<Option<AbortOnDropHandle<()>>>,
+}
+
+/// What all of a writer's threads and tasks use.
+struct Shared {
+    repository: Repository,
+    index: Arc<dyn ChunkIndex>,
+    options: WriteOptions,
+    /// Bounded by `lookahead`, since every batch of chunks carries its permits.
+    inbox: mpsc::UnboundedSender<Message>,
+    lookahead: Arc<Semaphore>,
+    lookahead_permits: usize,
+    buffers: Arc<BufferPool>,
+    donors: Donors,
+    /// Chunks lately decided on, for the policies whose decisions depend on that.
+    emitted: Mutex<Recent<Fingerprint, ()>>,
+    next_stream: AtomicU64,
+    counters: Counters,
+    failure: OnceLock<Error>,
+}
+
+impl Shared {
+    /// Records a fatal error, unless an earlier one is its likely cause.
+    fn fail(&self, error: &Error) {
+        self.failure.get_or_init(|| error.clone());
+    }
+
+    /// Why the pipeline has ended.
+    fn failure(&self) -> Error {
+        self.failure.get().cloned().unwrap_or(Error::Stopped)
+    }
+}
+
+impl ChunkWriter {
+    /// Starts a writer whose claims, container ids and inserts go through `index`.
+    pub fn start(
+        repository: &Repository,
+        mut index: Arc<dyn ChunkIndex>,
+        options: WriteOptions,
+    ) -> Self {
+        if options.dry_run {
+            index = Arc::new(DryRun::over(Some(index)));
+        }
+        let (inbox, messages) = mpsc::unbounded_channel();
+        let lookahead_bytes = options.lookahead_bytes.clamp(1, MAX_LOOKAHEAD_BYTES);
+        let lookahead_permits = lookahead_bytes.div_ceil(PERMIT_BYTES as u64) as usize;
+        let shared = Arc::new(Shared {
+            repository: repository.clone(),
+            index,
+            options,
+            inbox,
+            lookahead: Arc::new(Semaphore::new(lookahead_permits)),
+            lookahead_permits,
+            buffers: BufferPool::new(repository.splitter().lookahead_bytes()),
+            donors: Donors::new(repository),
+            emitted: Mutex::default(),
+            next_stream: AtomicU64::new(0),
+            counters: Counters::default(),
+            failure: OnceLock::new(),
+        });
+        let pipeline = repository
+            .runtime()
+            .spawn(Pipeline::run(shared.clone(), messages));
+        Self {
+            shared,
+            pipeline: Some(AbortOnDropHandle::new(pipeline)).into(),
+        }
+    }
+
+    /// Starts a dry run against `space`, or against an empty index. It needs no lease.
+    pub fn start_dry_run(
+        repository: &Repository,
+        space: Option<tenprint_client::Space>,
+        options: WriteOptions,
+    ) -> Self {
+        let options = WriteOptions {
+            dry_run: true,
+            ..options
+        };
+        Self::start(repository, Arc::new(DryRun::of_space(space)), options)
+    }
+
+    /// A way in for streams of one kind, for one thread.
+    pub fn feeder(&self, content: Content) -> Feeder {
+        Feeder::new(self.shared.clone(), content)
+    }
+
+    /// Starts the first pass of a backup that reads twice.
+    pub fn survey(&self) -> Result<Survey> {
+        Survey::new(self.shared.clone())
+    }
+
+    /// What has been done so far.
+    pub fn stats(&self) -> WriteStats {
+        self.shared.counters.read()
+    }
+
+    /// Stores everything that feeders have handed over, and takes no more.
+    pub async fn finish(&self) -> Result<WriteStats> {
+        // The pipeline may have ended already, in which case its failure is recorded.
+        _ = self.shared.inbox.send(Message::Finish);
+        if let Some(pipeline) = self.pipeline.lock().await.take() {
+            pipeline.await?;
+        }
+        self.shared
+            .failure
+            .get()
+            .map_or_else(|| Ok(self.stats()), |error| Err(error.clone()))
+    }
+}

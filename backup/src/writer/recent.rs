@@ -1,0 +1,37 @@
+//! A map that forgets its oldest entries.
+
+use std::hash::Hash;
+
+use hashbrown::HashMap;
+
+/// As many as a hash table of 2^18 slots holds without growing.
+const GENERATION_ENTRIES: usize = (1 << 18) / 8 * 7;
+
+/// Remembers at least the last [`GENERATION_ENTRIES`] inserts, and at most twice as many.
+pub(super) struct Recent<K, V> {
+    young: HashMap<K, V>,
+    old: HashMap<K, V>,
+}
+
+impl<K, V> Default for Recent<K, V> {
+    fn default() -> Self {
+        Self {
+            young: HashMap::new(),
+            old: HashMap::new(),
+        }
+    }
+}
+
+impl<K: Hash + Eq, V> Recent<K, V> {
+    pub(super) fn get(&self, key: &K) -> Option<&V> {
+        self.young.get(key).or_else(|| self.old.get(key))
+    }
+
+    pub(super) fn insert(&mut self, key: K, value: V) {
+        if self.young.len() == GENERATION_ENTRIES {
+            std::mem::swap(&mut self.young, &mut self.old);
+            self.young.clear();
+        }
+        self.young.insert(key, value);
+    }
+}
