@@ -65,6 +65,11 @@ fn classify(error: &(dyn Error + 'static)) -> Option<Exit> {
     if let Some(coded) = error.downcast_ref::<Coded>() {
         return Some(coded.exit);
     }
+    match error.downcast_ref() {
+        Some(tenprint_backup::Error::NoRepository { .. }) => return Some(Exit::NoRepository),
+        Some(tenprint_backup::Error::WrongPassword) => return Some(Exit::WrongPassword),
+        _ => {}
+    }
     let index = error.downcast_ref::<IndexError>();
     let index = index.or_else(|| {
         error

@@ -6,7 +6,9 @@ mod exit;
 mod flags;
 mod logging;
 mod output;
+mod password;
 mod process;
+mod repository;
 mod units;
 
 use std::sync::Arc;

@@ -3,6 +3,8 @@
 mod analyze;
 mod cluster;
 mod index;
+mod init;
+mod key;
 
 use crate::context::Context;
 
@@ -10,6 +12,10 @@ use crate::context::Context;
 pub enum Command {
     /// Compare chunking settings on your own data
     Analyze(analyze::Args),
+    /// Make a new repository
+    Init(init::Args),
+    /// List, add, remove and change the passwords of a repository
+    Key(key::Args),
     /// Use the fingerprint index by itself
     Index(index::Args),
     /// Set up, inspect and manage a cluster
@@ -19,6 +25,8 @@ pub enum Command {
 pub async fn run(command: Command, context: &Context) -> anyhow::Result<()> {
     match command {
         Command::Analyze(args) => analyze::run(args, context).await,
+        Command::Init(args) => init::run(args, context).await,
+        Command::Key(args) => key::run(args, context).await,
         Command::Index(args) => index::run(args, context).await,
         Command::Cluster(args) => cluster::run(args, context).await,
     }

@@ -1,0 +1,80 @@
+//! `tenprint init`.
+
+use serde_json::json;
+use tenprint_backup::Repository;
+use tenprint_client::chunk::{Algorithm, Hash, Policy, Settings};
+
+use crate::{context::Context, exit::Exit, password, repository, units};
+
+const EXAMPLES: &str = "\
+Examples:
+  tenprint --repo /srv/backups init
+  tenprint --repo s3://bucket/laptop --password-file ~/.backup-password init
+  tenprint --repo /srv/backups init --chunker fastcdc --policy none --size 16K
+
+These settings last as long as the repository. `tenprint analyze` compares them on your data.";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Store data unencrypted, with no password
+    #[arg(long)]
+    no_encryption: bool,
+
+    /// The keyed hash of fingerprints: sha1, or blake3 for clients that distrust each other
+    #[arg(long, default_value_t = Settings::default().hash)]
+    hash: Hash,
+
+    /// How streams are cut into chunks
+    #[arg(long, default_value_t = Settings::default().chunker)]
+    chunker: Algorithm,
+
+    /// How those chunks are joined: none, break-apart, k-fixed, k-var or sliced
+    #[arg(long, default_value_t = Settings::default().policy)]
+    policy: Policy,
+
+    /// The mean size of the chunker's chunks
+    #[arg(long, default_value_t = Settings::default().size.into(), value_parser = units::parse_size)]
+    size: u64,
+
+    /// Levels of backup cut points, for the Rabin chunkers
+    #[arg(long, default_value_t = Settings::default().backup_levels, value_name = "LEVELS")]
+    backup_levels: u8,
+}
+
+pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
+    let settings = Settings {
+        chunker: args.chunker,
+        policy: args.policy,
+        size: args.size.try_into().unwrap_or(u32::MAX),
+        hash: args.hash,
+        backup_levels: args.backup_levels,
+    };
+    settings
+        .check()
+        .map_err(|error| Exit::Usage.because(error))?;
+    let location = repository::location(context)?;
+    let password = (!args.no_encryption)
+        .then(|| password::first(&context.flags))
+        .transpose()?;
+    let repository = Repository::init(&location, settings, password.as_ref()).await?;
+    let result = json!({
+        "repository_id": repository.id(),
+        "encrypted": repository.is_encrypted(),
+        "settings": settings,
+    });
+    context.report(&result, |out| {
+        writeln!(out, "Made repository {} at {location}.", repository.id())?;
+        if repository.is_encrypted() {
+            writeln!(
+                out,
+                "Keep the password safe: without it, nothing can be restored."
+            )
+        } else {
+            writeln!(
+                out,
+                "It is not encrypted: whoever can read it can read your files."
+            )
+        }
+    })
+}

@@ -1,0 +1,166 @@
+//! Where passwords come from: a file, a command, the environment, or the terminal.
+
+use std::{
+    env,
+    fs::File,
+    io::{self, IsTerminal, Read},
+    path::Path,
+    process::{Command, Stdio},
+};
+
+use anyhow::{Context as _, anyhow, bail};
+use tenprint_backup::{Password, text::Lines};
+
+use crate::{exit::Exit, flags::Flags};
+
+const VARIABLE: &str = "TENPRINT_PASSWORD";
+const LINE_BYTES: usize = 4096;
+
+/// A file of blank lines is read no further than this.
+const SOURCE_BYTES: u64 = 1 << 20;
+
+/// Whether a password was given in any way.
+pub fn is_given(flags: &Flags) -> bool {
+    flags.password_file.is_some()
+        || flags.password_command.is_some()
+        || env::var_os(VARIABLE).is_some_and(|value| !value.is_empty())
+}
+
+/// The password of an existing repository.
+pub fn existing(flags: &Flags) -> anyhow::Result<Password> {
+    given(flags)?.map_or_else(|| prompt("Password of the repository: ", HOW_TO_GIVE), Ok)
+}
+
+/// The password of a new repository.
+pub fn first(flags: &Flags) -> anyhow::Result<Password> {
+    given(flags)?.map_or_else(|| prompt_twice(HOW_TO_GIVE), Ok)
+}
+
+/// The password of a new key.
+pub fn another(file: Option<&Path>) -> anyhow::Result<Password> {
+    file.map_or_else(|| prompt_twice("give --new-password-file"), from_file)
+}
+
+const HOW_TO_GIVE: &str = "set TENPRINT_PASSWORD, or give --password-file or --password-command";
+
+fn given(flags: &Flags) -> anyhow::Result<Option<Password>> {
+    let password = match (
+        &flags.password_file,
+        &flags.password_command,
+        env::var(VARIABLE),
+    ) {
+        (Some(_), Some(_), _) => {
+            let both =
+                anyhow!("both a password file and a password command were given; choose one");
+            return Err(Exit::Usage.because(both));
+        }
+        (Some(file), ..) => from_file(file)?,
+        (_, Some(command), _) => from_command(command)?,
+        (.., Ok(text)) if !text.is_empty() => Password::new(text)?,
+        (.., Err(env::VarError::NotUnicode(_))) => bail!("{VARIABLE} is not UTF-8"),
+        _ => return Ok(None),
+    };
+    Ok(Some(password))
+}
+
+fn from_file(path: &Path) -> anyhow::Result<Password> {
+    let read = File::open(path)
+        .map_err(anyhow::Error::from)
+        .and_then(only_line);
+    read.with_context(|| format!("cannot use the password file {}", path.display()))
+}
+
+fn from_command(command: &str) -> anyhow::Result<Password> {
+    // Stdin may be the stream to back up, so the command must not eat it.
+    let input = if io::stdin().is_terminal() {
+        Stdio::inherit()
+    } else {
+        Stdio::null()
+    };
+    let mut shell = Command::new("sh");
+    shell
+        .args(["-c", command])
+        .stdin(input)
+        .stdout(Stdio::piped());
+    let mut child = shell.spawn().context("cannot start the password command")?;
+    let password = only_line(
+        child
+            .stdout
+            .take()
+            .context("the password command has no output")?,
+    );
+    let status = child.wait()?;
+    // With no code it died of the pipe that was closed on output already refused.
+    if !status.success() && (status.code().is_some() || password.is_ok()) {
+        bail!("the password command failed ({status})");
+    }
+    password.context("cannot use the password command's output")
+}
+
+/// As in restic, space around the password is not part of it.
+fn only_line(source: impl Read) -> anyhow::Result<Password> {
+    let mut lines = Lines::new(source.take(SOURCE_BYTES), LINE_BYTES);
+    let mut password = None;
+    while let Some(line) = lines.next_line()? {
+        let (number, text) = (line.number, str::from_utf8(line.bytes));
+        let text =
+            text.map_err(|_| anyhow!("line {number} is not UTF-8; save it as UTF-8 text"))?;
+        if !text.trim().is_empty() && password.replace(Password::new(text.trim())?).is_some() {
+            bail!("line {number} is a second line of text; it must hold only the password");
+        }
+    }
+    password.context("it is empty")
+}
+
+fn prompt(question: &str, otherwise: &str) -> anyhow::Result<Password> {
+    // Under cron, or in a script whose output is captured, nobody would answer.
+    if !io::stdin().is_terminal() && !io::stderr().is_terminal() {
+        return Err(Exit::Usage.because(anyhow!("a password is needed; {otherwise}")));
+    }
+    let text = rpassword::prompt_password(question);
+    Ok(Password::new(text.with_context(|| {
+        format!("cannot ask for a password; {otherwise}")
+    })?)?)
+}
+
+fn prompt_twice(otherwise: &str) -> anyhow::Result<Password> {
+    let password = prompt("New password: ", otherwise)?;
+    if prompt("The same again: ", otherwise)? != password {
+        bail!("the two passwords differ; nothing was changed");
+    }
+    Ok(password)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_password_is_the_same_however_it_was_saved() {
+        let utf16: Vec<_> = "\u{feff}#pä ss\r\n"
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
+        let saved = [
+            "#pä ss",
+            "#pä ss\n",
+            "\u{feff}#pä ss\r\n\r\n",
+            "\n #pä ss \n",
+        ]
+        .map(str::as_bytes);
+        for bytes in saved.into_iter().chain([&utf16[..]]) {
+            assert_eq!(only_line(bytes).unwrap(), Password::new("#pä ss").unwrap());
+        }
+    }
+
+    #[test]
+    fn what_is_ambiguous_is_refused_by_line() {
+        for (bytes, fault) in [
+            (&b"one\n\ntwo"[..], "line 3"),
+            (b"p\xe4ss", "line 1"),
+            (b" \n", "empty"),
+        ] {
+            assert!(only_line(bytes).unwrap_err().to_string().contains(fault));
+        }
+    }
+}
