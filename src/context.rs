@@ -14,6 +14,8 @@ use crate::{flags::Flags, output};
 
 pub struct Context {
     pub flags: Flags,
+    #[cfg(feature = "node")]
+    embedded: crate::embedded::Embedded,
     interrupted: watch::Sender<bool>,
     command_cleans_up: AtomicBool,
 }
@@ -22,6 +24,8 @@ impl Context {
     pub fn new(flags: Flags) -> Self {
         Self {
             flags,
+            #[cfg(feature = "node")]
+            embedded: Default::default(),
             interrupted: watch::Sender::new(false),
             command_cleans_up: AtomicBool::new(false),
         }
@@ -43,6 +47,9 @@ impl Context {
         if !self.addresses().is_empty() {
             return self.connect(self.addresses());
         }
+        #[cfg(feature = "node")]
+        return self.embedded.open(&self.flags, local_repository).await;
+        #[cfg(not(feature = "node"))]
         {
             let _ = local_repository;
             let missing = anyhow::anyhow!("this build has no embedded index; give --cluster");
@@ -85,5 +92,8 @@ impl Context {
     }
 
     /// Shuts the embedded index down, if it was started.
-    pub async fn close(&self) {}
+    pub async fn close(&self) {
+        #[cfg(feature = "node")]
+        self.embedded.close().await;
+    }
 }

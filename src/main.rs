@@ -2,6 +2,8 @@
 
 mod commands;
 mod context;
+#[cfg(feature = "node")]
+mod embedded;
 mod exit;
 mod flags;
 mod logging;

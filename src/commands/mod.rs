@@ -5,6 +5,8 @@ mod cluster;
 mod index;
 mod init;
 mod key;
+#[cfg(feature = "node")]
+mod node;
 
 use crate::context::Context;
 
@@ -18,6 +20,9 @@ pub enum Command {
     Key(key::Args),
     /// Use the fingerprint index by itself
     Index(index::Args),
+    /// Run one node of a cluster
+    #[cfg(feature = "node")]
+    Node(node::Args),
     /// Set up, inspect and manage a cluster
     Cluster(cluster::Args),
 }
@@ -28,6 +33,8 @@ pub async fn run(command: Command, context: &Context) -> anyhow::Result<()> {
         Command::Init(args) => init::run(args, context).await,
         Command::Key(args) => key::run(args, context).await,
         Command::Index(args) => index::run(args, context).await,
+        #[cfg(feature = "node")]
+        Command::Node(args) => node::run(args, context).await,
         Command::Cluster(args) => cluster::run(args, context).await,
     }
 }

@@ -1,6 +1,8 @@
 //! `tenprint cluster`
 
 mod init;
+#[cfg(feature = "node")]
+mod local;
 mod nodes;
 mod ranges;
 mod recover;
@@ -40,6 +42,9 @@ enum Action {
     Init(init::Args),
     /// Show what is unhealthy, then the nodes and ranges
     Status,
+    /// Run a whole cluster on loopback, one process a node
+    #[cfg(feature = "node")]
+    Local(local::Args),
     /// Change settings, and show them all
     Set(settings::Args),
     /// Split a range at its middle page boundary
@@ -66,6 +71,8 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     match args.action {
         Action::Init(args) => init::run(args, context).await,
         Action::Status => status::run(context).await,
+        #[cfg(feature = "node")]
+        Action::Local(args) => local::run(args, context).await,
         Action::Set(args) => settings::run(args, context).await,
         Action::Split { range } => ranges::split(range, context).await,
         Action::Move(args) => ranges::move_replica(args, context).await,
