@@ -37,6 +37,7 @@ pub struct NodeLoad {
     pub lookups: u64,
     pub writes: u64,
     pub page_loads: u64,
+    pub page_bytes_written: u64,
 }
 
 #[derive(Debug, Clone, Copy, Default)]

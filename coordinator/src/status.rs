@@ -78,6 +78,7 @@ fn nodes(state: &ClusterState, observed: &Observed) -> Vec<NodeStatus> {
             lookups: load.lookups,
             writes: load.writes,
             page_loads: load.page_loads,
+            page_bytes_written: load.page_bytes_written,
         };
         nodes.insert(id, status);
     }

@@ -153,6 +153,7 @@ impl Host {
             lookups: self.lookups.load(Relaxed),
             writes: self.writes.load(Relaxed),
             page_loads: self.registry.engine.stats().page_loads,
+            page_bytes_written: self.registry.engine.stats().bytes_written,
         }
     }
 }

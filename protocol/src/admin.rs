@@ -142,6 +142,8 @@ pub struct NodeStatus {
     pub writes: u64,
     /// Pages loaded by index runs since the node started.
     pub page_loads: u64,
+    /// Page files written by flushes and merges since the node started.
+    pub page_bytes_written: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -28,7 +28,7 @@ pub(crate) struct Lookup {
     reads_ahead: bool,
     /// Blocks read in sweeps.
     pub swept_blocks: u64,
-    /// Blocks read one by one.
+    /// Blocks read one by one. A file's filter and its fences count as one each.
     pub single_blocks: u64,
     /// The filters of the last section, by file. The cache may have had no room for them.
     filters: Vec<(u64, Option<Arc<Filter>>)>,
@@ -103,6 +103,7 @@ impl Lookup {
                 let spared_bytes = (keys * SEEK_BLOCKS * BLOCK_BYTES) as u64;
                 if spared_bytes >= file.summary.filter_bytes() || file.make_room(Part::Filter) {
                     filter = Some(file.load_filter()?);
+                    self.single_blocks += 1;
                 }
             }
             self.filters.push((file.id, filter));
@@ -163,6 +164,7 @@ impl Lookup {
         candidates: &[u32],
         mut found: impl FnMut(usize, u64),
     ) -> Result<()> {
+        self.single_blocks += u64::from(file.cached::<Vec<Fence>>(Part::Fences).is_none());
         let fences = file.fences()?;
         self.locate(&fences, keys, candidates);
         let block = |wanted: &u64| (wanted >> 32) as usize;

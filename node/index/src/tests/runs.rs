@@ -12,6 +12,7 @@ use crate::pool::Pool;
 type Pending<'a> = Pin<Box<dyn Future<Output = Result<Vec<Option<u64>>>> + 'a>>;
 
 const PAGES: u64 = 20;
+const FILTER_AND_FENCES: u64 = 2;
 
 /// An index on disk with no cache, and one thread for index runs.
 fn paged() -> (TempDir, Engine, RangeIndex, Vec<Entry>) {
@@ -125,7 +126,7 @@ fn sparse_batches_read_only_their_blocks_and_never_wait_for_a_run() {
     assert_eq!(query(&index, keys_of(&sparse)).unwrap(), values_of(&sparse));
     assert_eq!(
         (engine.stats().block_reads, engine.stats().page_loads),
-        (10, 0)
+        (10 + FILTER_AND_FENCES, 0)
     );
 }
 
