@@ -1,6 +1,7 @@
 //! Tenprint's benchmarks and their baselines. Build with `--release`.
 
 mod chunk;
+mod index;
 mod measure;
 mod report;
 
@@ -23,6 +24,14 @@ struct Arguments {
 enum Benchmark {
     /// Chunking and hashing on one core, against FastCDC and MinCDC
     Chunk(chunk::Args),
+    /// Lookups and inserts, against a sorted array and RocksDB
+    Index(index::compare::Args),
+    /// Up to thousands of clients that share a node's index runs
+    Streams(index::streams::Args),
+    /// Memory, disk and speed as an index outgrows its node's memory
+    Scale(index::scale::Args),
+    /// Disk reads for 1,000 chunks, against models of DDFS and Sparse Indexing
+    Io(index::io::Args),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -37,5 +46,9 @@ fn main() -> anyhow::Result<()> {
     }
     match arguments.benchmark {
         Benchmark::Chunk(args) => output.print(&chunk::run(args)?),
+        Benchmark::Index(args) => output.print(&index::compare::run(args)?),
+        Benchmark::Streams(args) => output.print(&index::streams::run(args)?),
+        Benchmark::Scale(args) => output.print(&index::scale::run(args)?),
+        Benchmark::Io(args) => output.print(&index::io::run(args)?),
     }
 }

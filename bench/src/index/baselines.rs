@@ -1,0 +1,100 @@
+//! What the index is measured against: a sorted array, and RocksDB.
+
+use std::{fs, path::Path};
+
+use anyhow::{Context, Result};
+use rocksdb::{
+    BlockBasedOptions, Cache, ColumnFamilyDescriptor, DB, DBCompressionType, DataBlockIndexType,
+    Options, ReadOptions, WriteBatch, WriteOptions,
+};
+use tenprint_protocol::{Entry, Fingerprint};
+
+const FAMILY: &str = "default";
+/// Longer calls to MultiGet are no faster, and pin more blocks.
+const MULTI_GET_KEYS: usize = 1024;
+
+/// Looks sorted keys up by walking a sorted array, in strides and then in steps.
+pub fn walk_array(mut entries: &[Entry], keys: &[Fingerprint]) -> Vec<Option<u64>> {
+    let stride = (entries.len() / keys.len().max(1)).isqrt().max(1);
+    let answer = |key: &Fingerprint| {
+        for stride in [stride, 1] {
+            while entries
+                .get(stride - 1)
+                .is_some_and(|e| e.fingerprint < *key)
+            {
+                entries = &entries[stride..];
+            }
+        }
+        entries
+            .first()
+            .filter(|e| e.fingerprint == *key)
+            .map(Entry::value)
+    };
+    keys.iter().map(answer).collect()
+}
+
+/// A RocksDB tuned for point lookups of random keys.
+pub struct Rocks(DB);
+
+impl Rocks {
+    /// All of `memory_bytes` is block cache. The write buffers come on top.
+    pub fn create(path: &Path, memory_bytes: u64) -> Result<Self> {
+        let mut table = BlockBasedOptions::default();
+        table.set_block_cache(&Cache::new_lru_cache(memory_bytes as usize));
+        table.set_bloom_filter(10.0, false);
+        table.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
+        table.set_format_version(5);
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        options.set_block_based_table_factory(&table);
+        options.set_compression_type(DBCompressionType::None);
+        options.set_write_buffer_size(memory_bytes as usize / 8);
+        options.set_max_write_buffer_number(3);
+        options.set_level_compaction_dynamic_level_bytes(true);
+        options.increase_parallelism(std::thread::available_parallelism()?.get().max(2) as i32);
+        let family = ColumnFamilyDescriptor::new(FAMILY, options.clone());
+        Ok(Self(DB::open_cf_descriptors(&options, path, [family])?))
+    }
+
+    pub fn version(&self) -> Result<String> {
+        let log = fs::read_to_string(self.0.path().join("LOG"))?;
+        let version = log
+            .lines()
+            .find_map(|line| line.split_once("RocksDB version: "));
+        Ok(version.context("RocksDB's log names no version")?.1.into())
+    }
+
+    /// One synced batch. Unlike the index, it overwrites without looking first.
+    pub fn insert(&self, entries: &[Entry]) -> Result<()> {
+        let (mut batch, mut options) = (WriteBatch::default(), WriteOptions::default());
+        for entry in entries {
+            batch.put(entry.fingerprint.0, entry.value().to_le_bytes());
+        }
+        options.set_sync(true);
+        options.set_memtable_insert_hint_per_batch(true);
+        Ok(self.0.write_opt(batch, &options)?)
+    }
+
+    /// Leaves one level, the best case for lookups.
+    pub fn compact(&self) {
+        self.0.compact_range(None::<&[u8]>, None::<&[u8]>);
+    }
+
+    pub fn query(&self, sorted: &[Fingerprint]) -> Result<Vec<Option<u64>>> {
+        let family = self.0.cf_handle(FAMILY).context("no column family")?;
+        let (mut answers, options) = (Vec::with_capacity(sorted.len()), ReadOptions::default());
+        for keys in sorted.chunks(MULTI_GET_KEYS) {
+            let keys = keys.iter().map(|key| key.0);
+            for found in self
+                .0
+                .batched_multi_get_cf_opt(family, keys, true, &options)
+            {
+                let bytes = found?
+                    .map(|value| <[u8; 8]>::try_from(&*value))
+                    .transpose()?;
+                answers.push(bytes.map(u64::from_le_bytes));
+            }
+        }
+        Ok(answers)
+    }
+}

@@ -1,0 +1,10 @@
+//! Benchmarks of the index. Each checks every answer that it gets.
+
+mod baselines;
+pub mod compare;
+pub mod io;
+mod local;
+mod nodes;
+pub mod scale;
+pub mod streams;
+mod workload;
