@@ -3,7 +3,7 @@
 use std::{io, sync::Arc};
 
 use tenprint_client::IndexError;
-use tenprint_protocol::printable;
+use tenprint_protocol::{catalogue::CatalogueError, printable};
 
 /// The result of an operation on a repository.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -69,6 +69,23 @@ pub enum Error {
     /// The index failed, or turned a request down.
     #[error("{0}")]
     Index(#[source] Arc<IndexError>),
+    /// The coordinator turned down a request about a lease.
+    #[error("{}", printable(&.0.to_string()))]
+    Catalogue(#[from] CatalogueError),
+    /// The repository is bound to another index than the one given.
+    #[error(
+        "this index is not the repository's; give the --cluster or --index-dir that it was last \
+         used with, or, if that index is lost or to be replaced, run `tenprint rebuild-index`"
+    )]
+    ForeignIndex,
+    /// `rebuild-index` ran meanwhile.
+    #[error(
+        "the repository was handed over to a rebuilt index meanwhile; run the command again with that index"
+    )]
+    HandedOver,
+    /// A name stands for no snapshot, or for more than one.
+    #[error("{0}")]
+    NoSuchSnapshot(String),
     /// A local file or folder failed.
     #[error("cannot {action}: {cause}")]
     Io {

@@ -9,10 +9,14 @@ mod cache;
 mod container;
 pub mod encoding;
 mod error;
+mod lease;
 mod reader;
 mod recipe;
+mod records;
 mod repository;
+mod reserve;
 mod small_reader;
+pub mod snapshots;
 pub mod text;
 mod writer;
 
@@ -21,6 +25,7 @@ pub use container::{
     SmallFingerprint, Smalls, StoredChunk, Table,
 };
 pub use error::{Error, Result};
+pub use lease::Lease;
 pub use reader::{ChunkReader, Sink};
 pub use recipe::{ChunkRef, Recipe};
 pub use repository::{FileKind, Key, KeyOrigin, Location, Password, Repository, RepositoryId};

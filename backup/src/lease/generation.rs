@@ -1,0 +1,170 @@
+//! Generations: which index a repository has.
+//!
+//! The record with the greatest number names the index, and a space in it.
+//! Records are create-only, so the store decides between two that want the same
+//! number, and writing the next one fences whoever works under the last.
+
+use futures::{TryStreamExt, future::ready};
+use serde::{Deserialize, Serialize};
+use tenprint_client::Cluster;
+use tenprint_protocol::catalogue::{CatalogueReply, CatalogueRequest, REPOSITORY_SPACE_PREFIX};
+
+use super::unfitting_reply;
+use crate::{ContainerId, Error, FileKind, Repository, Result, encoding::Malformed, reserve};
+
+const GENERATIONS: FileKind = FileKind::new("generations", 1);
+
+/// The generation of a repository that has never been rebuilt.
+pub(super) const FIRST: u32 = 1;
+
+pub(crate) struct Generation {
+    pub(super) number: u32,
+    pub(super) space: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    index: u64,
+    /// Keeps apart two copies of a repository that reach the same number in one cluster.
+    nonce: u64,
+    location: String,
+}
+
+impl Generation {
+    /// The current generation, which must be `cluster`'s. `None` if nothing has been stored.
+    pub(super) async fn current(
+        repository: &Repository,
+        cluster: &Cluster,
+    ) -> Result<Option<Self>> {
+        let index = identify(cluster).await?;
+        let mut number = newest(repository).await?;
+        if number.is_none() {
+            if repository.containers().try_next().await?.is_none() {
+                return Ok(None);
+            }
+            // Another client may have bound it and begun to upload since the first look.
+            number = newest(repository).await?;
+        }
+        let number = number.ok_or(Error::ForeignIndex)?;
+        match Record::read(repository, number).await {
+            Ok(record) if record.index == index => Ok(Some(record.generation(repository, number))),
+            Err(error) if !error.is_damage() => Err(error),
+            _ => Err(Error::ForeignIndex),
+        }
+    }
+
+    /// The current generation, or else the first.
+    pub(super) async fn bind(repository: &Repository, cluster: &Cluster) -> Result<Self> {
+        if let Some(current) = Self::current(repository, cluster).await? {
+            return Ok(current);
+        }
+        let record = Record::new(repository, identify(cluster).await?);
+        record.write(repository, FIRST).await?;
+        Self::current(repository, cluster)
+            .await?
+            .ok_or(Error::ForeignIndex)
+    }
+
+    /// Begins a generation later than any that the store shows a trace of.
+    pub(super) async fn raise(repository: &Repository, cluster: &Cluster) -> Result<Self> {
+        let record = Record::new(repository, identify(cluster).await?);
+        let last = newest(repository).await?.unwrap_or(FIRST);
+        let later = |last: u32, (id, _): (ContainerId, u64)| ready(Ok(last.max(id.generation())));
+        let last = repository.containers().try_fold(last, later).await?;
+        if last >= ContainerId::MAX_GENERATION {
+            return Err(Error::Invalid(
+                "the repository's generations have run out".into(),
+            ));
+        }
+        if !reserve::with_room(repository, || record.write(repository, last + 1)).await? {
+            return Err(Error::HandedOver);
+        }
+        Ok(record.generation(repository, last + 1))
+    }
+
+    /// Fails if a later generation has begun.
+    pub(super) async fn check(&self, repository: &Repository) -> Result<()> {
+        if newest(repository).await? == Some(self.number) {
+            Ok(())
+        } else {
+            Err(Error::HandedOver)
+        }
+    }
+}
+
+/// The spaces that generations before `current` had in the same index.
+///
+/// Those begun at another location are left out: this repository may be a copy
+/// of one that still uses them.
+pub(crate) async fn earlier_spaces(repository: &Repository, current: u32) -> Result<Vec<String>> {
+    let now = Record::read(repository, current).await?;
+    let mut spaces = Vec::new();
+    for number in numbers(repository).await? {
+        if number < current
+            && let Ok(then) = Record::read(repository, number).await
+            && (then.index, &then.location) == (now.index, &now.location)
+        {
+            spaces.push(then.generation(repository, number).space);
+        }
+    }
+    Ok(spaces)
+}
+
+impl Record {
+    fn new(repository: &Repository, index: u64) -> Self {
+        let location = repository.location();
+        let path = location
+            .local_path()
+            .and_then(|path| path.canonicalize().ok());
+        Self {
+            index,
+            nonce: rand::random(),
+            location: path.map_or_else(|| location.to_string(), |path| path.display().to_string()),
+        }
+    }
+
+    async fn read(repository: &Repository, number: u32) -> Result<Self> {
+        let name = number.to_string();
+        let content = repository.read(GENERATIONS, &name).await?;
+        let record = content.and_then(|content| serde_json::from_slice(&content).ok());
+        record.ok_or_else(|| Malformed("it names no index").of(GENERATIONS.path(&name)))
+    }
+
+    async fn write(&self, repository: &Repository, number: u32) -> Result<bool> {
+        let content =
+            serde_json::to_vec(self).map_err(|cause| Error::Invalid(cause.to_string()))?;
+        repository
+            .create(GENERATIONS, &number.to_string(), &content)
+            .await
+    }
+
+    fn generation(&self, repository: &Repository, number: u32) -> Generation {
+        let (id, nonce) = (repository.id(), self.nonce);
+        Generation {
+            number,
+            space: format!("{REPOSITORY_SPACE_PREFIX}{id}/{number}-{nonce:016x}"),
+        }
+    }
+}
+
+async fn numbers(repository: &Repository) -> Result<Vec<u32>> {
+    let numbers = repository.names(GENERATIONS).await?.into_iter();
+    Ok(numbers
+        .filter(|&number| number <= ContainerId::MAX_GENERATION)
+        .collect())
+}
+
+async fn newest(repository: &Repository) -> Result<Option<u32>> {
+    Ok(numbers(repository).await?.pop())
+}
+
+async fn identify(cluster: &Cluster) -> Result<u64> {
+    let proposal = rand::random();
+    match cluster
+        .catalogue(CatalogueRequest::Identify { proposal })
+        .await??
+    {
+        CatalogueReply::Identity(index) => Ok(index),
+        _ => Err(unfitting_reply()),
+    }
+}

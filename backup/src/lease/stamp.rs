@@ -1,0 +1,80 @@
+//! Stamps: how a store and its index show that they have the same history.
+//!
+//! A copy of a repository has the original's id and generation. Were both to use
+//! one index, each would be told "present" for chunks that only the other has.
+//! So every lease that writes first leaves an empty file, its stamp, and the
+//! catalogue remembers the last. A store without that stamp has been left
+//! behind. So has an index that never issued a stamp which the store has.
+
+use std::collections::BTreeSet;
+
+use tenprint_protocol::{
+    LeaseId,
+    catalogue::{Action, CatalogueError, Purpose, Roots},
+};
+
+use super::{Holder, Lease};
+use crate::{Error, FileKind, Repository, Result, records::LeaseName, reserve};
+
+const STAMPS: FileKind = FileKind::new("stamps", 1);
+
+/// How many of the newest stamps a lease shows. The last confirmed is nearly always among them.
+const SHOWN: usize = 256;
+
+/// The leases of a generation that have a stamp.
+pub(super) async fn list(repository: &Repository, generation: u32) -> Result<BTreeSet<LeaseId>> {
+    let stamps = repository.names::<LeaseName>(STAMPS).await?.into_iter();
+    let current = stamps.filter(|stamp| stamp.generation == generation);
+    Ok(current.map(|stamp| stamp.lease).collect())
+}
+
+/// Shows the catalogue the stamps that were `seen`, and adds the holder's if it `writes`.
+pub(super) async fn confirm(
+    holder: &Holder,
+    mut seen: BTreeSet<LeaseId>,
+    purpose: Purpose,
+    writes: bool,
+) -> Result<()> {
+    let (repository, generation) = (&holder.repository, holder.generation.number);
+    let name = LeaseName {
+        generation,
+        lease: holder.id,
+    }
+    .to_string();
+    let stamp = || repository.mark(STAMPS, &name);
+    match (writes, purpose) {
+        (false, _) => false,
+        (true, Purpose::Backup) => stamp().await?,
+        (true, _) => reserve::with_room(repository, stamp).await?,
+    };
+    let mut wanted = None;
+    // Each further turn means that another lease was confirmed, so someone makes progress.
+    loop {
+        let shown = seen.iter().rev().take(SHOWN).copied();
+        let shown = shown.chain(wanted.filter(|stamp| seen.contains(stamp)));
+        let confirm = Action::Confirm {
+            seen: shown.collect(),
+            stamped: writes,
+        };
+        match holder.act(confirm).await {
+            Err(Error::Catalogue(CatalogueError::StoreBehind(last))) if wanted != Some(last) => {
+                wanted = Some(last);
+                seen = list(repository, generation).await?;
+            }
+            outcome => return outcome.map(drop),
+        }
+    }
+}
+
+/// Deletes the stamps that the catalogue can no longer ask for.
+pub(crate) async fn clear(lease: &Lease, roots: &Roots) -> Result<()> {
+    let stamps = lease.repository().names::<LeaseName>(STAMPS).await?;
+    let is_spent = |stamp: &LeaseName| {
+        let is_last = stamp.generation == lease.generation() && roots.stamp == Some(stamp.lease);
+        stamp.has_ended(lease, roots) && !is_last
+    };
+    lease
+        .repository()
+        .delete_all(STAMPS, stamps.into_iter().filter(is_spent))
+        .await
+}

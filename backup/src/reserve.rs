@@ -1,0 +1,40 @@
+//! Room that a local repository sets aside, so that a full disk can still be freed.
+
+use std::{fs, path::PathBuf};
+
+use crate::{Repository, Result};
+
+/// Enough for the few small files that prune writes before it first deletes.
+const RESERVE_BYTES: usize = 256 << 10;
+
+fn path(repository: &Repository) -> Option<PathBuf> {
+    Some(repository.location().local_path()?.join("reserve"))
+}
+
+/// Fills the reserve, as far as there is room.
+pub(crate) async fn keep(repository: &Repository) {
+    let Some(path) = path(repository) else { return };
+    let fill = move || {
+        if !fs::metadata(&path).is_ok_and(|found| found.len() >= RESERVE_BYTES as u64) {
+            // Zeros would take no room on a file system that compresses.
+            let mut filler = vec![0_u8; RESERVE_BYTES];
+            rand::fill(&mut filler[..]);
+            fs::write(path, filler).ok();
+        }
+    };
+    tokio::task::spawn_blocking(fill).await.ok();
+}
+
+/// Runs `write`. If the disk is full, gives the reserve up and runs it again.
+pub(crate) async fn with_room<T, F: Future<Output = Result<T>>>(
+    repository: &Repository,
+    write: impl Fn() -> F,
+) -> Result<T> {
+    match (write().await, path(repository)) {
+        (Err(error), Some(path)) if error.is_disk_full() => {
+            tokio::fs::remove_file(path).await.ok();
+            write().await
+        }
+        (outcome, _) => outcome,
+    }
+}
