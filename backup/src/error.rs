@@ -100,6 +100,20 @@ pub enum Error {
     /// A file's bytes differed between the two passes. Other streams are unharmed.
     #[error("it changed between the two passes")]
     Changed,
+    /// Every source of a backup is missing or excluded.
+    #[error(
+        "there is nothing to back up, so no snapshot was saved; check the paths and the excludes"
+    )]
+    NothingToSave,
+    /// A snapshot lacks the path that was asked for.
+    #[error("the snapshot has no /{path}; `tenprint ls` shows its paths")]
+    NoSuchPath {
+        /// Made safe to print.
+        path: String,
+    },
+    /// Part of a snapshot's listing cannot be read.
+    #[error(transparent)]
+    Listing(#[from] crate::listing::Gap),
     /// The request can never succeed as it stands.
     #[error("{0}")]
     Invalid(String),

@@ -4,19 +4,31 @@
 //! cuts streams into chunks, stores the new ones in [`Container`]s, and gives a
 //! [`Recipe`] for each stream. A [`ChunkReader`] turns recipes back into bytes,
 //! and needs no index to do so.
+//!
+//! On top of those, [`save`] turns files into a [`Snapshot`] and its [`listing`],
+//! and [`restore`] and [`browse`] read them back.
 
+pub mod browse;
 mod cache;
 mod container;
+mod disk;
 pub mod encoding;
 mod error;
 mod lease;
+pub mod listing;
+pub mod pattern;
+mod progress;
 mod reader;
 mod recipe;
+mod record;
 mod records;
 mod repository;
 mod reserve;
+pub mod restore;
+pub mod save;
 mod small_reader;
 pub mod snapshots;
+mod sparse;
 pub mod text;
 mod writer;
 
@@ -26,8 +38,10 @@ pub use container::{
 };
 pub use error::{Error, Result};
 pub use lease::Lease;
+pub use progress::{Amount, Problem, Progress};
 pub use reader::{ChunkReader, Sink};
 pub use recipe::{ChunkRef, Recipe};
+pub use record::{Snapshot, SnapshotFilter};
 pub use repository::{FileKind, Key, KeyOrigin, Location, Password, Repository, RepositoryId};
 pub use writer::{
     ChunkIndex, ChunkWriter, Feeder, PendingRecipe, Survey, Surveyed, WriteOptions, WriteStats,

@@ -1,0 +1,140 @@
+//! How a backup or restore tells its caller what is happening.
+
+use std::{
+    fmt,
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+};
+
+use tokio::{runtime::Handle, sync::oneshot};
+
+use crate::{Error, Result, listing::path};
+
+/// A path that was not saved or restored as it should be. The rest goes on.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Problem {
+    /// On disk for a backup; inside the snapshot for a restore.
+    pub path: Vec<u8>,
+    /// What went wrong.
+    pub cause: String,
+}
+
+/// An amount of work.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Amount {
+    /// Regular files.
+    pub files: u64,
+    /// Their length.
+    pub bytes: u64,
+}
+
+/// The state of one backup or restore, which any thread may look at.
+pub struct Progress {
+    files: AtomicU64,
+    bytes: AtomicU64,
+    problems: AtomicU64,
+    stopped: AtomicBool,
+    on_problem: Box<dyn Fn(Problem) + Send + Sync>,
+}
+
+impl Progress {
+    /// `on_problem` is called as each problem arises.
+    pub fn new(on_problem: impl Fn(Problem) + Send + Sync + 'static) -> Self {
+        Self {
+            files: 0.into(),
+            bytes: 0.into(),
+            problems: 0.into(),
+            stopped: false.into(),
+            on_problem: Box::new(on_problem),
+        }
+    }
+
+    /// What has been dealt with so far, whether or not it had to be read.
+    pub fn done(&self) -> Amount {
+        Amount {
+            files: self.files.load(Relaxed),
+            bytes: self.bytes.load(Relaxed),
+        }
+    }
+
+    /// How many problems there have been.
+    pub fn problems(&self) -> u64 {
+        self.problems.load(Relaxed)
+    }
+
+    pub(crate) fn advance(&self, files: u64, bytes: u64) {
+        self.files.fetch_add(files, Relaxed);
+        self.bytes.fetch_add(bytes, Relaxed);
+    }
+
+    pub(crate) fn report(&self, path: &[u8], cause: impl fmt::Display) {
+        self.problems.fetch_add(1, Relaxed);
+        (self.on_problem)(Problem {
+            path: path.to_vec(),
+            cause: cause.to_string(),
+        });
+    }
+
+    /// Asks the threads that do the work to end.
+    pub(crate) fn stop(&self) {
+        self.stopped.store(true, Relaxed);
+    }
+
+    pub(crate) fn check_running(&self) -> Result<()> {
+        if self.stopped.load(Relaxed) {
+            Err(Error::Stopped)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{}: {}",
+            path::display(&self.path),
+            tenprint_protocol::printable(&self.cause)
+        )
+    }
+}
+
+impl Amount {
+    pub(crate) fn add_file(&mut self, bytes: u64) {
+        self.files += 1;
+        self.bytes = self.bytes.saturating_add(bytes);
+    }
+}
+
+/// Runs a closure when a future ends, or is dropped before its end.
+pub(crate) struct OnDrop<F: FnMut()>(pub F);
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        (self.0)();
+    }
+}
+
+/// Starts blocking work on a thread of its own.
+///
+/// The runtime waits for its blocking pool when it shuts down, so a read of a
+/// silent pipe or a dead mount there would keep the process from ending.
+pub(crate) fn on_thread<T, F>(name: &str, work: F) -> impl Future<Output = Result<T>> + use<T, F>
+where
+    T: Send + 'static,
+    F: FnOnce() -> Result<T> + Send + 'static,
+{
+    let (sender, receiver) = oneshot::channel();
+    let runtime = Handle::current();
+    let started = std::thread::Builder::new()
+        .name(name.into())
+        .spawn(move || {
+            let _context = runtime.enter();
+            let _ = sender.send(work());
+        });
+    async move {
+        started.map_err(|error| Error::io("start a thread", error))?;
+        receiver.await.unwrap_or(Err(Error::Stopped))
+    }
+}

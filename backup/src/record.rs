@@ -1,0 +1,179 @@
+//! What a snapshot's record says: who saved what, and where its listing starts.
+
+use jiff::Timestamp;
+use tenprint_protocol::catalogue::SnapshotId;
+
+use crate::{
+    Error, Repository, Result,
+    encoding::{Cursor, Malformed, Put},
+    listing::Root,
+    snapshots::{self, SnapshotRecord},
+};
+
+/// Covers the record and the listing under it.
+const VERSION: u8 = 1;
+
+/// One backup.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// Its name in the repository.
+    pub id: SnapshotId,
+    /// When it began, by the coordinator's clock.
+    pub time: Timestamp,
+    /// The machine that it is filed under.
+    pub host: String,
+    /// What was backed up, as sorted absolute paths.
+    pub paths: Vec<Vec<u8>>,
+    /// The user's labels, sorted.
+    pub tags: Vec<String>,
+    /// How many regular files it holds.
+    pub files: u64,
+    /// Their total length.
+    pub bytes: u64,
+    /// How many paths could not be read, or changed while they were.
+    pub problems: u64,
+    pub(crate) root: Root,
+}
+
+/// A record before its commit gives it an id and a time.
+pub(crate) struct Draft<'a> {
+    pub host: &'a str,
+    pub paths: &'a [Vec<u8>],
+    pub tags: &'a [String],
+    pub files: u64,
+    pub bytes: u64,
+    pub problems: u64,
+    pub root: Root,
+}
+
+impl Draft<'_> {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = vec![VERSION];
+        out.put_blob(self.host.as_bytes());
+        out.put_varint(self.paths.len() as u64);
+        self.paths.iter().for_each(|path| out.put_blob(path));
+        out.put_varint(self.tags.len() as u64);
+        self.tags
+            .iter()
+            .for_each(|tag| out.put_blob(tag.as_bytes()));
+        for count in [self.files, self.bytes, self.problems] {
+            out.put_varint(count);
+        }
+        out.put_blob(&self.root.key);
+        out.put_blob(&self.root.block);
+        out
+    }
+}
+
+/// Chooses among snapshots. An empty list accepts all.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SnapshotFilter {
+    /// Any one of these hosts.
+    pub hosts: Vec<String>,
+    /// All the tags of any one of these lists. An empty list stands for no tags at all.
+    pub tags: Vec<Vec<String>>,
+    /// All of these absolute paths.
+    pub paths: Vec<Vec<u8>>,
+}
+
+impl SnapshotFilter {
+    /// Whether it accepts `snapshot`.
+    pub fn matches(&self, snapshot: &Snapshot) -> bool {
+        let has_tags = |tags: &Vec<String>| {
+            tags.is_empty() == snapshot.tags.is_empty()
+                && tags.iter().all(|tag| snapshot.tags.contains(tag))
+        };
+        (self.hosts.is_empty() || self.hosts.contains(&snapshot.host))
+            && (self.tags.is_empty() || self.tags.iter().any(has_tags))
+            && self.paths.iter().all(|path| snapshot.paths.contains(path))
+    }
+}
+
+impl Snapshot {
+    /// The snapshots that `filter` accepts, oldest first, and an error for each record that cannot be read.
+    pub async fn list(
+        repository: &Repository,
+        filter: &SnapshotFilter,
+    ) -> Result<(Vec<Self>, Vec<Error>)> {
+        let listed = snapshots::list(repository).await?;
+        let mut unreadable: Vec<_> = listed
+            .unreadable
+            .into_iter()
+            .map(|(_, error)| error)
+            .collect();
+        let decoded = listed.records.into_iter().filter_map(|record| {
+            Self::decode(&record)
+                .map_err(|error| unreadable.push(error))
+                .ok()
+        });
+        Ok((
+            decoded
+                .filter(|snapshot| filter.matches(snapshot))
+                .collect(),
+            unreadable,
+        ))
+    }
+
+    /// The snapshot with this id or prefix of one, or the `latest` that `filter` accepts.
+    pub async fn find(
+        repository: &Repository,
+        name: &str,
+        filter: &SnapshotFilter,
+    ) -> Result<Self> {
+        if name != "latest" || *filter == SnapshotFilter::default() {
+            return Self::decode(&snapshots::resolve(repository, name).await?);
+        }
+        let (mut accepted, mut unreadable) = Self::list(repository, filter).await?;
+        // One that cannot be read may be the latest.
+        if let Some(error) = unreadable.pop() {
+            return Err(error);
+        }
+        accepted.pop().ok_or_else(|| {
+            Error::Invalid(
+                "no snapshot has that host, tag and path; see `tenprint snapshots`".into(),
+            )
+        })
+    }
+
+    /// Reads a stored record.
+    pub fn decode(record: &SnapshotRecord) -> Result<Self> {
+        let name = || format!("snapshot {}", record.id);
+        match record.bytes[..] {
+            [VERSION, ref fields @ ..] => Self::decode_fields(record, &mut Cursor::new(fields))
+                .map_err(|fault| fault.of(name())),
+            [version @ 1..=u8::MAX, ..] => Err(Error::TooNew {
+                name: name(),
+                version: version.into(),
+            }),
+            _ => Err(Malformed("it has no version").of(name())),
+        }
+    }
+
+    /// Reads fields in the order in which they are written here. Bytes after them are for later additions.
+    fn decode_fields(record: &SnapshotRecord, input: &mut Cursor<'_>) -> Result<Self, Malformed> {
+        Ok(Self {
+            id: record.id,
+            time: record.time,
+            host: text(input)?,
+            paths: (0..input.varint()?)
+                .map(|_| input.blob().map(<[u8]>::to_vec))
+                .collect::<Result<_, _>>()?,
+            tags: (0..input.varint()?)
+                .map(|_| text(input))
+                .collect::<Result<_, _>>()?,
+            files: input.varint()?,
+            bytes: input.varint()?,
+            problems: input.varint()?,
+            root: Root {
+                key: input.blob()?.to_vec(),
+                block: input.blob()?.to_vec().into(),
+            },
+        })
+    }
+}
+
+fn text(input: &mut Cursor<'_>) -> Result<String, Malformed> {
+    String::from_utf8(input.blob()?.to_vec()).map_err(|_| Malformed("a host or tag is not UTF-8"))
+}

@@ -1,0 +1,215 @@
+//! Writes the files of one batch as their bytes arrive, in any order.
+//!
+//! A file gets its real name only when all of its bytes are at hand. Until
+//! then it has a partial name, and an older file of that name is left alone.
+
+use std::{
+    fs::File,
+    io,
+    os::{fd::AsFd, unix::fs::FileExt},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use parking_lot::Mutex;
+use rustix::{
+    fs::{self, AtFlags, Mode, OFlags},
+    io::Errno,
+};
+use tenprint_protocol::failpoint;
+
+use super::{Restorer, metadata, plan::Job, target::Place};
+use crate::{
+    Result, Sink,
+    disk::Inode,
+    listing::{Entry, FileContent},
+};
+
+/// Past this many, a partial file is opened again for each write.
+const OPEN_FILES: usize = 64;
+const WRITE: OFlags = OFlags::RDWR.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+
+pub(super) struct Files {
+    restorer: Arc<Restorer>,
+    jobs: Vec<(Job, Mutex<State>)>,
+    open_files: AtomicUsize,
+}
+
+enum State {
+    Unstarted,
+    Partial {
+        identity: (u64, u64),
+        open: Option<Arc<File>>,
+    },
+    /// Complete, or given up.
+    Closed,
+}
+
+impl Files {
+    pub fn new(restorer: Arc<Restorer>, jobs: Vec<Job>) -> Self {
+        let jobs = jobs
+            .into_iter()
+            .map(|job| (job, State::Unstarted.into()))
+            .collect();
+        Self {
+            restorer,
+            jobs,
+            open_files: 0.into(),
+        }
+    }
+
+    /// Removes the partial files, and refuses further writes.
+    pub fn abandon(&self) {
+        for (job, state) in &self.jobs {
+            self.close(&job.entry, &mut state.lock(), false);
+        }
+    }
+
+    fn close(&self, entry: &Entry, state: &mut State, is_published: bool) {
+        if let State::Partial { open, .. } = std::mem::replace(state, State::Closed) {
+            self.open_files.fetch_sub(open.is_some().into(), Relaxed);
+            if !is_published && let Ok(place) = self.restorer.target.place(&entry.path) {
+                place.discard_partial();
+            }
+        }
+    }
+
+    /// Writes a whole file straight under its name, unless that is taken. This is the common case, and the cheapest.
+    fn write_whole(&self, entry: &Entry, bytes: &[u8]) -> io::Result<bool> {
+        let place = self.restorer.target.place(&entry.path)?;
+        let is_plain =
+            (entry.user, entry.group) == self.restorer.identity && entry.attributes.is_empty();
+        let file = match create(
+            &place,
+            place.name,
+            if is_plain { entry.mode & 0o777 } else { 0o600 },
+        ) {
+            Err(Errno::EXIST) => return Ok(false),
+            created => created?,
+        };
+        let written = file
+            .write_all_at(bytes, 0)
+            .and_then(|()| self.complete(&file, entry));
+        if written.is_err() {
+            let _ = fs::unlinkat(place.folder(), place.name, AtFlags::empty());
+        }
+        written.map(|()| true)
+    }
+
+    fn partial(&self, entry: &Entry, state: &mut State) -> io::Result<Arc<File>> {
+        let place = || self.restorer.target.place(&entry.path);
+        let identity_of = |file: &File| {
+            Inode::Open(file.as_fd())
+                .status()
+                .map(|status| status.identity())
+        };
+        let (file, identity) = match state {
+            State::Partial {
+                open: Some(file), ..
+            } => return Ok(file.clone()),
+            State::Partial {
+                identity,
+                open: None,
+            } => {
+                let place = place()?;
+                let file = fs::openat(
+                    place.folder(),
+                    place.partial_name(),
+                    WRITE | OFlags::NONBLOCK,
+                    Mode::empty(),
+                )?
+                .into();
+                if identity_of(&file)? != *identity {
+                    return Err(io::Error::other(
+                        "its partial file was replaced by something else",
+                    ));
+                }
+                (file, *identity)
+            }
+            State::Unstarted => {
+                let place = place()?;
+                let file = place.create_partial(|name| create(&place, name, 0o600))?;
+                let identity = identity_of(&file)?;
+                (file, identity)
+            }
+            State::Closed => return Err(io::Error::other("the restore was stopped")),
+        };
+        let file = Arc::new(file);
+        let open = (self.open_files.load(Relaxed) < OPEN_FILES).then(|| file.clone());
+        self.open_files.fetch_add(open.is_some().into(), Relaxed);
+        *state = State::Partial { identity, open };
+        Ok(file)
+    }
+
+    fn finish(&self, entry: &Entry, state: &mut State) -> io::Result<()> {
+        match state {
+            State::Closed => return Ok(()),
+            State::Unstarted if self.write_whole(entry, &[])? => return Ok(()),
+            _ => {}
+        }
+        let file = self.partial(entry, state)?;
+        self.complete(&file, entry)?;
+        failpoint::pause_blocking("restore-before-rename");
+        self.restorer.target.place(&entry.path)?.publish()
+    }
+
+    fn complete(&self, file: &File, entry: &Entry) -> io::Result<()> {
+        if let Some(content) = entry.content().filter(|content| !content.holes.is_empty()) {
+            file.set_len(content.size())?;
+            self.restorer.progress.advance(0, content.holes.bytes());
+        }
+        if self.restorer.verify {
+            failpoint::pause_blocking("restore-before-verify");
+            if file.metadata()?.len() != entry.size() || !self.restorer.has_content(file, entry)? {
+                return Err(io::Error::other(
+                    "what was written does not read back the same; check the target's disk",
+                ));
+            }
+        }
+        Ok(metadata::apply(
+            Inode::Open(file.as_fd()),
+            entry,
+            &self.restorer.shortfalls,
+        )?)
+    }
+}
+
+impl Sink for Files {
+    fn write(&self, stream: usize, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (Job { entry, .. }, state) = &self.jobs[stream];
+        let Some(FileContent { holes, .. }) = entry.content() else {
+            return Ok(());
+        };
+        self.restorer.progress.advance(0, bytes.len() as u64);
+        let mut state = state.lock();
+        if matches!(*state, State::Unstarted)
+            && bytes.len() as u64 == entry.size()
+            && self.write_whole(entry, bytes)?
+        {
+            *state = State::Closed;
+            return Ok(());
+        }
+        let file = self.partial(entry, &mut state)?;
+        drop(state);
+        holes
+            .place(offset, bytes)
+            .try_for_each(|(offset, part)| file.write_all_at(part, offset))
+    }
+
+    fn done(&self, stream: usize, outcome: Result<()>) {
+        let (job, state) = &self.jobs[stream];
+        let mut state = state.lock();
+        let outcome = outcome
+            .map_err(io::Error::other)
+            .and_then(|()| self.finish(&job.entry, &mut state));
+        self.close(&job.entry, &mut state, outcome.is_ok());
+        self.restorer.conclude(job, outcome);
+    }
+}
+
+fn create(place: &Place<'_>, name: &[u8], mode: u32) -> Result<File, Errno> {
+    let flags = WRITE | OFlags::CREATE | OFlags::EXCL;
+    fs::openat(place.folder(), name, flags, Mode::from_raw_mode(mode)).map(File::from)
+}

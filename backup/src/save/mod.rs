@@ -1,0 +1,292 @@
+//! Saves files, or one stream, as a new snapshot.
+//!
+//! One thread walks the folders beside the parent snapshot's listing, and opens
+//! what has changed. A second reads those files into the [`ChunkWriter`], and
+//! lists each entry when its recipe comes back. Neither waits for the index or
+//! the store until its queue is full.
+
+mod command;
+mod excludes;
+mod files;
+mod names;
+mod plan;
+mod reuse;
+mod saver;
+mod sources;
+mod walk;
+
+use std::{io::Read, sync::Arc};
+
+pub use command::CommandOutput;
+pub use excludes::{Excludes, Marker};
+use files::Files;
+pub use reuse::Reuse;
+use rustix::{fs::FileType, process};
+use saver::Saver;
+pub use saver::Totals;
+pub use sources::{ListStyle, Sources};
+use tenprint_client::Cluster;
+use tenprint_protocol::catalogue::SnapshotId;
+
+use crate::{
+    Amount, ChunkReader, ChunkWriter, Error, Lease, Progress, Repository, Result, Snapshot,
+    SnapshotFilter, WriteOptions, WriteStats,
+    listing::{Entry, FileContent, Kind, Listing, Root, Time, path},
+    progress::{OnDrop, on_thread},
+    record::Draft,
+};
+
+/// What to back up.
+#[non_exhaustive]
+pub enum Input {
+    /// Files and folders.
+    Files(Arc<Sources>, Excludes),
+    /// A stream, and the path that it gets in the snapshot. If it fails, there is no snapshot.
+    Stream(Box<dyn Read + Send>, Vec<u8>),
+}
+
+/// How to back up.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct BackupOptions {
+    /// The machine to file the snapshot under.
+    pub host: String,
+    /// Labels for the snapshot.
+    pub tags: Vec<String>,
+    /// The snapshot to compare with. By default, the latest of the same host and paths.
+    pub parent: Option<Snapshot>,
+    /// When a file counts as unchanged.
+    pub reuse: Reuse,
+    /// Fingerprints all files and asks the index once, before any new chunk is read again and stored.
+    pub two_pass: bool,
+    /// How chunks are written, or that they are not.
+    pub write: WriteOptions,
+}
+
+/// What a backup did. Paths that failed are told to its [`Progress`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct BackupSummary {
+    /// The new snapshot, unless this was a dry run.
+    pub snapshot: Option<SnapshotId>,
+    /// The snapshot that files were compared with.
+    pub parent: Option<SnapshotId>,
+    /// What the snapshot holds.
+    pub totals: Totals,
+    /// What it took to store.
+    pub written: WriteStats,
+}
+
+/// Makes a snapshot, or gives up with [`Error::Stopped`] when `interrupt` resolves.
+pub async fn backup(
+    repository: &Repository,
+    cluster: &Cluster,
+    input: Input,
+    options: BackupOptions,
+    progress: Arc<Progress>,
+    interrupt: impl Future<Output = ()>,
+) -> Result<BackupSummary> {
+    let _stop = OnDrop(|| progress.stop());
+    let mut interrupt = std::pin::pin!(interrupt);
+    let lease = tokio::select! {
+        lease = Lease::for_backup(repository, cluster), if !options.write.dry_run => Some(lease?),
+        () = std::future::ready(()), if options.write.dry_run => None,
+        () = &mut interrupt => return Err(Error::Stopped),
+    };
+    let lapsed = async {
+        match &lease {
+            Some(lease) => lease.lapsed().await,
+            None => std::future::pending().await,
+        }
+    };
+    let stored = tokio::select! {
+        stored = store(repository, cluster, lease.as_ref(), input, options, &progress) => stored,
+        error = lapsed => Err(error),
+        () = interrupt => Err(Error::Stopped),
+    };
+    progress.stop();
+    let Some(lease) = lease else {
+        return stored.map(|(summary, _)| summary);
+    };
+    match stored {
+        Ok((summary, record)) => Ok(BackupSummary {
+            snapshot: Some(lease.commit(&record).await?),
+            ..summary
+        }),
+        Err(error) => {
+            lease.end().await;
+            Err(error)
+        }
+    }
+}
+
+/// How much a backup of `sources` has to look at, for an estimate. Blocks the thread.
+pub fn measure(sources: &Sources, excludes: &Excludes) -> Amount {
+    let mut amount = Amount::default();
+    // The backup itself reports whatever goes wrong.
+    let _ = walk::walk(sources, excludes, &Progress::new(drop), |found| {
+        if found.status.kind == FileType::RegularFile {
+            amount.add_file(found.status.size);
+        }
+        Ok(())
+    });
+    amount
+}
+
+/// Stores all but the record, which it returns.
+async fn store(
+    repository: &Repository,
+    cluster: &Cluster,
+    lease: Option<&Lease>,
+    mut input: Input,
+    mut options: BackupOptions,
+    progress: &Arc<Progress>,
+) -> Result<(BackupSummary, Vec<u8>)> {
+    let paths = match &mut input {
+        Input::Files(sources, excludes) => {
+            excludes
+                .own_folders
+                .extend(repository.location().local_path().map(Into::into));
+            sources.recorded()
+        }
+        Input::Stream(_, name) => {
+            *name = path::clean(name);
+            if name.is_empty() || !path::is_valid(name) {
+                return Err(Error::Invalid("the stream needs a file name".into()));
+            }
+            vec![path::join(b"/", name)]
+        }
+    };
+    let parent = pin_parent(repository, lease, &mut options, &paths).await?;
+    let listing = parent
+        .as_ref()
+        .map(|parent| Listing::new(&ChunkReader::new(repository), parent));
+    let writer = Arc::new(start_writer(repository, cluster, lease, options.write.clone()).await?);
+    let (shared_writer, shared_progress) = (writer.clone(), progress.clone());
+    let BackupOptions {
+        reuse, two_pass, ..
+    } = options;
+    let (root, totals) = on_thread("backup-read", move || {
+        let (writer, progress, parent) = (&*shared_writer, &*shared_progress, listing.as_ref());
+        match input {
+            Input::Files(ref sources, ref excludes) => Files {
+                sources,
+                excludes,
+                parent,
+                reuse,
+                progress,
+            }
+            .save(writer, two_pass),
+            Input::Stream(stream, name) => {
+                save_stream(Saver::new(writer, None, progress), stream, &name, parent)
+            }
+        }
+    })
+    .await?;
+    let written = writer.finish().await?;
+    options.tags.sort();
+    options.tags.dedup();
+    let (host, tags, problems) = (&options.host, &options.tags, progress.problems());
+    let record = Draft {
+        host,
+        paths: &paths,
+        tags,
+        files: totals.files(),
+        bytes: totals.bytes,
+        problems,
+        root,
+    };
+    let parent = parent.map(|parent| parent.id);
+    Ok((
+        BackupSummary {
+            snapshot: None,
+            parent,
+            totals,
+            written,
+        },
+        record.encode(),
+    ))
+}
+
+async fn start_writer(
+    repository: &Repository,
+    cluster: &Cluster,
+    lease: Option<&Lease>,
+    options: WriteOptions,
+) -> Result<ChunkWriter> {
+    Ok(match lease {
+        Some(lease) => ChunkWriter::start(repository, Arc::new(lease.clone()), options),
+        None => ChunkWriter::start_dry_run(
+            repository,
+            Lease::unleased_space(repository, cluster).await?,
+            options,
+        ),
+    })
+}
+
+/// The parent, once no prune can take away what it names.
+async fn pin_parent(
+    repository: &Repository,
+    lease: Option<&Lease>,
+    options: &mut BackupOptions,
+    paths: &[Vec<u8>],
+) -> Result<Option<Snapshot>> {
+    let parent = match options.parent.take() {
+        Some(parent) => Some(parent),
+        None => {
+            let filter = SnapshotFilter {
+                hosts: vec![options.host.clone()],
+                ..SnapshotFilter::default()
+            };
+            let (snapshots, _unreadable) = Snapshot::list(repository, &filter).await?;
+            snapshots
+                .into_iter()
+                .rfind(|snapshot| snapshot.paths == paths)
+        }
+    };
+    match (parent, lease) {
+        (Some(parent), Some(lease)) => Ok(lease.pin(parent.id).await?.then_some(parent)),
+        (parent, _) => Ok(parent),
+    }
+}
+
+fn save_stream(
+    mut saver: Saver<'_>,
+    stream: impl Read,
+    name: &[u8],
+    parent: Option<&Listing>,
+) -> Result<(Root, Totals)> {
+    let now = jiff::Timestamp::now();
+    let entry = |path: &[u8], kind, mode| Entry {
+        path: path.to_vec(),
+        kind,
+        mode,
+        user: process::geteuid().as_raw(),
+        group: process::getegid().as_raw(),
+        modified: Time {
+            seconds: now.as_second(),
+            nanoseconds: now.subsec_nanosecond().unsigned_abs(),
+        },
+        attributes: Vec::new(),
+        link: None,
+        stamp: None,
+    };
+    for slash in memchr::memchr_iter(b'/', name) {
+        saver.save(plan::Work::Complete(entry(
+            &name[..slash],
+            Kind::Folder,
+            0o755,
+        )))?;
+    }
+    let earlier = parent.and_then(|parent| parent.entries().find(name).ok()?);
+    let earlier = earlier
+        .as_ref()
+        .and_then(Entry::content)
+        .map(|content| &content.recipe);
+    saver.save_stream(
+        entry(name, Kind::File(FileContent::default()), 0o644),
+        stream,
+        earlier,
+    )?;
+    saver.finish()
+}

@@ -1,0 +1,211 @@
+//! Decides, path by path, what has to be read.
+//!
+//! This runs ahead of the reading on a thread of its own. It opens files and
+//! asks the kernel for their first bytes, so that a cold disk has many requests to work on.
+
+use std::{
+    collections::HashMap, fs::File, io, num::NonZeroU64, os::fd::BorrowedFd, sync::mpsc::SyncSender,
+};
+
+use rustix::fs::{self, Advice, FileType};
+
+use super::{Reuse, walk::Found};
+use crate::{
+    Error, Progress, Recipe, Result,
+    disk::{Inode, Status},
+    listing::{Entries, Entry, FileContent, HardLink, Kind, Listing},
+};
+
+/// A batch is handed on at this many open files, or this much memory.
+const BATCH_FILES: usize = 24;
+const BATCH_BYTES: usize = 256 << 10;
+const READ_AHEAD_BYTES: u64 = 256 << 10;
+
+pub(super) enum Work {
+    /// Needs nothing more from the disk.
+    Complete(Entry),
+    Read(Box<Unread>),
+}
+
+pub(super) struct Unread {
+    /// Lacks its content and attributes.
+    pub entry: Entry,
+    pub absolute: Vec<u8>,
+    pub file: File,
+    /// The parent snapshot's version, which new chunks may share bytes with.
+    pub earlier: Option<Recipe>,
+}
+
+pub(super) struct Planner<'a> {
+    parent: Option<Entries>,
+    reuse: Reuse,
+    progress: &'a Progress,
+    file_systems: HashMap<u64, u32>,
+    batches: SyncSender<Vec<Work>>,
+    batch: Vec<Work>,
+    batch_files: usize,
+    batch_bytes: usize,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(
+        parent: Option<&Listing>,
+        reuse: Reuse,
+        progress: &'a Progress,
+        batches: SyncSender<Vec<Work>>,
+    ) -> Self {
+        Self {
+            parent: parent.map(Listing::entries),
+            reuse,
+            progress,
+            file_systems: HashMap::new(),
+            batches,
+            batch: Vec::new(),
+            batch_files: 0,
+            batch_bytes: 0,
+        }
+    }
+
+    pub fn plan(&mut self, found: Found<'_>) -> Result<()> {
+        match self.examine(&found) {
+            Ok(Work::Complete(entry)) => {
+                self.batch_bytes += entry.weight();
+                self.batch.push(Work::Complete(entry));
+            }
+            Ok(unread) => {
+                self.batch_files += 1;
+                self.batch.push(unread);
+            }
+            Err(error) => self.progress.report(found.absolute, error),
+        }
+        if self.batch_files >= BATCH_FILES || self.batch_bytes >= BATCH_BYTES {
+            self.hand_on()?;
+        }
+        Ok(())
+    }
+
+    pub fn hand_on(&mut self) -> Result<()> {
+        (self.batch_files, self.batch_bytes) = (0, 0);
+        self.batches
+            .send(std::mem::take(&mut self.batch))
+            .map_err(|_| Error::Stopped)
+    }
+
+    fn examine(&mut self, found: &Found<'_>) -> io::Result<Work> {
+        let (major, minor) = (
+            fs::major(found.status.special),
+            fs::minor(found.status.special),
+        );
+        let kind = match (found.status.kind, found.inode) {
+            (FileType::RegularFile, Inode::Named(folder, name)) => {
+                return self.examine_file(found, folder, name);
+            }
+            (FileType::Symlink, Inode::Named(folder, name)) => {
+                Kind::Symlink(fs::readlinkat(folder, name, Vec::new())?.into_bytes())
+            }
+            (FileType::Directory, _) => Kind::Folder,
+            (FileType::Fifo, _) => Kind::Fifo,
+            (FileType::Socket, _) => Kind::Socket,
+            (FileType::CharacterDevice, _) => Kind::CharacterDevice(major, minor),
+            (FileType::BlockDevice, _) => Kind::BlockDevice(major, minor),
+            _ => return Err(io::Error::other("it is of an unknown kind")),
+        };
+        let mut entry = self.entry(found, kind);
+        read_attributes(&mut entry, found.inode, found.absolute, self.progress);
+        Ok(Work::Complete(entry))
+    }
+
+    fn examine_file(
+        &mut self,
+        found: &Found<'_>,
+        folder: BorrowedFd<'_>,
+        name: &[u8],
+    ) -> io::Result<Work> {
+        let mut entry = self.entry(found, Kind::File(FileContent::default()));
+        let earlier = match self.earlier(found.path) {
+            Some(earlier) if self.reuse.allows(&earlier, &found.status) => {
+                (entry.kind, entry.stamp, entry.attributes) =
+                    (earlier.kind, earlier.stamp, earlier.attributes);
+                // Only the change time vouches for the attributes.
+                if !self.reuse.checks_change_time() {
+                    read_attributes(&mut entry, found.inode, found.absolute, self.progress);
+                }
+                return Ok(Work::Complete(entry));
+            }
+            Some(Entry {
+                kind: Kind::File(content),
+                ..
+            }) => Some(content.recipe),
+            _ => None,
+        };
+        let file = crate::disk::open_to_read(folder, name)?;
+        if let Some(length) = NonZeroU64::new(found.status.size.min(READ_AHEAD_BYTES)) {
+            let _ = fs::fadvise(&file, 0, Some(length), Advice::WillNeed);
+        }
+        Ok(Work::Read(Box::new(Unread {
+            entry,
+            absolute: found.absolute.to_vec(),
+            file,
+            earlier,
+        })))
+    }
+
+    fn earlier(&mut self, path: &[u8]) -> Option<Entry> {
+        self.parent.as_mut()?.find(path).unwrap_or_else(|gap| {
+            tracing::warn!("reading files again, and `tenprint check --repair` is due: in the parent snapshot, {gap}");
+            None
+        })
+    }
+
+    fn entry(&mut self, found: &Found<'_>, kind: Kind) -> Entry {
+        let Status {
+            mode,
+            user,
+            group,
+            modified,
+            names,
+            device,
+            inode,
+            ..
+        } = found.status;
+        let link = (names > 1 && kind != Kind::Folder).then(|| {
+            let next = self.file_systems.len() as u32;
+            let file_system = *self.file_systems.entry(device).or_insert(next);
+            HardLink {
+                file_system,
+                inode,
+                names,
+            }
+        });
+        Entry {
+            path: found.path.to_vec(),
+            kind,
+            mode,
+            user,
+            group,
+            modified,
+            attributes: Vec::new(),
+            link,
+            stamp: None,
+        }
+    }
+}
+
+/// An entry whose attributes are missing loses its stamp, so that the next backup tries again.
+pub(super) fn read_attributes(
+    entry: &mut Entry,
+    inode: Inode<'_>,
+    absolute: &[u8],
+    progress: &Progress,
+) {
+    match inode.attributes() {
+        Ok(attributes) => entry.attributes = attributes,
+        Err(error) => {
+            entry.stamp = None;
+            progress.report(
+                absolute,
+                format_args!("cannot read its extended attributes: {error}"),
+            );
+        }
+    }
+}
