@@ -10,7 +10,9 @@ mod logging;
 mod output;
 mod password;
 mod process;
+mod progress;
 mod repository;
+mod shown;
 mod units;
 
 use std::sync::Arc;

@@ -61,7 +61,20 @@ pub fn note_line(text: std::fmt::Arguments) {
 }
 
 pub fn json(value: &impl Serialize) -> io::Result<()> {
-    self::say!("{}", serde_json::to_string(value)?)
+    self::say!("{}", json_text(value)?)
+}
+
+/// JSON lets a string hold characters that drive a terminal. Here they are escaped too.
+pub fn json_text(value: &impl Serialize) -> io::Result<String> {
+    let text = serde_json::to_string(value)?;
+    if printable(&text).len() == text.len() {
+        return Ok(text);
+    }
+    let escape = |character: char| match character.to_string() {
+        plain if printable(&plain) == plain => plain,
+        _ => format!("\\u{:04x}", u32::from(character)),
+    };
+    Ok(text.chars().map(escape).collect())
 }
 
 /// Writes aligned columns. Cells may hold users' text.

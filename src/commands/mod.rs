@@ -1,12 +1,21 @@
 //! One module for each command, or group of commands.
 
 mod analyze;
+mod backup;
+mod choose;
 mod cluster;
+mod diff;
+mod dump;
 mod index;
 mod init;
 mod key;
+mod ls;
+mod manual;
+mod mount;
 #[cfg(feature = "node")]
 mod node;
+mod restore;
+mod snapshots;
 
 use crate::context::Context;
 
@@ -16,6 +25,20 @@ pub enum Command {
     Analyze(analyze::Args),
     /// Make a new repository
     Init(init::Args),
+    /// Save files, or a stream, as a new snapshot
+    Backup(Box<backup::Args>),
+    /// Bring a snapshot back into a folder
+    Restore(restore::Args),
+    /// List the snapshots, oldest first
+    Snapshots(snapshots::Args),
+    /// List the paths in a snapshot
+    Ls(ls::Args),
+    /// Show what differs between two snapshots
+    Diff(diff::Args),
+    /// Write a file from a snapshot to stdout, or a folder as tar
+    Dump(dump::Args),
+    /// Browse the snapshots as a read-only file system
+    Mount(mount::Args),
     /// List, add, remove and change the passwords of a repository
     Key(key::Args),
     /// Use the fingerprint index by itself
@@ -25,12 +48,25 @@ pub enum Command {
     Node(node::Args),
     /// Set up, inspect and manage a cluster
     Cluster(cluster::Args),
+    /// Write a shell's completion script
+    Completions(manual::CompletionsArgs),
+    /// Write the man pages
+    Man(manual::ManArgs),
 }
 
 pub async fn run(command: Command, context: &Context) -> anyhow::Result<()> {
     match command {
         Command::Analyze(args) => analyze::run(args, context).await,
         Command::Init(args) => init::run(args, context).await,
+        Command::Backup(args) => backup::run(*args, context).await,
+        Command::Restore(args) => restore::run(args, context).await,
+        Command::Snapshots(args) => snapshots::run(args, context).await,
+        Command::Ls(args) => ls::run(args, context).await,
+        Command::Diff(args) => diff::run(args, context).await,
+        Command::Dump(args) => dump::run(args, context).await,
+        Command::Mount(args) => mount::run(args, context).await,
+        Command::Completions(args) => manual::completions(args),
+        Command::Man(args) => manual::man(args),
         Command::Key(args) => key::run(args, context).await,
         Command::Index(args) => index::run(args, context).await,
         #[cfg(feature = "node")]

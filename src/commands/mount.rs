@@ -1,0 +1,49 @@
+//! `tenprint mount`.
+
+use std::path::PathBuf;
+
+use tenprint_backup::browse::Mount;
+
+use super::choose::{SnapshotFlags, show};
+use crate::{
+    context::Context,
+    shown::{JsonPath, counted},
+};
+
+const EXAMPLES: &str = "\
+Examples:
+  tenprint mount /mnt/backups &
+  cp /mnt/backups/snapshots/latest/home/me/notes.txt .
+  fusermount3 -u /mnt/backups
+
+Snapshots appear under ids/, snapshots/, hosts/ and tags/.";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// An existing folder to mount on
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+
+    #[command(flatten)]
+    among: SnapshotFlags,
+}
+
+pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
+    let repository = crate::repository::open(context).await?;
+    let (snapshots, _) = args.among.list(&repository).await?;
+    let interrupt = context.on_interrupt();
+    let mount = Mount::new(&repository, &snapshots, &args.folder)?;
+    context.report(
+        &JsonPath::new(args.folder.as_os_str().as_encoded_bytes()),
+        |out| {
+            let what = counted(snapshots.len() as u64, "snapshot");
+            writeln!(
+                out,
+                "Serving {what} at {}. Press Ctrl-C, or unmount it, to stop.",
+                show(&args.folder)
+            )
+        },
+    )?;
+    Ok(mount.serve(interrupt).await?)
+}

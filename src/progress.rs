@@ -1,0 +1,88 @@
+//! The progress bar of a backup or restore, and the problems that scroll past it.
+
+use std::{
+    io::{self, IsTerminal},
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use tenprint_backup::{Amount, Progress};
+use tokio::task::JoinHandle;
+
+use crate::{flags::Flags, output::note, units};
+
+const REFRESH: Duration = Duration::from_millis(100);
+const WITHOUT_TOTAL: &str = "[{elapsed_precise}] {msg}, {binary_bytes}, {binary_bytes_per_sec}";
+const WITH_TOTAL: &str = "[{elapsed_precise}] {wide_bar} {percent}% {msg}, {binary_bytes}/{binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
+
+/// Shows a [`Progress`] on a terminal. Dropping it clears the bar.
+pub struct Display {
+    pub progress: Arc<Progress>,
+    bar: ProgressBar,
+    is_wanted: bool,
+    drawing: Option<JoinHandle<()>>,
+}
+
+impl Display {
+    /// Problems are told from now on, each after `prefix`.
+    pub fn new(flags: &Flags, prefix: &'static str) -> Self {
+        let bar = ProgressBar::hidden();
+        let shared = bar.clone();
+        let progress = Progress::new(move |problem| shared.suspend(|| note!("{prefix}{problem}")));
+        Self {
+            progress: progress.into(),
+            bar,
+            is_wanted: !flags.quiet && io::stderr().is_terminal(),
+            drawing: None,
+        }
+    }
+
+    /// Starts the bar. `measure` runs beside the work, and only if somebody is there to see its result.
+    pub fn start(&mut self, measure: impl FnOnce() -> Option<Amount> + Send + 'static) {
+        if !self.is_wanted {
+            return;
+        }
+        let total = Arc::new(OnceLock::new());
+        let measured = total.clone();
+        tokio::task::spawn_blocking(move || measure().map(|amount| measured.set(amount)));
+        let (bar, progress) = (self.bar.clone(), self.progress.clone());
+        set_template(&bar, WITHOUT_TOTAL);
+        bar.reset();
+        bar.set_draw_target(ProgressDrawTarget::stderr());
+        self.drawing = Some(tokio::spawn(async move {
+            loop {
+                draw(&bar, progress.done(), total.get());
+                tokio::time::sleep(REFRESH).await;
+            }
+        }));
+    }
+
+    pub fn finish(&self) {
+        self.drawing.iter().for_each(JoinHandle::abort);
+        self.bar.finish_and_clear();
+    }
+}
+
+impl Drop for Display {
+    fn drop(&mut self) {
+        self.finish();
+    }
+}
+
+fn draw(bar: &ProgressBar, done: Amount, total: Option<&Amount>) {
+    let mut files = units::count(done.files);
+    if let Some(total) = total {
+        set_template(bar, WITH_TOTAL);
+        bar.set_length(total.bytes.max(done.bytes));
+        files = format!("{files}/{}", units::count(total.files.max(done.files)));
+    }
+    bar.set_position(done.bytes);
+    bar.set_message(format!("{files} files"));
+}
+
+fn set_template(bar: &ProgressBar, template: &str) {
+    if let Ok(style) = ProgressStyle::with_template(template) {
+        bar.set_style(style);
+    }
+}
