@@ -113,7 +113,11 @@ impl Node {
             address: config.listen.clone(),
             cause,
         })?;
-        Self::run(config, folder, listener, Dialer::tcp()).await
+        let mut dialer = Dialer::tcp();
+        if let Some(bound) = listener.local_address() {
+            dialer = dialer.with_loopback_source(bound.ip());
+        }
+        Self::run(config, folder, listener, dialer).await
     }
 
     /// A whole cluster of one node inside this process, reached only through [`dialer`](Self::dialer).

@@ -1,6 +1,9 @@
 //! Byte streams between two ends, over TCP or inside one process.
 
-use std::{io, net::SocketAddr};
+use std::{
+    io,
+    net::{IpAddr, SocketAddr, SocketAddrV4},
+};
 
 use tokio::{
     io::{AsyncRead, AsyncWrite, DuplexStream},
@@ -37,7 +40,7 @@ pub struct Connection(pub(super) Box<dyn Stream>);
 
 /// Makes connections to nodes.
 #[derive(Debug, Clone)]
-pub struct Dialer(Way);
+pub struct Dialer(Way, Option<IpAddr>);
 
 #[derive(Debug, Clone)]
 enum Way {
@@ -48,7 +51,16 @@ enum Way {
 impl Dialer {
     /// Dials in plain TCP.
     pub fn tcp() -> Self {
-        Self(Way::Tcp)
+        Self(Way::Tcp, None)
+    }
+
+    /// Makes calls to loopback addresses come from `source`, if that is an IPv4
+    /// loopback address too. Proxies and firewalls can then tell apart the
+    /// callers on one machine.
+    #[must_use]
+    pub fn with_loopback_source(self, source: IpAddr) -> Self {
+        let source = Some(source).filter(|source| source.is_ipv4() && source.is_loopback());
+        Self(self.0, source)
     }
 
     /// Connects to `service` at `address`, which is `HOST:PORT`.
@@ -70,7 +82,7 @@ impl Dialer {
     async fn open(&self, address: &str) -> io::Result<Box<dyn Stream>> {
         match &self.0 {
             Way::Tcp => {
-                let stream = TcpStream::connect(address).await?;
+                let stream = connect(address, self.1).await?;
                 stream.set_nodelay(true)?;
                 Ok(Box::new(stream))
             }
@@ -83,6 +95,17 @@ impl Dialer {
                 Ok(Box::new(ours))
             }
         }
+    }
+}
+
+async fn connect(address: &str, loopback_source: Option<IpAddr>) -> io::Result<TcpStream> {
+    match (loopback_source, address.parse::<SocketAddrV4>()) {
+        (Some(source), Ok(target)) if target.ip().is_loopback() => {
+            let socket = TcpSocket::new_v4()?;
+            socket.bind((source, 0).into())?;
+            socket.connect(target.into()).await
+        }
+        _ => TcpStream::connect(address).await,
     }
 }
 
@@ -115,7 +138,7 @@ impl Listener {
         let (sender, receiver) = mpsc::channel(BACKLOG as usize);
         (
             Self(Door::InProcess(receiver)),
-            Dialer(Way::InProcess(sender)),
+            Dialer(Way::InProcess(sender), None),
         )
     }
 
