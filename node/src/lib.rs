@@ -23,6 +23,7 @@ mod host;
 mod machine;
 mod node;
 mod peer;
+mod planted;
 mod raft;
 mod range;
 mod replica;

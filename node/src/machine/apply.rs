@@ -15,6 +15,7 @@ use super::{CoordinatorState, Inner, Machine, Stamp, State, Witness};
 use crate::{
     error::unavailable,
     folder::{self, FolderId},
+    planted::{self, Bug},
     raft::{Command, LogEntry, Outcome, Payload},
 };
 
@@ -125,6 +126,9 @@ impl Machine {
         failpoint::pause_blocking("split-committed");
         let folder = (voters.contains(&self.id) && !self.home.knows(child)).then(FolderId::random);
         let path = folder.map(|folder| self.home.path(folder));
+        if Bug::SplitDropsTable.is_planted() {
+            planted::drop_memory_table(&*self.home, &inner.index, at)?;
+        }
         inner.index.cut(&[at]);
         let split = inner.index.split(
             at,

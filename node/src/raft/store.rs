@@ -20,7 +20,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::{LogEntry, from_stored, to_stored};
-use crate::folder::DataFolder;
+use crate::{folder::DataFolder, planted::Bug};
 
 const QUEUED_JOBS: usize = 1024;
 const GROUP_BYTES: usize = 8 << 20;
@@ -306,7 +306,7 @@ impl Database {
             }
         }
         let mut options = WriteOptions::default();
-        options.set_sync(true);
+        options.set_sync(!Bug::NoFsync.is_planted());
         self.open
             .read()
             .as_ref()

@@ -12,6 +12,7 @@ use super::Replica;
 use crate::{
     error::{blocking, unavailable},
     host::{Host, now_ms},
+    planted::Bug,
     raft::{Command, Outcome},
 };
 
@@ -55,7 +56,9 @@ impl Replica {
         if keys.is_empty() {
             return Ok(Vec::new());
         }
-        self.confirm_leadership().await?;
+        if !Bug::NoReadIndex.is_planted() {
+            self.confirm_leadership().await?;
+        }
         failpoint::pause("read-confirmed").await;
         self.machine
             .summary()
