@@ -2,6 +2,9 @@
 
 use super::lanes::Kernel;
 
+/// Each lane starts a new stream every few KiB, too often for the hardware's own prefetch.
+const PREFETCH_BYTES: usize = 256;
+
 /// The 16-lane kernel, if this CPU has it.
 pub(super) fn avx512() -> Option<Kernel<16>> {
     let present = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
@@ -48,7 +51,9 @@ macro_rules! rounds {
 /// Defines `compress` from a module's `Vector` and its operations.
 macro_rules! compress {
     ($features:literal) => {
-        use crate::hash::lanes::{Block, States};
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+
+        use crate::hash::{lanes::{Block, States}, x86::PREFETCH_BYTES};
 
         const LANES: usize = size_of::<Vector>() / size_of::<u32>();
 
@@ -82,6 +87,7 @@ macro_rules! compress {
                 let bytes = &lane[index][offset..][..size_of::<Vector>()];
                 // SAFETY: `bytes` is one vector long, and any bits are a valid vector.
                 let words = unsafe { bytes.as_ptr().cast::<Vector>().read_unaligned() };
+                _mm_prefetch::<_MM_HINT_T0>(bytes.as_ptr().wrapping_add(PREFETCH_BYTES).cast());
                 *row = shuffle_bytes(words, byte_swap);
             }
             let [a, b, c, d] = rows;

@@ -18,7 +18,11 @@ const OVERLAP_BYTES: usize = 3;
 
 /// The words searched between two looks at the result. The group that holds the
 /// cut is read twice, and each look costs a reduction across lanes.
-const GROUP_WORDS: usize = 256;
+const GROUP_WORDS: usize = 512;
+
+/// Scans step back to a cache line's start, so that fewer loads straddle two. Reading
+/// a word twice changes neither a maximum nor which word reaches a value first.
+const LINE_BYTES: usize = 64;
 
 /// Cuts after the first word past the window that is at least the window's greatest.
 /// If `data` is `MAX_WINDOWS` long and has none, cuts after the first greatest word past it.
@@ -54,15 +58,15 @@ fn search(
     let group = |start: usize| &data[start..data.len().min(start + GROUP_WORDS + OVERLAP_BYTES)];
     let mut start = window - OVERLAP_BYTES;
     let (mut best, mut best_start) = (0, start);
-    while start + OVERLAP_BYTES < data.len() {
+    loop {
         let value = greatest(group(start));
         if value > best {
             (best, best_start) = (value, start);
         }
-        if value >= threshold {
+        if value >= threshold || start + GROUP_WORDS + OVERLAP_BYTES >= data.len() {
             break;
         }
-        start += GROUP_WORDS;
+        start += GROUP_WORDS - (data.as_ptr().addr() + start) % LINE_BYTES;
     }
     if best < threshold && data.len() < MAX_WINDOWS * window {
         return None;

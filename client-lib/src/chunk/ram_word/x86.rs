@@ -25,12 +25,16 @@ macro_rules! scans {
         #[inline]
         #[target_feature(enable = $feature)]
         fn greatest(mut bytes: &[u8], multiplier: u32) -> u32 {
-            let Some(last) = bytes.last_chunk() else {
+            let (Some(first), Some(last)) = (bytes.first_chunk(), bytes.last_chunk()) else {
                 return portable::greatest(bytes, multiplier);
             };
             let multiplier = splat(multiplier);
-            // The last block may overlap the one before it, which a maximum forgives.
-            let mut lanes = greatest_lanes(last, multiplier);
+            // The blocks between these two are aligned, and may overlap them.
+            let mut lanes = max(
+                greatest_lanes(first, multiplier),
+                greatest_lanes(last, multiplier),
+            );
+            bytes = &bytes[BLOCK_WORDS - bytes.as_ptr().addr() % BLOCK_WORDS..];
             while let Some((block, [_, ..])) = bytes.split_first_chunk() {
                 lanes = max(lanes, greatest_lanes(block, multiplier));
                 bytes = &bytes[BLOCK_WORDS..];
