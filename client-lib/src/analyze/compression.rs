@@ -1,63 +1,104 @@
 //! Estimates how well stored bytes compress, in frames as a container holds them.
+//!
+//! The sample is chosen by position in the input, so every setting compresses
+//! the same stretches. Their errors then go the same way, and leave the ranking alone.
 
 /// A repository's defaults.
 const FRAME_BYTES: usize = 1 << 20;
 const ZSTD_LEVEL: i32 = 1;
 
-/// The first frames are all compressed, so small inputs are exact.
-const EXACT_FRAMES: u64 = 8;
+const STRIPE_BYTES: u64 = 1 << 20;
 
-/// After them, one frame in this many stands for the rest.
-const SAMPLE_EVERY: u64 = 7;
+/// From which stripe on, one in how many is sampled. Small inputs are exact.
+const STAGES: [(u64, u64); 3] = [(0, 1), (32, 3), (1024, 11)];
 
 #[derive(Default)]
 pub(super) struct Compression {
-    /// How many frames are finished.
-    frames: u64,
-    /// The length of the open frame, and its content if it is to be compressed.
-    frame_bytes: usize,
+    input_bytes: u64,
+    stage: usize,
     frame: Vec<u8>,
-    /// Sums over the compressed frames, each times the frames that it stands for.
-    before_bytes: u64,
-    after_bytes: u64,
+    stages: [Stage; STAGES.len()],
+}
+
+#[derive(Default)]
+struct Stage {
+    stored_bytes: u64,
+    sampled_bytes: u64,
+    compressed_bytes: u64,
 }
 
 impl Compression {
-    pub(super) fn add(&mut self, bytes: &[u8]) {
-        if self.weight() > 0 {
-            self.frame.extend_from_slice(bytes);
+    /// Takes the next `length` bytes of the input, which are not stored.
+    pub(super) fn pass(&mut self, length: u64) {
+        self.input_bytes += length;
+    }
+
+    /// Takes the next `length` bytes of the input, which are stored and begin with `start`.
+    pub(super) fn store(&mut self, length: u64, start: &[u8]) {
+        let stripe = self.input_bytes / STRIPE_BYTES;
+        let stage = STAGES.partition_point(|&(from, _)| from <= stripe) - 1;
+        if stage != self.stage {
+            self.end_frame();
+            self.stage = stage;
         }
-        self.frame_bytes += bytes.len();
-        if self.frame_bytes >= FRAME_BYTES {
+        self.input_bytes += length;
+        self.stages[stage].stored_bytes += length;
+        if stripe.is_multiple_of(STAGES[stage].1) {
+            self.frame.extend_from_slice(start);
+        }
+        if self.frame.len() >= FRAME_BYTES {
             self.end_frame();
         }
     }
 
-    /// Compressed bytes for each stored byte.
-    pub(super) fn finish(mut self) -> f64 {
+    /// The size of all stored bytes after compression.
+    pub(super) fn finish(mut self) -> u64 {
         self.end_frame();
-        self.after_bytes as f64 / self.before_bytes as f64
-    }
-
-    fn weight(&self) -> u64 {
-        match self.frames.checked_sub(EXACT_FRAMES) {
-            None => 1,
-            Some(later) if later % SAMPLE_EVERY == SAMPLE_EVERY / 2 => SAMPLE_EVERY,
-            Some(_) => 0,
+        let (mut total, mut ratio) = (0.0, 1.0);
+        for stage in self.stages {
+            // A stage whose sample missed all its new bytes is taken to be like the one before.
+            if stage.sampled_bytes > 0 {
+                ratio = stage.compressed_bytes as f64 / stage.sampled_bytes as f64;
+            }
+            total += stage.stored_bytes as f64 * ratio;
         }
+        total.round() as u64
     }
 
     fn end_frame(&mut self) {
         let before = self.frame.len();
-        if before > 0 {
-            // A frame that will not shrink is stored as it is.
-            let after = zstd::bulk::compress(&self.frame, ZSTD_LEVEL)
-                .map_or(before, |after| after.len().min(before));
-            self.before_bytes += self.weight() * before as u64;
-            self.after_bytes += self.weight() * after as u64;
-        }
-        self.frames += 1;
-        self.frame_bytes = 0;
+        // A frame that will not shrink is stored as it is.
+        let after = zstd::bulk::compress(&self.frame, ZSTD_LEVEL)
+            .map_or(before, |after| after.len().min(before));
+        self.stages[self.stage].sampled_bytes += before as u64;
+        self.stages[self.stage].compressed_bytes += after as u64;
         self.frame.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::chunk::testing::random_bytes;
+
+    #[test]
+    fn sampled_stages_count_for_all_their_bytes() {
+        let noise = random_bytes(1, FRAME_BYTES);
+        let text: Vec<u8> = noise.iter().map(|byte| byte % 4).collect();
+        let mut compression = Compression::default();
+        for (frames, content, passed) in [(2, &noise, 30), (9, &text, 2000), (22, &noise, 0)] {
+            (0..frames).for_each(|_| compression.store(FRAME_BYTES as u64, content));
+            compression.pass(passed * STRIPE_BYTES);
+        }
+        let sampled = compression
+            .stages
+            .each_ref()
+            .map(|stage| stage.sampled_bytes >> 20);
+        assert_eq!(sampled, [2, 3, 2]);
+        let text_bytes = zstd::bulk::compress(&text, ZSTD_LEVEL).unwrap().len();
+        assert_eq!(
+            compression.finish(),
+            (24 * FRAME_BYTES + 9 * text_bytes) as u64
+        );
     }
 }

@@ -11,8 +11,8 @@ use crate::chunk::{Algorithm, Policy, Settings};
 /// Settings that need no more than this much space over the best count as equal to it.
 const TOLERANCE: f64 = 1.02;
 
-/// Each doubling of length is split into two to the power of this many buckets.
-const BUCKET_BITS: u32 = 2;
+/// The buckets of a histogram for each doubling of length.
+const BUCKETS_PER_DOUBLING: f64 = 4.0;
 
 /// What one setting does with the input.
 #[derive(Debug, Clone, Serialize)]
@@ -109,8 +109,8 @@ pub(super) struct Tally {
     squared_lengths: u128,
     /// Input and stored bytes, by extension.
     extensions: Vec<(u64, u64)>,
-    /// Chunks by the bounds of their bucket.
-    histogram: BTreeMap<(u64, u64), u64>,
+    /// Chunks by the number of their bucket.
+    histogram: BTreeMap<u32, u64>,
 }
 
 impl Tally {
@@ -122,28 +122,31 @@ impl Tally {
         self.extensions[file.extension].0 += length;
         self.extensions[file.extension].1 += stored_bytes;
         self.squared_lengths += u128::from(length).pow(2);
-        let width = 1 << length.ilog2().saturating_sub(BUCKET_BITS);
-        let from = length - length % width;
-        *self.histogram.entry((from, from + width)).or_default() += 1;
+        let bucket = (length as f64).log2() * BUCKETS_PER_DOUBLING;
+        *self.histogram.entry(bucket as u32).or_default() += 1;
     }
 
-    /// `compression` is compressed bytes for each stored byte.
     pub(super) fn report(
         self,
         settings: &Settings,
-        compression: f64,
+        compressed_bytes: u64,
         cutting_time: Duration,
         names: &[String],
     ) -> Report {
         let input_bytes: u64 = self.extensions.iter().map(|&(input, _)| input).sum();
         let stored_bytes: u64 = self.extensions.iter().map(|&(_, stored)| stored).sum();
-        let compressed_bytes = (stored_bytes as f64 * compression).ceil() as u64;
         let input_chunks = self.histogram.values().sum();
         let input_over = |divisor: u64| input_bytes as f64 / divisor as f64;
         let variance =
             self.squared_lengths as f64 / input_chunks as f64 - input_over(input_chunks).powi(2);
         let seconds = cutting_time.max(Duration::from_nanos(1)).as_secs_f64();
-        let histogram = self.histogram.iter();
+        let least_in =
+            |bucket: u32| (f64::from(bucket) / BUCKETS_PER_DOUBLING).exp2().ceil() as u64;
+        let histogram = self.histogram.iter().map(|(&bucket, &chunks)| Bucket {
+            from_bytes: least_in(bucket),
+            to_bytes: least_in(bucket + 1),
+            chunks,
+        });
         Report {
             chunker: settings.chunker,
             policy: settings.policy,
@@ -171,13 +174,7 @@ impl Tally {
             always_together_chunk_bytes: None,
             recommended: false,
             extensions: self.by_extension(names),
-            histogram: histogram
-                .map(|(&(from_bytes, to_bytes), &chunks)| Bucket {
-                    from_bytes,
-                    to_bytes,
-                    chunks,
-                })
-                .collect(),
+            histogram: histogram.collect(),
         }
     }
 

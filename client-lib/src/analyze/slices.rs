@@ -4,6 +4,8 @@
 //! met it lately, or if it is in the table of a container that holds a neighbour,
 //! or that the file's previous version has near the same offset.
 
+use std::mem::take;
+
 use hashbrown::{HashMap, HashSet};
 
 use super::{input::File, report::Tally};
@@ -24,25 +26,31 @@ const NEAR_BYTES: u64 = 8 << 20;
 const SMALL_BYTES: u64 = 18;
 const SLICE_BYTES: u64 = 32;
 
-/// For each chunk of a file, where it ends and which container has it.
-type Recipe = Vec<(u64, u32)>;
+/// Where a chunk is stored.
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(super) struct Place {
+    container: u32,
+    chunk: u32,
+}
+
+/// For each chunk of a file, where it ends and where it is stored.
+type Recipe = Vec<(u64, Place)>;
 
 #[derive(Default)]
 struct Table {
-    /// Each with the number of the chunk that lists it.
-    smalls: Vec<(u64, u32)>,
+    /// Each with the chunk that lists it.
+    smalls: Vec<(u64, Place)>,
     chunks: u32,
     new_bytes: u64,
     /// The clock when it was last loaded in this backup.
     loaded: Option<u64>,
 }
 
-#[derive(Clone, Copy)]
 struct Memory {
     /// The clock when the small chunk was last met or loaded.
     since: u64,
-    /// If it was loaded, the container and chunk that listed it.
-    donor: Option<(u32, u32)>,
+    /// If it was loaded, the chunk that listed it.
+    donor: Option<Place>,
 }
 
 #[derive(Default)]
@@ -57,15 +65,15 @@ pub(super) struct Containers {
     recipes: HashMap<u64, Recipe>,
     /// Of the file being read.
     recipe: Recipe,
-    /// The container of the chunk before.
-    previous: Option<u32>,
+    /// The chunk before.
+    previous: Option<Place>,
 }
 
 impl Containers {
     /// A new generation is a new backup: it remembers nothing, and has the last as its parent.
     pub(super) fn enter(&mut self, generation: usize) {
         if self.generation.replace(generation) != Some(generation) {
-            self.parents = std::mem::take(&mut self.recipes);
+            self.parents = take(&mut self.recipes);
             self.remembered.clear();
             self.previous = None;
             self.tables.iter_mut().for_each(|table| table.loaded = None);
@@ -73,19 +81,23 @@ impl Containers {
         }
     }
 
-    /// Stores a missing chunk. Returns which of its small chunks were found, and its container.
+    /// Stores a missing chunk. Returns which of its small chunks were found, and its place.
     pub(super) fn store(
         &mut self,
         file: File,
         smalls: &[Small],
-        next: Option<u32>,
+        next: Option<Place>,
         tally: &mut Tally,
-    ) -> (Vec<bool>, u32) {
-        for container in self.near(file).into_iter().chain(self.previous).chain(next) {
-            self.load(container);
-        }
+    ) -> (Vec<bool>, Place) {
+        let mut alive = self.near(file);
+        alive.extend(self.previous.into_iter().chain(next));
+        alive.iter().for_each(|place| self.load(place.container));
         let container = self.tables.len() - 1;
         let table = &mut self.tables[container];
+        let place = Place {
+            container: container as u32,
+            chunk: table.chunks,
+        };
         let (mut found, mut donors) = (Vec::new(), HashSet::new());
         for small in smalls {
             let key = small.fingerprint.prefix();
@@ -98,16 +110,16 @@ impl Containers {
                 },
             );
             let memory = memory.filter(|memory| self.clock - memory.since <= REMEMBERED_SMALLS);
-            donors.extend(memory.and_then(|memory| memory.donor));
             let is_found = memory.is_some();
             let starts_slice = is_found && found.last() != Some(&true);
             tally.metadata_bytes += SMALL_BYTES + u64::from(starts_slice) * SLICE_BYTES;
             table.new_bytes += if is_found { 0 } else { u64::from(small.length) };
-            table.smalls.push((key, table.chunks));
+            table.smalls.push((key, place));
+            donors.extend(memory.and_then(|memory| memory.donor));
             found.push(is_found);
         }
-        // A backup asks the index whether a donor is still alive before it slices it.
-        tally.queries += donors.len() as u64;
+        // A backup slices only what it knows to be alive, and asks the index about the rest.
+        tally.queries += donors.iter().filter(|donor| !alive.contains(donor)).count() as u64;
         table.chunks += 1;
         if table.new_bytes >= CONTAINER_BYTES
             || table.chunks >= CONTAINER_CHUNKS
@@ -115,17 +127,16 @@ impl Containers {
         {
             self.open();
         }
-        (found, container as u32)
+        (found, place)
     }
 
     /// Notes the next chunk of a file, whether it was missing or not.
-    pub(super) fn pass(&mut self, file: File, chunk: &Chunk, container: u32) {
-        self.previous = Some(container);
+    pub(super) fn pass(&mut self, file: File, chunk: &Chunk, place: Place) {
+        self.previous = Some(place);
         self.recipe
-            .push((self.offset() + u64::from(chunk.length), container));
+            .push((self.offset() + u64::from(chunk.length), place));
         if chunk.last {
-            self.recipes
-                .insert(file.name, std::mem::take(&mut self.recipe));
+            self.recipes.insert(file.name, take(&mut self.recipe));
         }
     }
 
@@ -133,7 +144,7 @@ impl Containers {
         self.recipe.last().map_or(0, |&(end, _)| end)
     }
 
-    fn near(&self, file: File) -> Vec<u32> {
+    fn near(&self, file: File) -> Vec<Place> {
         let (Some(parent), offset) = (self.parents.get(&file.name), self.offset()) else {
             return Vec::new();
         };
@@ -141,7 +152,7 @@ impl Containers {
         let to = parent.partition_point(|&(end, _)| end < offset + NEAR_BYTES);
         parent[from..parent.len().min(to + 1)]
             .iter()
-            .map(|&(_, container)| container)
+            .map(|&(_, place)| place)
             .collect()
     }
 
@@ -159,13 +170,13 @@ impl Containers {
             .is_none_or(|loaded| self.clock - loaded > REMEMBERED_SMALLS)
         {
             table.loaded = Some(self.clock);
-            for &(key, chunk) in &table.smalls {
+            for &(key, place) in &table.smalls {
                 self.clock += 1;
                 self.remembered.insert(
                     key,
                     Memory {
                         since: self.clock,
-                        donor: Some((container, chunk)),
+                        donor: Some(place),
                     },
                 );
             }

@@ -114,7 +114,7 @@ fn every_figure_of_a_small_case() {
         .map(|bucket| (bucket.from_bytes, bucket.to_bytes, bucket.chunks));
     assert_eq!(
         histogram.collect::<Vec<_>>(),
-        [(448, 512, 1), (896, 1024, 6)]
+        [(431, 512, 1), (862, 1024, 6)]
     );
 }
 
@@ -197,22 +197,18 @@ fn sliced_finds_nothing_without_a_neighbour_or_a_parent() {
 }
 
 #[test]
-fn sampled_compression_is_near_the_truth() {
-    let text: Vec<u8> = random_bytes(1, 20 << 20)
+fn only_stored_bytes_are_compressed() {
+    let text: Vec<u8> = random_bytes(1, 500_000)
         .iter()
-        .enumerate()
-        .map(|(at, byte)| if at < 8 << 20 { *byte } else { byte % 4 })
+        .map(|byte| byte % 4)
         .collect();
-    let report = &run(&[("1", &text)], &[Settings::default()], &Options::default())[0];
-    let truth: usize = text
-        .chunks(1 << 20)
-        .map(|frame| zstd::bulk::compress(frame, 1).unwrap().len())
-        .sum();
-    assert!(
-        (report.compressed_bytes as f64 / truth as f64 - 1.0).abs() < 0.1,
-        "{} against {truth}",
-        report.compressed_bytes
-    );
+    let report = &run(
+        &[("1", &text), ("2", &text)],
+        &[Settings::default()],
+        &Options::default(),
+    )[0];
+    let compressed = zstd::bulk::compress(&text, 1).unwrap().len();
+    assert_eq!(report.ratio_with_compression, 1e6 / compressed as f64);
 }
 
 #[test]

@@ -7,8 +7,11 @@ use hashbrown::HashMap;
 use tenprint_protocol::Fingerprint;
 
 use super::{
-    Options, Report, SECRET, compression::Compression, input::File, report::Tally,
-    slices::Containers,
+    Options, Report, SECRET,
+    compression::Compression,
+    input::File,
+    report::Tally,
+    slices::{Containers, Place},
 };
 use crate::{
     chunk::{Algorithm, End, Policy, Settings},
@@ -24,7 +27,7 @@ pub(super) struct Piece {
 }
 
 struct Entry {
-    container: u32,
+    place: Place,
     repeated: bool,
 }
 
@@ -97,29 +100,31 @@ impl Trial {
 
     fn store(&mut self, chunk: &Chunk, smalls: &[Small], next: Option<&Chunk>) {
         let (file, length) = (self.pieces[0].file, u64::from(chunk.length));
-        let mut stored_bytes = 0;
-        let container = self.find(chunk.fingerprint, length).unwrap_or_else(|| {
-            let (known, container) = match &mut self.containers {
-                Some(containers) => {
-                    let next = next.and_then(|next| self.index.get(&next.fingerprint.prefix()));
-                    containers.store(
-                        file,
-                        smalls,
-                        next.map(|entry| entry.container),
-                        &mut self.tally,
-                    )
-                }
-                None => (vec![false; smalls.len()], 0),
-            };
-            for (piece, _) in self.pieces.iter().zip(known).filter(|(_, known)| !known) {
-                stored_bytes += piece.bytes.len() as u64;
-                self.compression.add(&piece.bytes);
+        let found = self.find(chunk.fingerprint, length);
+        let (known, place) = match (found, &mut self.containers) {
+            (None, Some(containers)) => {
+                let next = next.and_then(|next| self.index.get(&next.fingerprint.prefix()));
+                containers.store(file, smalls, next.map(|entry| entry.place), &mut self.tally)
             }
-            self.insert(chunk.fingerprint, container);
-            container
-        });
+            _ => (
+                vec![found.is_some(); smalls.len()],
+                found.unwrap_or_default(),
+            ),
+        };
+        if found.is_none() {
+            self.insert(chunk.fingerprint, place);
+        }
         if let Some(containers) = &mut self.containers {
-            containers.pass(file, chunk, container);
+            containers.pass(file, chunk, place);
+        }
+        let mut stored_bytes = 0;
+        for (Piece { bytes, .. }, known) in self.pieces.iter().zip(known) {
+            if known {
+                self.compression.pass(bytes.len() as u64);
+            } else {
+                self.compression.store(bytes.len() as u64, bytes);
+                stored_bytes += bytes.len() as u64;
+            }
         }
         self.tally.add(file, length, stored_bytes);
     }
@@ -141,8 +146,10 @@ impl Trial {
         let fingerprint = self.fingerprinter.combine(&whole.parts);
         let is_new = self.find(fingerprint, whole.bytes).is_none();
         if is_new {
-            self.insert(fingerprint, 0);
-            self.compression.add(&first_part);
+            self.insert(fingerprint, Place::default());
+            self.compression.store(whole.bytes, &first_part);
+        } else {
+            self.compression.pass(whole.bytes);
         }
         self.tally.queries += 1;
         self.tally.add(
@@ -152,20 +159,20 @@ impl Trial {
         );
     }
 
-    /// The container of a chunk that is already stored, which is then counted as repeated.
-    fn find(&mut self, fingerprint: Fingerprint, length: u64) -> Option<u32> {
+    /// The place of a chunk that is already stored, which is then counted as repeated.
+    fn find(&mut self, fingerprint: Fingerprint, length: u64) -> Option<Place> {
         let entry = self.index.get_mut(&fingerprint.prefix())?;
         // The second sight of a chunk also makes the first one count.
         self.tally.identical_bytes += if entry.repeated { length } else { 2 * length };
         entry.repeated = true;
-        Some(entry.container)
+        Some(entry.place)
     }
 
-    fn insert(&mut self, fingerprint: Fingerprint, container: u32) {
+    fn insert(&mut self, fingerprint: Fingerprint, place: Place) {
         self.index.insert(
             fingerprint.prefix(),
             Entry {
-                container,
+                place,
                 repeated: false,
             },
         );
