@@ -16,7 +16,7 @@ use tenprint_protocol::{
     IndexClient, Refusal, SpaceRoutes,
     admin::{AdminReply, AdminRequest},
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
-    check_name, limits,
+    check_name, limits, printable,
     transport::Dialer,
 };
 
@@ -31,6 +31,9 @@ const DEFAULT_PATIENCE: Duration = Duration::from_secs(20);
 
 /// How long one node gets for a request that takes the coordinator no real work.
 const BRIEF_TIME: Duration = Duration::from_secs(8);
+
+/// Longer than an election.
+const WARN_AFTER: Duration = Duration::from_secs(5);
 
 /// How many other nodes are probed when one falls silent.
 const STAND_INS: usize = 4;
@@ -204,7 +207,7 @@ impl Cluster {
     ) -> Result<T, IndexError> {
         let mut patience = Patience::new(self.patience, limits::REQUEST_TIME);
         let mut round = Round::default();
-        let mut unknown = false;
+        let (mut unknown, mut has_warned) = (false, false);
         let mut turn = self.shared.turn.load(Relaxed);
         let error = loop {
             let Some(peer) = self.peers_from(turn, 1).pop() else {
@@ -242,6 +245,10 @@ impl Cluster {
             }
             if let Err(error) = patience.retry(peer.address(), fault.to_string()).await {
                 break error;
+            }
+            if patience.spent() > WARN_AFTER && !std::mem::replace(&mut has_warned, true) {
+                let fault = format!("{}: {fault}", peer.address());
+                tracing::warn!("still trying to reach the index ({})", printable(&fault));
             }
             if unknown && manner == Manner::Once {
                 break patience.give_up();

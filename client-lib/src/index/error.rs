@@ -73,11 +73,12 @@ impl fmt::Display for IndexError {
                 f.write_str("the index is unreachable: no node's address was given")?;
             }
             Cause::Unreachable(tried) => {
-                f.write_str("the index is unreachable; tried ")?;
-                for (address, fault) in tried {
-                    write!(f, "{} ({}), ", printable(address), printable(fault))?;
-                }
-                f.write_str("so check the addresses and that a majority of the nodes is up")?;
+                let tried = tried.iter().map(|(address, fault)| format!("{address}: {fault}"));
+                write!(
+                    f,
+                    "the index is unreachable ({}); check the addresses, and that a majority of the nodes is up",
+                    printable(&Vec::from_iter(tried).join("; "))
+                )?;
             }
             Cause::Refused(refusal) => f.write_str(&printable(&refusal.to_string()))?,
             Cause::Malformed => f.write_str(

@@ -179,8 +179,7 @@ impl Leaders {
                 self.learn(routes);
                 Ok(None)
             }
-            Fault::Refused(Refusal::NotLeader(leader)) => Ok(leader),
-            Fault::Replaced(leader) => Ok(Some(leader)),
+            Fault::Refused(Refusal::NotLeader(leader)) | Fault::Replaced(leader) => Ok(leader),
             _ => Ok(None),
         }
     }

@@ -53,6 +53,11 @@ impl Patience {
         self.spent >= self.allowed || now >= self.deadline
     }
 
+    /// How long there has been no progress.
+    pub fn spent(&self) -> Duration {
+        self.spent
+    }
+
     pub fn failures(&self) -> u32 {
         self.failures
     }

@@ -38,8 +38,8 @@ impl<T, F: Future<Output = Result<Result<T, Refusal>, RpcError>>> Reply<T> for F
 pub(super) enum Fault {
     Refused(Refusal),
     Call(CallError),
-    /// The node fell silent, and the one at this address can take its place.
-    Replaced(String),
+    /// The node fell silent or lost the lead. The one at this address, if any, can take its place.
+    Replaced(Option<String>),
 }
 
 impl Fault {
@@ -135,11 +135,11 @@ impl Peer {
             let probed = tokio::select! {
                 biased;
                 probed = self.probe(watch.range) => probed,
-                address = self.successor(watch.range, watch.others) => return Fault::Replaced(address),
+                address = self.successor(watch.range, watch.others) => return Fault::Replaced(Some(address)),
             };
             match probed {
                 Ok(Ok(())) if watch.may_be_slow => watch.patience.progress(),
-                Ok(Err(Refusal::NotLeader(Some(leader)))) => return Fault::Replaced(leader),
+                Ok(Err(Refusal::NotLeader(leader))) => return Fault::Replaced(leader),
                 // The node is alive, though it may have no room for a second connection.
                 Ok(_) | Err(CallError::Dial(TransportError::Refused(_))) => {}
                 Err(_) => return Fault::Call(CallError::TimedOut),

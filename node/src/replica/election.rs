@@ -165,7 +165,13 @@ impl Replica {
         );
         handed
             .await
-            .map(drop)
+            .map(|_| {
+                tracing::info!(
+                    "range {}: handed the lead to node {}",
+                    self.range,
+                    heir.node
+                )
+            })
             .map_err(|_| unavailable("the hand-over did not finish in time"))
     }
 

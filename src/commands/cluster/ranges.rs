@@ -135,18 +135,14 @@ pub async fn verify(context: &Context) -> anyhow::Result<()> {
     let failed = verdicts.iter().filter(|verdict| !verdict.ok).count();
     context.report(&json!({ "ok": failed == 0, "ranges": verdicts }), |out| {
         for verdict in verdicts.iter().filter(|verdict| !verdict.ok) {
-            let error = verdict
-                .error
-                .as_deref()
-                .unwrap_or("its replicas do not all agree");
-            writeln!(out, "range {}: {}", verdict.id, printable(error))?;
+            writeln!(out, "range {}: {}", verdict.id, printable(verdict.fault()))?;
             for replica in &verdict.replicas {
                 writeln!(out, "  node {}: {}", replica.node, replica.describe())?;
             }
         }
         writeln!(
             out,
-            "the replicas agree in {} of {} ranges",
+            "{} of {} ranges passed",
             verdicts.len() - failed,
             verdicts.len()
         )
@@ -174,6 +170,21 @@ async fn verify_range(cluster: &Cluster, id: RangeId) -> anyhow::Result<Verdict>
         error,
         replicas: digests.iter().map(Replica::new).collect(),
     })
+}
+
+impl Verdict {
+    fn fault(&self) -> &str {
+        let mut checksums = self
+            .replicas
+            .iter()
+            .filter_map(|replica| replica.checksum.as_ref());
+        let first = checksums.next();
+        match &self.error {
+            Some(error) => error,
+            None if checksums.any(|checksum| Some(checksum) != first) => "its replicas DIFFER",
+            None => "not every replica could be compared",
+        }
+    }
 }
 
 impl Replica {

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use tenprint_protocol::{
     NodeId,
-    admin::{ClusterStatus, MoveStatus, NodeStatus, RangeStatus},
+    admin::{ClusterStatus, MoveStatus, NodeState, NodeStatus, RangeStatus},
     printable,
 };
 
@@ -95,6 +95,8 @@ fn node_row(node: &NodeStatus) -> [String; 8] {
         size(node.bytes),
         if node.disk_full {
             "FULL".into()
+        } else if matches!(node.state, NodeState::Silent | NodeState::Dead) {
+            "-".into()
         } else {
             size(node.disk_free_bytes)
         },
