@@ -30,6 +30,8 @@ enum Benchmark {
     Streams(index::streams::Args),
     /// Memory, disk and speed as an index outgrows its node's memory
     Scale(index::scale::Args),
+    /// The pause of a split, the speed of a move, and the cost of idle ranges
+    Rebalance(index::rebalance::Args),
     /// Disk reads for 1,000 chunks, against models of DDFS and Sparse Indexing
     Io(index::io::Args),
 }
@@ -48,6 +50,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Chunk(args) => output.print(&chunk::run(args)?),
         Benchmark::Index(args) => output.print(&index::compare::run(args)?),
         Benchmark::Streams(args) => output.print(&index::streams::run(args)?),
+        Benchmark::Rebalance(args) => output.print(&index::rebalance::run(args)?),
         Benchmark::Scale(args) => output.print(&index::scale::run(args)?),
         Benchmark::Io(args) => output.print(&index::io::run(args)?),
     }

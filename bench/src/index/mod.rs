@@ -5,6 +5,7 @@ pub mod compare;
 pub mod io;
 mod local;
 mod nodes;
+pub mod rebalance;
 pub mod scale;
 pub mod streams;
 mod workload;
