@@ -1,6 +1,6 @@
 # `make demo` and `make test` work on a Debian machine that has only Rust.
 
-DIR ?= /usr/share/doc
+DIR ?= /usr/include
 
 .PHONY: build test demo lint setup
 
