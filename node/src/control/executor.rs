@@ -126,7 +126,8 @@ async fn round(office: &Office, jobs: &mut Jobs) -> Result<(), Refusal> {
                         pin: false,
                     })
                     .await?;
-                tracing::info!("range {range}: adding {to:?} and removing {from:?}");
+                let (from, to) = (from.map(|node| node.0), to.map(|node| node.0));
+                tracing::info!(from, to, "changing the replicas of range {range}");
             }
             Action::Move { .. } => {}
             Action::CancelMove(range) => drop(office.commit(Command::CancelMove(range)).await?),

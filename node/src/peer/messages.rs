@@ -174,6 +174,11 @@ pub(crate) enum Order {
         range: RangeId,
         token: u64,
     },
+    /// Answers once the replica has applied the log up to `index`.
+    CatchUp {
+        range: RangeId,
+        index: u64,
+    },
     Inventory,
     /// Shuts the lost nodes out, and makes this node's replica the range's only voter.
     Recover {

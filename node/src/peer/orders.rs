@@ -5,11 +5,11 @@ use std::{sync::Arc, time::Duration};
 use tenprint_coordinator::Descriptor;
 use tenprint_protocol::{NodeId, RangeId, Refusal};
 
-use super::{Holding, Inventory, Lane, Order, OrderDone};
+use super::{Holding, Inventory, Lane, Order, OrderDone, Peers};
 use crate::{
     error::{blocking, unavailable},
     host::Host,
-    machine::{Stamp, State},
+    machine::{Stamp, State, Summary},
     raft::Command,
     range::RangeState,
     replica::{self, Phase},
@@ -31,13 +31,25 @@ pub(crate) async fn order(
             .await
             .map_err(|_| unavailable("no answer in time"))?;
     }
-    let done = host.peers.call(
-        node,
-        Lane::Control,
-        time,
-        |client, context, envelope| async move { client.order(context, envelope, order).await },
-    );
-    done.await
+    host.peers.order(node, time, order).await
+}
+
+impl Peers {
+    /// Has another node carry an order out within `time`.
+    pub async fn order(
+        &self,
+        node: NodeId,
+        time: Duration,
+        order: Order,
+    ) -> Result<OrderDone, Refusal> {
+        let done = self.call(
+            node,
+            Lane::Control,
+            time,
+            |client, context, envelope| async move { client.order(context, envelope, order).await },
+        );
+        done.await
+    }
 }
 
 pub(super) async fn obey(host: &Arc<Host>, order: Order) -> Result<OrderDone, Refusal> {
@@ -67,6 +79,11 @@ pub(super) async fn obey(host: &Arc<Host>, order: Order) -> Result<OrderDone, Re
             drop(running(range)?.propose(Command::Verify { token }).await?)
         }
         Order::Digest { range, token } => return digest(host, range, token).await,
+        Order::CatchUp { range, index } => {
+            let has_applied =
+                |now: &Summary| now.progress.applied.is_some_and(|at| at.index >= index);
+            running(range)?.machine.wait_until(has_applied).await;
+        }
         Order::Inventory => return Ok(OrderDone::Inventory(inventory(host))),
         Order::Recover { range, lost } => {
             host.peers.directory.write().removed.extend(lost);

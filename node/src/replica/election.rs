@@ -14,7 +14,7 @@ use tenprint_coordinator::ReplicaId;
 use tenprint_protocol::{NodeId, Refusal};
 
 use super::{Replica, Role};
-use crate::{error::unavailable, host::Host, raft::Ballot};
+use crate::{error::unavailable, host::Host, peer::Order, raft::Ballot};
 
 /// A leader not vouched for within this time may be replaced. Also openraft's leader lease.
 pub(crate) const LEADER_SILENCE: Duration = Duration::from_millis(1000);
@@ -152,6 +152,21 @@ impl Replica {
         let heir = self
             .heir(&role, node)
             .ok_or_else(|| unavailable("no replica is ready to take the lead"))?;
+        // An heir that has the log but has not applied it would lead without serving.
+        let index = self
+            .machine
+            .summary()
+            .progress
+            .applied
+            .map_or(0, |at| at.index);
+        let catch_up = Order::CatchUp {
+            range: self.range,
+            index,
+        };
+        self.peers
+            .order(heir.node, HAND_OVER_TIME, catch_up)
+            .await
+            .map_err(unavailable)?;
         self.election.0.lock().handed_over = Some(role.ballot);
         self.raft
             .trigger()
