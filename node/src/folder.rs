@@ -125,6 +125,10 @@ impl DataFolder {
         self.root.join("logs")
     }
 
+    pub fn watermark(&self) -> PathBuf {
+        self.root.join("watermark")
+    }
+
     /// A file that is deleted to make room when the disk is full.
     pub fn reserve(&self) -> PathBuf {
         self.root.join("reserve")

@@ -4,6 +4,7 @@ mod command;
 mod log;
 mod store;
 mod types;
+mod watermark;
 
 pub(crate) use command::{Command, Outcome};
 pub(crate) use log::LogStore;

@@ -19,7 +19,7 @@ use rocksdb::{
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::{LogEntry, from_stored, to_stored};
+use super::{LogEntry, from_stored, to_stored, watermark::Watermark};
 use crate::{folder::DataFolder, planted::Bug};
 
 const QUEUED_JOBS: usize = 1024;
@@ -69,6 +69,7 @@ struct Database {
     options: Options,
     path: PathBuf,
     reserve: PathBuf,
+    watermark: Watermark,
     stalled: AtomicBool,
     closing: AtomicBool,
     unreclaimed_bytes: AtomicUsize,
@@ -82,6 +83,7 @@ impl Store {
             options: options(memory_bytes),
             path: folder.logs(),
             reserve: folder.reserve(),
+            watermark: Watermark::open(&folder.watermark())?,
             stalled: AtomicBool::new(false),
             closing: AtomicBool::new(false),
             unreclaimed_bytes: AtomicUsize::new(0),
@@ -223,7 +225,9 @@ impl Database {
     fn reopen(&self) -> io::Result<()> {
         let mut open = self.open.write();
         *open = None;
-        *open = Some(DB::open(&self.options, &self.path).map_err(into_io)?);
+        let db = DB::open(&self.options, &self.path).map_err(into_io)?;
+        self.watermark.check(db.latest_sequence_number())?;
+        *open = Some(db);
         Ok(())
     }
 
@@ -307,12 +311,11 @@ impl Database {
         }
         let mut options = WriteOptions::default();
         options.set_sync(!Bug::NoFsync.is_planted());
-        self.open
-            .read()
-            .as_ref()
-            .ok_or_else(closed)?
-            .write_opt(batch, &options)
-            .map_err(into_io)
+        let open = self.open.read();
+        let db = open.as_ref().ok_or_else(closed)?;
+        db.write_opt(batch, &options).map_err(into_io)?;
+        self.watermark.raise(db.latest_sequence_number());
+        Ok(())
     }
 }
 
