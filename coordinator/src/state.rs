@@ -215,7 +215,7 @@ impl ClusterState {
             .values_mut()
             .find(|node| node.identity.token == identity.token)
         {
-            if identity.start > node.identity.start {
+            if identity.start >= node.identity.start {
                 node.identity = identity;
                 if node.standing == Standing::Replaced {
                     node.standing = Standing::Active;

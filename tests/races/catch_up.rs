@@ -49,3 +49,25 @@ fn a_childs_raft_snapshot_waits_for_the_parent_to_split() {
     points.clear("split-committed");
     scene.check();
 }
+
+#[test]
+fn a_node_that_skipped_the_split_can_elect_the_childs_leader() {
+    let mut scene = Scene::new(3);
+    let away = scene.follower();
+    scene.cluster.nodes[away].kill();
+    scene.insert(20_000);
+    scene
+        .cluster
+        .wait_for_status("the node to be missed", |status| !status.healthy);
+    scene.cluster.run(["cluster", "split", "1"]).ok();
+    scene.insert(100);
+
+    // Of the two nodes left, one has never heard of the child, and the other does not lead it.
+    let child = scene.cluster.status().ranges[1].id;
+    let leader = scene.cluster.leader_of(child);
+    scene.cluster.nodes[leader].kill();
+    scene.cluster.nodes[away].start();
+    scene.insert(100);
+    scene.cluster.nodes[leader].start();
+    scene.check();
+}

@@ -8,8 +8,8 @@ use std::{
 
 use parking_lot::Mutex;
 use tenprint_coordinator::{
-    ClusterState, Command, Descriptor, NodeIdentity, NodeLoad, NodeObservation, Observed,
-    RangeObservation, ReplicaId, SILENT_AFTER_MS, Standing, place,
+    ClusterState, Command, Descriptor, NodeIdentity, NodeLoad, NodeObservation, NodeRecord,
+    Observed, RangeObservation, ReplicaId, SILENT_AFTER_MS, Standing, place,
 };
 use tenprint_protocol::{
     ClusterId, NodeId, RangeId, RangeRef, Refusal, Route, SpaceRoutes, admin::AdminReply,
@@ -204,30 +204,44 @@ impl Office {
         ))
     }
 
-    async fn report(&self, report: Report) -> Result<Response, Refusal> {
-        let mut state = self.state()?;
-        match state.nodes.get(&report.node) {
-            // A recovered coordinator may have forgotten a node. It then has to join anew.
-            None => return Ok(Response::Removed),
-            Some(node)
-                if node.standing == Standing::Removed
-                    || node.identity.token != report.identity.token =>
-            {
-                return Ok(Response::Removed);
-            }
-            Some(node) if node.identity.start < report.identity.start => {
-                // A restart alone is not worth a log entry.
-                let has_moved = node.identity
-                    != NodeIdentity {
-                        start: node.identity.start,
-                        ..report.identity.clone()
-                    };
-                if has_moved || node.standing == Standing::Replaced {
-                    state = self.commit(Command::Join(report.identity.clone())).await?;
-                }
-            }
-            Some(_) => {}
+    /// Notes where a reporting node is now, and returns the state, unless the node is no member.
+    async fn recognise(
+        &self,
+        id: NodeId,
+        identity: &NodeIdentity,
+    ) -> Result<Option<Arc<ClusterState>>, Refusal> {
+        let record = |state: &ClusterState| {
+            let is_member = |node: &&NodeRecord| {
+                node.standing != Standing::Removed && node.identity.token == identity.token
+            };
+            state.nodes.get(&id).filter(is_member).cloned()
+        };
+        if record(&*self.state()?).is_none() {
+            // The answer makes the node exit, and a deposed leader may never have heard of it.
+            self.replica.confirm_leadership().await?;
         }
+        let state = self.state()?;
+        let Some(known) = record(&state) else {
+            return Ok(None);
+        };
+        // A restart alone is not worth a log entry.
+        let has_moved = known.identity
+            != NodeIdentity {
+                start: known.identity.start,
+                ..identity.clone()
+            };
+        if identity.start >= known.identity.start
+            && (has_moved || known.standing == Standing::Replaced)
+        {
+            return self.commit(Command::Join(identity.clone())).await.map(Some);
+        }
+        Ok(Some(state))
+    }
+
+    async fn report(&self, report: Report) -> Result<Response, Refusal> {
+        let Some(mut state) = self.recognise(report.node, &report.identity).await? else {
+            return Ok(Response::Removed);
+        };
         if self.with_heard(|heard| heard.take_in(&report)) {
             self.host.leader.wake.notify_one();
         }

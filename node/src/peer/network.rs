@@ -20,7 +20,7 @@ use tenprint_protocol::RangeId;
 
 use super::{
     Lane, Peers,
-    messages::{RaftMessage, RaftReply, Target},
+    messages::{Offer, RaftMessage, RaftReply, Target},
     send,
 };
 use crate::{machine::SnapshotData, raft::Types, replica::Registry};
@@ -36,6 +36,7 @@ pub(crate) struct Network {
     peers: Arc<Peers>,
     registry: Arc<Registry>,
     range: RangeId,
+    started: Instant,
 }
 
 pub(crate) struct Channel {
@@ -50,6 +51,7 @@ impl Network {
             peers,
             registry,
             range,
+            started: Instant::now(),
         }
     }
 }
@@ -91,6 +93,40 @@ impl Channel {
         reply.await.map_err(unreachable)
     }
 
+    /// A member that skipped the split which bore this range gets its replica from
+    /// a leader's Raft snapshot. If there can be no leader without its vote, an
+    /// offer of no files makes it an empty replica, which can give one.
+    async fn make_blank_replica(&self) {
+        let Network {
+            peers,
+            registry,
+            range,
+            started,
+        } = &self.network;
+        let Ok(replica) = registry.running(*range) else {
+            return;
+        };
+        let (target, summary) = (self.target, replica.machine.summary());
+        if target.replica.since == Version::FIRST && started.elapsed() > BIRTH_TIME {
+            let offer = Offer {
+                ballot: replica.role().ballot,
+                space: summary.space,
+                interval: summary.interval,
+                files: Vec::new(),
+            };
+            let offered = peers.call(
+                target.replica.node,
+                Lane::Control,
+                SIGNAL_TIME,
+                |client, context, envelope| async move {
+                    client.offer(context, envelope, target, offer).await
+                },
+            );
+            // The next campaign tries again.
+            let _ = offered.await;
+        }
+    }
+
     async fn ask_for_vote(
         &self,
         message: RaftMessage,
@@ -105,6 +141,10 @@ impl Channel {
                 last.map(Into::into),
                 granted,
             )),
+            RaftReply::Absent => {
+                self.make_blank_replica().await;
+                Err(unreachable("the replica is not there yet"))
+            }
             other => Err(unreachable(format!("{other:?}"))),
         }
     }

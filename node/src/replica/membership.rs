@@ -6,7 +6,7 @@ use openraft::{ChangeMembers, EmptyNode, Precondition};
 use tenprint_coordinator::{Descriptor, ReplicaId};
 use tenprint_protocol::{NodeId, RangeId, Refusal, failpoint};
 
-use super::{CONSENSUS_TIME, Replica};
+use super::Replica;
 use crate::{error::unavailable, machine::Progress};
 
 /// How long one call waits for a learner. The transfer itself goes on between calls.
@@ -91,14 +91,12 @@ impl Replica {
         let unchanged = Precondition::LastMembershipLogId {
             last_membership_log_id: from.members_since.map(Into::into),
         };
-        match tokio::time::timeout(
-            CONSENSUS_TIME,
-            self.raft.change_membership_if(change, false, [unchanged]),
-        )
-        .await
+        match self
+            .while_leading(self.raft.change_membership_if(change, false, [unchanged]))
+            .await
         {
-            Ok(changed) => changed.map(drop).map_err(|error| self.refusal(error)),
-            Err(_) => Err(unavailable(format!(
+            Some(changed) => changed.map(drop).map_err(|error| self.refusal(error)),
+            None => Err(unavailable(format!(
                 "range {} did not commit its new members in time",
                 self.range
             ))),

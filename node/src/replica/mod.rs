@@ -105,14 +105,12 @@ impl Replica {
 
     /// Resolves once this replica has applied everything acknowledged before the call.
     pub async fn confirm_leadership(&self) -> Result<(), Refusal> {
-        match tokio::time::timeout(
-            CONSENSUS_TIME,
-            self.raft.ensure_linearizable(ReadPolicy::ReadIndex),
-        )
-        .await
+        match self
+            .while_leading(self.raft.ensure_linearizable(ReadPolicy::ReadIndex))
+            .await
         {
-            Ok(Ok(_)) => Ok(()),
-            Ok(Err(error)) if error.forward_to_leader().is_some() => Err(self.not_leader()),
+            Some(Ok(_)) => Ok(()),
+            Some(Err(error)) if error.forward_to_leader().is_some() => Err(self.not_leader()),
             _ => Err(unavailable(format!(
                 "range {} cannot reach a majority of its replicas",
                 self.range
@@ -133,13 +131,28 @@ impl Replica {
     }
 
     async fn propose_once(&self, command: Command) -> Result<Outcome, Refusal> {
-        match tokio::time::timeout(CONSENSUS_TIME, self.raft.client_write(command)).await {
-            Ok(Ok(response)) => response.data,
-            Ok(Err(error)) => Err(self.refusal(error)),
-            Err(_) => Err(unavailable(format!(
+        match self.while_leading(self.raft.client_write(command)).await {
+            Some(Ok(response)) => response.data,
+            Some(Err(error)) => Err(self.refusal(error)),
+            None => Err(unavailable(format!(
                 "range {} did not commit in time",
                 self.range
             ))),
+        }
+    }
+
+    /// Waits for a round of consensus, but not for ever, nor at a leader that has been cut off.
+    async fn while_leading<T>(&self, round: impl Future<Output = T>) -> Option<T> {
+        let cut_off = async {
+            tokio::time::sleep(LEADER_SILENCE).await;
+            while self.stands_as_leader(&self.role()) {
+                tokio::time::sleep(LEADER_SILENCE / 4).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            outcome = round => Some(outcome),
+            _ = tokio::time::timeout(CONSENSUS_TIME, cut_off) => None,
         }
     }
 

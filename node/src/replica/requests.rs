@@ -54,7 +54,9 @@ impl Replica {
 
     async fn look_up(&self, keys: Batch<Fingerprint>) -> Result<Vec<Option<u64>>, Refusal> {
         if keys.is_empty() {
-            return Ok(Vec::new());
+            // Clients probe with this while they wait, and look elsewhere if it is refused.
+            let stands = self.stands_as_leader(&self.role());
+            return stands.then(Vec::new).ok_or(Refusal::NotLeader(None));
         }
         if !Bug::NoReadIndex.is_planted() {
             self.confirm_leadership().await?;
