@@ -4,13 +4,13 @@ use std::collections::BinaryHeap;
 
 use tenprint_protocol::{RangeId, admin::NodeState};
 
-use super::{Action, model::Model};
+use super::{
+    Action,
+    model::{Model, Need},
+};
 
 /// A node within this part of its share is even enough.
 const TOLERANCE_DIVISOR: i64 = 20;
-
-/// Balance never fills a disk further than this, or the node would shed what it was given.
-const HEADROOM_BYTES: u64 = 256 << 20;
 
 /// How many receivers are tried for one sender. They are tried from the emptiest up.
 const TRIES: usize = 32;
@@ -58,7 +58,7 @@ impl Model {
         for &(_, to) in self.receivers.iter().take_while(|(excess, _)| *excess < 0) {
             let zone = self.nodes[to].zone;
             if !(self.is_uneven(from) || self.is_uneven(to))
-                || self.nodes[to].free_bytes < HEADROOM_BYTES
+                || !self.nodes[to].has_room(0, Need::Choice)
                 || tried_zones.iter().filter(|&&tried| tried == zone).count() == TRIES_IN_A_ZONE
             {
                 continue;
@@ -84,7 +84,7 @@ impl Model {
             let range = &self.ranges[range];
             range.is_idle
                 && !range.voters.contains(&to)
-                && receiver.free_bytes >= HEADROOM_BYTES + 2 * range.bytes
+                && receiver.has_room(range.bytes, Need::Choice)
                 && (sender.zone == receiver.zone
                     || self.crowding(&range.voters, receiver.zone)
                         < self.crowding(&range.voters, sender.zone))

@@ -11,6 +11,18 @@ use crate::{ClusterState, Observed, Standing, Version};
 const BASE_WEIGHT_DIVISOR: u64 = 8;
 const LEAST_BASE_WEIGHT: u64 = 1 << 10;
 
+/// More than the margin at which a node calls its disk full.
+const HEADROOM_BYTES: u64 = 256 << 20;
+
+/// Why a replica is to be moved.
+#[derive(Clone, Copy)]
+pub(super) enum Need {
+    /// It takes any room that there is.
+    Repair,
+    /// It must not bring a disk near full, or the node would shed what it was given.
+    Choice,
+}
+
 /// Nodes, ranges and zones are named by their places in these lists.
 pub(super) struct Model {
     pub nodes: Vec<Node>,
@@ -55,6 +67,13 @@ pub(super) struct Range {
 impl Node {
     pub fn excess(&self) -> i64 {
         self.load - self.share
+    }
+
+    pub fn has_room(&self, bytes: u64, need: Need) -> bool {
+        match need {
+            Need::Repair => self.free_bytes >= bytes,
+            Need::Choice => self.free_bytes >= HEADROOM_BYTES + 2 * bytes,
+        }
     }
 
     pub fn answers(&self) -> bool {
@@ -218,7 +237,7 @@ impl Model {
 
     /// Moves a replica, or with no `from` adds one, to the emptiest node of the least
     /// crowded zones. Plans nothing while all of those are busy.
-    pub fn move_to_best(&mut self, range: usize, from: Option<usize>) -> bool {
+    pub fn move_to_best(&mut self, range: usize, from: Option<usize>, need: Need) -> bool {
         if self.receivers.is_empty() || from.is_some_and(|from| !self.can_send(from)) {
             return false;
         }
@@ -228,7 +247,7 @@ impl Model {
             let node = &self.nodes[*to];
             Some(self.crowding(&others, node.zone)) == least
                 && !voters.contains(to)
-                && node.free_bytes >= *bytes
+                && node.has_room(*bytes, need)
         });
         to.inspect(|_| self.start_move(range, from, to)).is_some()
     }

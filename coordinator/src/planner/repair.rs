@@ -2,7 +2,10 @@
 
 use tenprint_protocol::{RangeId, admin::NodeState};
 
-use super::{Action, model::Model};
+use super::{
+    Action,
+    model::{Model, Need},
+};
 use crate::{ClusterState, Observed, Standing};
 
 /// A move outlasts a restart of its receiver, but must not keep its range from
@@ -66,7 +69,7 @@ impl Model {
         let leaving = (voters.filter(|voter| !staying.contains(voter)))
             .min_by_key(|&voter| self.nodes[voter].answers());
         if staying.len() < self.replicas && self.least_crowding(range, leaving).is_some() {
-            self.move_to_best(range, leaving);
+            self.move_to_best(range, leaving, Need::Repair);
         } else if let Some(leaving) = leaving {
             // With nowhere to go, a dead node's replica is kept in case the node comes back.
             let may_go = match self.nodes[leaving].standing {
@@ -129,8 +132,9 @@ impl Model {
             held.sort_by_key(|&range| self.ranges[range].weight);
             while held
                 .pop()
-                .is_some_and(|range| !self.move_to_best(range, Some(place)))
-            {}
+                .is_some_and(|range| !self.move_to_best(range, Some(place), Need::Choice))
+            {
+            }
         }
     }
 
@@ -148,7 +152,7 @@ impl Model {
                     .least_crowding(place, Some(from))
                     .is_some_and(|least| least < neighbours)
             {
-                self.move_to_best(place, Some(from));
+                self.move_to_best(place, Some(from), Need::Choice);
             }
         }
     }

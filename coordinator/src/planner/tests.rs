@@ -1,4 +1,5 @@
-use tenprint_protocol::{NodeId, RangeId};
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
+use tenprint_protocol::{NodeId, RangeId, admin::NodeState};
 
 use super::{Action, simulation::Simulation};
 use crate::{Command, SILENT_AFTER_MS};
@@ -57,6 +58,51 @@ fn smaller_clusters_settle_as_cheaply_at_the_default_pace() {
         cluster.settle();
         assert!(cluster.moved_bytes * 5 <= lost * 6, "{zones} zones");
     }
+}
+
+#[test]
+fn any_small_cluster_settles_after_any_change() {
+    for seed in 0..200 {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let (mut nodes, zones) = (random.random_range(5..10), random.random_range(0..6));
+        let mut cluster = Simulation::new(seed, nodes, zones, random.random_range(1..40));
+        for change in 1..=3 {
+            match random.random_range(0..4) {
+                0 => nodes += random.random_range(1..5),
+                1 => cluster.silence([change], DEAD_MS),
+                2 => cluster.apply(Command::Drain(NodeId(change))),
+                _ => cluster.state.settings.replicas = random.random_range(3..=5),
+            }
+            cluster.grow_to(nodes, zones);
+            cluster.settle();
+            let is_up = |node: u64| {
+                cluster.observed.node_state(&cluster.state, NodeId(node)) == NodeState::Up
+            };
+            let up = (1..=nodes).filter(|&node| is_up(node)).count();
+            for range in cluster.state.ranges.keys() {
+                let live = cluster
+                    .voters(range.0)
+                    .into_iter()
+                    .filter(|&node| is_up(node));
+                assert_eq!(
+                    live.count(),
+                    up.min(cluster.state.settings.replicas as usize),
+                    "seed {seed}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_zone_does_not_get_back_what_filled_its_disk() {
+    let mut cluster = Simulation::new(1, 4, 3, 1);
+    cluster.node(2).load.disk_full = true;
+    cluster.settle();
+    assert_eq!(cluster.voters(1), [1, 3, 4]);
+    cluster.node(2).load.disk_full = false;
+    cluster.node(2).load.disk_free_bytes = cluster.moved_bytes;
+    assert_eq!(cluster.plan(), []);
 }
 
 #[test]

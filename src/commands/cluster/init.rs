@@ -53,7 +53,7 @@ pub async fn found(
 ) -> anyhow::Result<ClusterStatus> {
     let deadline = Instant::now() + wait;
     let left = || deadline.saturating_duration_since(Instant::now());
-    // One node alone is asked, so that two do not each found a cluster.
+    // One node alone is asked: two whose `--join` lists differ could each found a cluster.
     let (founder, is_new) = first_to_answer(context, addresses, deadline).await?;
     let founder = context
         .connect(std::slice::from_ref(founder))?

@@ -7,7 +7,7 @@ use serde_json::json;
 use tenprint_client::Cluster;
 use tenprint_protocol::{
     NodeId, RangeId,
-    admin::{AdminReply, AdminRequest, ReplicaDigest},
+    admin::{AdminReply, AdminRequest, ClusterStatus, ReplicaDigest},
     printable,
 };
 
@@ -19,8 +19,8 @@ const VERIFICATIONS_IN_FLIGHT: usize = 4;
 
 pub async fn split(range: RangeId, context: &Context) -> anyhow::Result<()> {
     let cluster = context.cluster(None).await?;
-    // A split is sent only once, so first find a node that reaches the coordinator.
-    fetch_status(&cluster).await?;
+    // A split is sent only once, so first wait out the move that would refuse it.
+    wait_for(&cluster, |status| Ok(!is_moving(status, range))).await?;
     let reply = cluster.admin(AdminRequest::Split(range)).await;
     let AdminReply::Split(outcome) =
         reply.with_context(|| format!("cannot split range {range}"))?
@@ -34,6 +34,10 @@ pub async fn split(range: RangeId, context: &Context) -> anyhow::Result<()> {
             outcome.left, outcome.right
         )
     })
+}
+
+fn is_moving(status: &ClusterStatus, range: RangeId) -> bool {
+    status.moves.iter().any(|running| running.range == range)
 }
 
 #[derive(clap::Args)]
@@ -66,10 +70,7 @@ pub async fn move_replica(args: MoveArgs, context: &Context) -> anyhow::Result<(
         .admin(AdminRequest::Move { range, from, to })
         .await?;
     if !args.no_wait {
-        let status = wait_for(&cluster, |status| {
-            Ok(status.moves.iter().all(|running| running.range != range))
-        })
-        .await?;
+        let status = wait_for(&cluster, |status| Ok(!is_moving(status, range))).await?;
         let moved = status.ranges.iter().find(|found| found.id == range);
         let replicas = moved.map_or(&status.coordinator.replicas, |moved| &moved.replicas);
         ensure!(
