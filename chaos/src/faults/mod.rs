@@ -1,0 +1,296 @@
+//! The faults, and their seeded schedule.
+//!
+//! The seed fixes which faults are drawn, and for how long. Whom a fault hits
+//! depends on who leads at that moment, so a seed repeats a run only roughly.
+
+mod damage;
+mod links;
+mod processes;
+
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use clap::ValueEnum;
+use rand::{RngExt, SeedableRng, seq::IndexedRandom};
+use serde::Serialize;
+use tenprint_protocol::NodeId;
+use tenprint_testkit::Signal;
+
+use crate::{
+    Random, journal::FaultRecord, nodes::Nodes, operator::Operator, run::Stage,
+    workload::commands::Commands,
+};
+
+const TICK: Duration = Duration::from_millis(20);
+const AT_ONCE: usize = 2;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Kind {
+    /// SIGKILL of a leader, a follower, the coordinator's leader, every node, or a client
+    Kill,
+    /// SIGSTOP of a node or a client, for longer than elections and leases take
+    Pause,
+    /// One node, halves, a bridge, one direction, or clients cut off with an old leader
+    Partition,
+    /// Slow links
+    Delay,
+    /// Nodes added, drained and wiped
+    Membership,
+    /// Flipped bits, truncated or missing files on one node
+    Corrupt,
+    /// No room on nodes or in the repository (needs root)
+    DiskFull,
+    /// Loss of unsynced writes, on nodes and in the repository (needs root)
+    Power,
+    /// Given alone: SIGKILL of one leader of a healthy cluster, which no backup may fail on
+    Failover,
+}
+
+/// Tries to inject a fault. `None` means that it has no target now.
+type Inject = fn(&mut Nemesis<'_>) -> Result<Option<Injected>>;
+
+impl Kind {
+    pub fn needs_image(self) -> bool {
+        matches!(self, Self::DiskFull | Self::Power)
+    }
+
+    fn faults(self) -> &'static [(&'static str, Inject)] {
+        match self {
+            Self::Kill => &[
+                ("kill-leader", processes::kill_leader),
+                ("kill-follower", processes::kill_follower),
+                ("kill-coordinator", processes::kill_coordinator),
+                ("kill-all", processes::kill_all),
+                ("kill-client", processes::kill_client),
+            ],
+            Self::Pause => &[
+                ("pause-node", processes::pause_node),
+                ("pause-client", processes::pause_client),
+            ],
+            Self::Partition => &[
+                ("partition-node", links::isolate),
+                ("partition-halves", links::halves),
+                ("partition-bridge", links::bridge),
+                ("partition-one-way", links::one_way),
+                ("partition-old-leader", links::old_leader),
+            ],
+            Self::Delay => &[("delay", links::delay)],
+            Self::Membership => &[
+                ("membership-add", processes::add_node),
+                ("membership-drain", processes::drain_node),
+                ("membership-wipe", damage::wipe),
+            ],
+            Self::Corrupt => &[
+                ("corrupt-pages", damage::corrupt_pages),
+                ("corrupt-log", damage::corrupt_log),
+            ],
+            Self::DiskFull => &[
+                ("disk-full-nodes", damage::fill_nodes),
+                ("disk-full-repository", damage::fill_repository),
+            ],
+            Self::Power => &[
+                ("power-node", damage::power_node),
+                ("power-all", damage::power_all),
+                ("power-repository", damage::power_repository),
+            ],
+            Self::Failover => &[("failover", processes::fail_over)],
+        }
+    }
+}
+
+struct Injected {
+    detail: String,
+    /// The bounds of how long it lasts.
+    lasts_ms: std::ops::Range<u64>,
+    undo: Undo,
+}
+
+enum Undo {
+    Nothing,
+    Start(Vec<usize>),
+    ResumeNode(usize),
+    ResumeClient(u64),
+    Mend,
+    RoomOnNodes(Vec<usize>),
+    RoomInRepository,
+}
+
+struct Active {
+    /// Its place in the journal.
+    number: usize,
+    until: Instant,
+    undo: Undo,
+}
+
+/// Injects faults and undoes them.
+pub struct Nemesis<'a> {
+    stage: &'a Stage,
+    operator: &'a Operator,
+    commands: &'a Commands<'a>,
+    pub nodes: Nodes<'a>,
+    /// Draws the details of the fault at hand.
+    random: Random,
+    active: Vec<Active>,
+    /// When the last fault was undone.
+    calm_since_us: u64,
+    /// The only machine whose data is ever destroyed, since the loss of a majority is not survivable.
+    fragile: usize,
+    /// The node that the fragile machine was when its data was last put at risk.
+    risked: Option<NodeId>,
+}
+
+impl<'a> Nemesis<'a> {
+    pub fn new(
+        stage: &'a Stage,
+        operator: &'a Operator,
+        commands: &'a Commands<'a>,
+        nodes: Nodes<'a>,
+        mut random: Random,
+    ) -> Self {
+        let fragile = random.random_range(0..nodes.all.len());
+        Self {
+            stage,
+            operator,
+            commands,
+            nodes,
+            random,
+            active: Vec::new(),
+            calm_since_us: 0,
+            fragile,
+            risked: None,
+        }
+    }
+
+    /// Injects faults for the run's duration, and then undoes what is left of them.
+    pub fn run(&mut self) -> Result<()> {
+        let mut schedule = Random::from_rng(&mut self.random);
+        let (start, mut due) = (Instant::now(), Instant::now() + Duration::from_secs(1));
+        while start.elapsed() < self.stage.plan.duration {
+            sleep(TICK);
+            self.tend()?;
+            while let Some(over) = self
+                .active
+                .iter()
+                .position(|fault| fault.until <= Instant::now())
+            {
+                self.undo(over)?;
+            }
+            if Instant::now() >= due && self.active.len() < AT_ONCE {
+                self.random = Random::from_rng(&mut schedule);
+                if self.inject()? {
+                    due =
+                        Instant::now() + Duration::from_millis(self.random.random_range(300..2200));
+                }
+            }
+        }
+        while !self.active.is_empty() {
+            self.undo(0)?;
+        }
+        self.nodes.start_all()
+    }
+
+    /// Does an operator's chores: restarts nodes that asked for it, and retires drained ones.
+    pub fn tend(&mut self) -> Result<()> {
+        self.nodes.supervise()?;
+        processes::retire_drained(self);
+        Ok(())
+    }
+
+    /// Draws a fault. Says whether it found a target.
+    fn inject(&mut self) -> Result<bool> {
+        let faults = Vec::from_iter(self.stage.plan.kinds.iter().flat_map(|kind| kind.faults()));
+        let Some(&&(name, inject)) = faults.choose(&mut self.random) else {
+            return Ok(false);
+        };
+        let began_us = self.stage.journal.now_us();
+        let Some(Injected {
+            detail,
+            lasts_ms,
+            undo,
+        }) = inject(self)?
+        else {
+            return Ok(false);
+        };
+        let until = Instant::now() + Duration::from_millis(self.random.random_range(lasts_ms));
+        self.active.push(Active {
+            number: self.next_number(),
+            until,
+            undo,
+        });
+        let record = FaultRecord {
+            name,
+            detail,
+            began_us,
+            ended_us: began_us,
+        };
+        self.stage.journal.records().faults.push(record);
+        Ok(true)
+    }
+
+    fn next_number(&self) -> usize {
+        self.stage.journal.records().faults.len()
+    }
+
+    fn undo(&mut self, place: usize) -> Result<()> {
+        let Active { number, undo, .. } = self.active.remove(place);
+        match undo {
+            Undo::Nothing => {}
+            Undo::Start(places) => places
+                .into_iter()
+                .try_for_each(|place| self.nodes.start_one(place))?,
+            Undo::ResumeNode(place) => self.nodes.all[place].signal(Signal::CONT),
+            Undo::ResumeClient(id) => {
+                if let Some(client) = self.commands.processes().get_mut(&id) {
+                    client.running.signal(Signal::CONT);
+                }
+            }
+            Undo::Mend => self.stage.network.mend(number),
+            Undo::RoomOnNodes(places) => places
+                .into_iter()
+                .try_for_each(|place| self.nodes.all[place].disk.make_room())?,
+            Undo::RoomInRepository => self.stage.repository.make_room()?,
+        }
+        self.calm_since_us = self.stage.journal.now_us();
+        self.stage.journal.records().faults[number].ended_us = self.calm_since_us;
+        Ok(())
+    }
+
+    /// The place of a node that is up.
+    fn place_of(&self, id: NodeId) -> Option<usize> {
+        let status = self.operator.status_since(0)?;
+        let address = &status.nodes.iter().find(|node| node.id == id)?.address;
+        self.nodes
+            .all
+            .iter()
+            .position(|node| node.address == *address && node.is_up())
+    }
+
+    /// The place of some range's leader, by the last status.
+    fn any_leader(&mut self) -> Option<usize> {
+        let status = self.operator.status_since(0)?;
+        let leader = status.ranges.choose(&mut self.random)?.leader?;
+        self.place_of(leader)
+    }
+
+    fn coordinator(&self) -> Option<usize> {
+        self.place_of(self.operator.status_since(0)?.coordinator.leader?)
+    }
+
+    /// A node that leads a range, or else the coordinator.
+    fn any_target(&mut self) -> Option<usize> {
+        if self.random.random_bool(0.7) {
+            self.any_leader()
+        } else {
+            self.coordinator()
+        }
+    }
+}
+
+/// As the logs are named.
+fn names(places: &[usize]) -> String {
+    Vec::from_iter(places.iter().map(|place| format!("node-{place}"))).join(", ")
+}
