@@ -38,7 +38,8 @@ impl Context {
 
     /// A client of the nodes at `addresses`.
     pub fn connect(&self, addresses: &[String]) -> anyhow::Result<Cluster> {
-        Ok(Cluster::new(addresses.to_vec(), Dialer::tcp()).with_patience(self.flags.patience))
+        let dialer = Dialer::new(self.flags.security()?);
+        Ok(Cluster::new(addresses.to_vec(), dialer).with_patience(self.flags.patience))
     }
 
     /// The index: that of `--cluster`, or else the embedded one, which by default

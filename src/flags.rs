@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use clap::ArgAction;
+use clap::{ArgAction, builder::BoolishValueParser};
+use tenprint_client::{Certificates, Security};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
@@ -42,6 +43,14 @@ pub struct Flags {
     #[arg(long, global = true, env = "TENPRINT_CLUSTER", value_name = "HOST:PORT,...", value_parser = parse_addresses)]
     pub cluster: Option<Addresses>,
 
+    /// Use mutual TLS, with one of the folders that `cluster certs` makes
+    #[arg(long, global = true, env = "TENPRINT_CERTS", value_name = "DIR")]
+    pub certs: Option<PathBuf>,
+
+    /// Without --certs, allow plain text off loopback. Anyone on the network can then do anything
+    #[arg(long, global = true, env = "TENPRINT_INSECURE", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true, value_parser = BoolishValueParser::new())]
+    pub insecure: Option<bool>,
+
     /// Where the embedded index lies [default: index/ in a local repository, or
     /// else ~/.local/share/tenprint/index]
     #[arg(long, global = true, env = "TENPRINT_INDEX_DIR", value_name = "DIR")]
@@ -62,6 +71,32 @@ pub struct Flags {
     /// Log more; repeat for more still. TENPRINT_LOG takes a filter instead
     #[arg(short, long, global = true, action = ArgAction::Count)]
     pub verbose: u8,
+
+    /// How to write logs and notes on stderr [default: text]
+    #[arg(
+        long,
+        global = true,
+        env = "TENPRINT_LOG_FORMAT",
+        value_name = "FORMAT"
+    )]
+    pub log_format: Option<LogFormat>,
+}
+
+impl Flags {
+    pub fn security(&self) -> anyhow::Result<Security> {
+        Ok(match (&self.certs, self.insecure) {
+            (Some(folder), _) => Security::Tls(Certificates::load(folder)?),
+            (None, Some(true)) => Security::Insecure,
+            (None, _) => Security::Loopback,
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 /// Nodes' addresses. An empty list, as from an empty variable, is as good as none.

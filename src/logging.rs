@@ -1,13 +1,38 @@
 //! Logs, on stderr.
 
-use std::io::{self, IsTerminal};
+use std::{
+    io::{self, IsTerminal},
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use tracing_subscriber::EnvFilter;
 
-use crate::{flags::Flags, output::note};
+use crate::{
+    flags::{Flags, LogFormat},
+    output::note,
+};
 
 /// These report every lost connection and election as an error.
 const NOISY: &str = "openraft=off,tarpc=off";
+
+/// The target of notes when they go through the log. No filter hides them.
+const NOTES: &str = "note";
+
+static IS_JSON: AtomicBool = AtomicBool::new(false);
+
+/// Logs a note if logs are JSON, which a line of plain text would break. Says whether it did.
+pub fn take_note(text: std::fmt::Arguments) -> bool {
+    if !IS_JSON.load(Relaxed) {
+        return false;
+    }
+    let text = text.to_string();
+    match text.split_once(": ") {
+        Some(("error", rest)) => tracing::error!(target: NOTES, "{rest}"),
+        Some(("warning", rest)) => tracing::warn!(target: NOTES, "{rest}"),
+        _ => tracing::info!(target: NOTES, "{text}"),
+    }
+    true
+}
 
 pub fn start(flags: &Flags) {
     let ours = match flags.verbose {
@@ -16,18 +41,25 @@ pub fn start(flags: &Flags) {
         2 => "debug",
         _ => "trace",
     };
-    let usual = format!("warn,tenprint={ours},{NOISY}");
+    let usual = format!("warn,tenprint={ours},{NOISY},{NOTES}=info");
     let filter = match std::env::var("TENPRINT_LOG") {
         // Later directives win, so a filter can turn the noisy targets on by name.
-        Ok(asked) if !asked.is_empty() => EnvFilter::try_new(format!("warn,{NOISY},{asked}"))
-            .inspect_err(|error| note!("warning: TENPRINT_LOG is ignored: {error}"))
-            .ok(),
+        Ok(asked) if !asked.is_empty() => {
+            EnvFilter::try_new(format!("warn,{NOISY},{asked},{NOTES}=info"))
+                .inspect_err(|error| note!("warning: TENPRINT_LOG is ignored: {error}"))
+                .ok()
+        }
         _ => None,
     };
-    tracing_subscriber::fmt()
+    let logs = tracing_subscriber::fmt()
         .with_env_filter(filter.unwrap_or_else(|| EnvFilter::new(usual)))
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        .log_internal_errors(false)
-        .init();
+        .log_internal_errors(false);
+    if flags.log_format == Some(LogFormat::Json) {
+        logs.json().flatten_event(true).init();
+        IS_JSON.store(true, Relaxed);
+    } else {
+        logs.init();
+    }
 }

@@ -1,6 +1,8 @@
 //! The `tenprint` command: arguments and output. The work is done in the libraries.
 
 mod commands;
+#[cfg(feature = "node")]
+mod config;
 mod context;
 #[cfg(feature = "node")]
 mod embedded;
@@ -43,8 +45,12 @@ struct Cli {
 }
 
 fn main() {
-    let cli = Cli::parse();
+    let mut cli = Cli::parse();
+    let configured = cli.command.read_config(&mut cli.flags);
     logging::start(&cli.flags);
+    if let Err(error) = configured {
+        exit::report(&error).now()
+    }
     process::prepare();
     let runtime = match tokio::runtime::Runtime::new() {
         Ok(runtime) => runtime,

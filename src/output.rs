@@ -57,6 +57,9 @@ pub fn line(text: std::fmt::Arguments) -> io::Result<()> {
 }
 
 pub fn note_line(text: std::fmt::Arguments) {
+    if crate::logging::take_note(text) {
+        return;
+    }
     io::stderr().write_all(format!("{text}\n").as_bytes()).ok();
 }
 

@@ -12,5 +12,7 @@ pub mod policy;
 
 pub use index::{Cluster, IndexError, Space};
 pub use tenprint_protocol::{
-    Claim, Entry, Fence, Fingerprint, LeaseId, Refusal, transport::Dialer,
+    Claim, Entry, Fence, Fingerprint, LeaseId, Refusal,
+    certificates::{CertificateError, Certificates},
+    transport::{Dialer, Security},
 };

@@ -2,7 +2,9 @@
 
 use std::{io, path::PathBuf};
 
-use tenprint_protocol::{ClusterId, NodeId, Refusal};
+use tenprint_protocol::{
+    ClusterId, NodeId, Refusal, certificates::CertificateError, transport::TransportError,
+};
 
 /// Why a node cannot start, or cannot go on.
 #[derive(Debug, thiserror::Error)]
@@ -12,8 +14,16 @@ pub enum NodeError {
     Locked { folder: PathBuf, holder: String },
     #[error("cannot use the data folder {}: {cause}", folder.display())]
     Folder { folder: PathBuf, cause: io::Error },
-    #[error("cannot listen on {address}: {cause}; choose another address with --listen")]
-    Listen { address: String, cause: io::Error },
+    #[error("cannot listen on {address}: {cause}; choose another address with {flag}")]
+    Listen {
+        address: String,
+        flag: &'static str,
+        cause: io::Error,
+    },
+    #[error("will not listen on {0}: {why}", why = TransportError::PlainText)]
+    PlainText(String),
+    #[error(transparent)]
+    Certificate(#[from] CertificateError),
     #[error("{0}")]
     Config(String),
     #[error(

@@ -21,6 +21,8 @@ use crate::{
     NodeError,
     control::{Contact, Joining, Leader},
     disk::Disk,
+    gate::Gate,
+    monitor::Meters,
     peer::{Hello, Peers},
     replica::Registry,
 };
@@ -36,6 +38,8 @@ pub(crate) struct Host {
     pub joining: Joining,
     pub contact: Contact,
     pub leader: Leader,
+    pub gate: Gate,
+    pub meters: Meters,
     pub scrubbing: tokio::sync::Mutex<()>,
     /// Fingerprints looked up, and written, through this node.
     pub lookups: AtomicU64,
@@ -66,6 +70,8 @@ impl Host {
             joining,
             contact: Contact::default(),
             leader: Leader::default(),
+            gate: Gate::default(),
+            meters: Meters::default(),
             scrubbing: Default::default(),
             lookups: AtomicU64::new(0),
             writes: AtomicU64::new(0),

@@ -10,17 +10,23 @@
 //! | `replica` | A running group member: reads, writes, elections, splits and moves |
 //! | `peer` | What nodes say to each other |
 //! | `control` | Joining, reporting, and leading the coordinator |
-//! | `server` | Connections, and the service that clients use |
+//! | `server` | The service that clients use |
+//! | `gate`, `access` | Connections, their limits, and what each role may ask |
+//! | `monitor` | Metrics, health and the status page |
 //!
 //! The coordinator is one more group, range 0, whose index stays empty. The
 //! embedded default is this same node with one voter and no socket.
 
+mod access;
 mod control;
 mod disk;
 mod error;
 mod folder;
+mod gate;
 mod host;
+mod lobby;
 mod machine;
+mod monitor;
 mod node;
 mod peer;
 mod planted;

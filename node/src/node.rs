@@ -11,20 +11,25 @@ use futures::future::join_all;
 use tenprint_protocol::{
     admin::Settings,
     catalogue::CatalogueRequest,
+    certificates::{Certificates, Role},
     check_name,
-    transport::{Dialer, Listener},
+    transport::{Dialer, Listener, Security, TransportError},
 };
-use tokio::sync::{Mutex, mpsc};
+use tokio::{
+    net::TcpListener,
+    sync::{Mutex, mpsc},
+};
 
 use crate::{
     NodeError,
     control::{self, Joining},
     error::blocking,
     folder::DataFolder,
+    gate,
     host::Host,
+    monitor,
     peer::{self, Peers},
     replica::{self, Phase, Registry},
-    server,
 };
 
 const DEFAULT_MEMORY_BYTES: u64 = 1 << 30;
@@ -34,6 +39,7 @@ const EMBEDDED_ADDRESS: &str = "embedded";
 /// Below this, compacting an embedded node's purged log at exit costs more time than it saves space.
 const EMBEDDED_RECLAIM_BYTES: usize = 16 << 10;
 const DISK_POLL: Duration = Duration::from_millis(250);
+const CERTIFICATE_POLL: Duration = Duration::from_millis(250);
 const HAND_OVER_ROUNDS: usize = 3;
 
 /// How to run a node.
@@ -52,10 +58,14 @@ pub struct NodeConfig {
     pub memory_bytes: u64,
     /// A range's replicas are kept in different zones.
     pub zone: Option<String>,
+    /// For the connections that the node takes, and those that it makes.
+    pub security: Security,
+    /// `HOST:PORT` for the status page, metrics and health checks, in plain HTTP.
+    pub http: Option<String>,
 }
 
 impl NodeConfig {
-    /// A node that joins nobody, with 1 GiB of memory.
+    /// A node that joins nobody, with 1 GiB of memory, for loopback only.
     pub fn new(data: impl Into<PathBuf>, listen: impl Into<String>) -> Self {
         Self {
             data: data.into(),
@@ -64,6 +74,8 @@ impl NodeConfig {
             join: Vec::new(),
             memory_bytes: DEFAULT_MEMORY_BYTES,
             zone: None,
+            security: Security::Loopback,
+            http: None,
         }
     }
 
@@ -74,11 +86,30 @@ impl NodeConfig {
                 LEAST_MEMORY_BYTES >> 20
             )));
         }
+        if let Some(certificates) = self.certificates() {
+            certificates.check(Role::Node)?;
+        }
         let zone = self
             .zone
             .iter()
             .try_for_each(|zone| check_name("zone", zone));
         zone.map_err(|refusal| NodeError::Config(refusal.to_string()))
+    }
+
+    fn certificates(&self) -> Option<Certificates> {
+        match &self.security {
+            Security::Tls(certificates) => Some(certificates.clone()),
+            _ => None,
+        }
+    }
+
+    async fn bind_http(&self) -> Result<Option<TcpListener>, NodeError> {
+        let Some(address) = &self.http else {
+            return Ok(None);
+        };
+        let bind =
+            async { Ok(TcpListener::bind(&self.security.resolve(address).await?[..]).await?) };
+        (bind.await.map(Some)).map_err(|error| listen_error(address, "--http", error))
     }
 
     fn address(&self, listener: &Listener) -> Result<String, NodeError> {
@@ -108,16 +139,22 @@ impl Node {
     pub async fn start(config: NodeConfig) -> Result<Self, NodeError> {
         config.check()?;
         let folder = DataFolder::open(&config.data)?;
-        let listener = Listener::bind(&config.listen).await;
-        let listener = listener.map_err(|cause| NodeError::Listen {
-            address: config.listen.clone(),
-            cause,
-        })?;
-        let mut dialer = Dialer::tcp();
+        let listener = Listener::bind(&config.listen, &config.security).await;
+        let listener = listener.map_err(|error| listen_error(&config.listen, "--listen", error))?;
+        let (http, certificates) = (config.bind_http().await?, config.certificates());
+        let mut dialer = Dialer::new(config.security.clone());
         if let Some(bound) = listener.local_address() {
             dialer = dialer.with_loopback_source(bound.ip());
         }
-        Self::run(config, folder, listener, dialer).await
+        let node = Self::run(config, folder, listener, dialer).await?;
+        if let Some(certificates) = certificates.clone() {
+            node.host.spawn(|_| watch_certificates(certificates));
+        }
+        if let Some(http) = http {
+            node.host
+                .spawn(|host| monitor::serve(host, http, certificates));
+        }
+        Ok(node)
     }
 
     /// A whole cluster of one node inside this process, reached only through [`dialer`](Self::dialer).
@@ -171,7 +208,7 @@ impl Node {
             .await
             .map_err(|refusal| folder_error(&config.data, io::Error::other(refusal)))?;
         replica::start_due(&host).await;
-        host.spawn(|host| server::accept(host, listener));
+        host.spawn(|host| gate::accept(host, listener));
         host.spawn(peer::send_pulses);
         host.spawn(control::belong);
         host.spawn(control::lead);
@@ -281,6 +318,27 @@ async fn watch_disk(host: Arc<Host>, keep_reserve: bool) {
         tokio::time::sleep(DISK_POLL).await;
         let host = host.clone();
         blocking(move || host.disk.measure(&host.registry.folder, keep_reserve)).await;
+    }
+}
+
+async fn watch_certificates(certificates: Certificates) {
+    loop {
+        tokio::time::sleep(CERTIFICATE_POLL).await;
+        certificates.refresh().await;
+    }
+}
+
+fn listen_error(address: &str, flag: &'static str, error: TransportError) -> NodeError {
+    let address = address.into();
+    let cause = match error {
+        TransportError::PlainText => return NodeError::PlainText(address),
+        TransportError::Io(cause) => cause,
+        other => io::Error::other(other),
+    };
+    NodeError::Listen {
+        address,
+        flag,
+        cause,
     }
 }
 

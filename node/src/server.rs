@@ -1,90 +1,19 @@
-//! Taking connections, and answering clients.
+//! Answering clients.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use tarpc::context::Context;
 use tenprint_protocol::{
-    Answers, Batch, Claims, Entry, Fence, Fingerprint, Index, LeaseId, RangeId, RangeRef, Refusal,
-    Route, SpaceRoutes, Write,
+    Answers, Batch, Change, Claims, Entry, Fence, Fingerprint, Index, LeaseId, RangeId, RangeRef,
+    Refusal, Route, SpaceRoutes, Write,
     admin::{AdminReply, AdminRequest},
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
-    limits,
-    transport::{self, Incoming, Listener, Service},
-};
-use tokio::sync::Semaphore;
-
-use crate::{
-    control,
-    host::Host,
-    peer::{Peer, PeerServer},
-    range::key_count,
-    replica::Replica,
 };
 
-/// Callers that are being greeted or turned away, on top of those being served.
-const GREETINGS: usize = 1024;
-const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
-
-/// Serves every caller. Never returns.
-pub(crate) async fn accept(host: Arc<Host>, mut listener: Listener) {
-    let clients = Arc::new(Semaphore::new(limits::CONNECTIONS));
-    let greetings = Arc::new(Semaphore::new(GREETINGS));
-    while let Ok(greeting) = greetings.clone().acquire_owned().await {
-        match listener.accept().await {
-            Ok(incoming) => {
-                let clients = clients.clone();
-                host.spawn(|host| serve(host, incoming, greeting, clients));
-            }
-            Err(error) => {
-                tracing::debug!("cannot accept a connection: {error}");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-            }
-        }
-    }
-}
-
-async fn serve(
-    host: Arc<Host>,
-    incoming: Incoming,
-    greeting: tokio::sync::OwnedSemaphorePermit,
-    clients: Arc<Semaphore>,
-) {
-    let mut _place = None;
-    // Peers are not counted, so that clients cannot crowd replication out.
-    let admit = |service| {
-        if service == Service::Index {
-            let full = |_| format!("it has its limit of {} connections", limits::CONNECTIONS);
-            _place = Some(clients.try_acquire().map_err(full)?);
-        }
-        Ok(())
-    };
-    let greeted = incoming.greet(admit).await;
-    drop(greeting);
-    let served = match greeted {
-        Ok((Service::Index, connection)) => {
-            transport::serve(connection, |request| {
-                request.execute(IndexServer(host.clone()).serve())
-            })
-            .await
-        }
-        Ok((Service::Peer, connection)) => {
-            transport::serve(connection, |request| {
-                request.execute(PeerServer(host.clone()).serve())
-            })
-            .await
-        }
-        Err(error) => Err(std::io::Error::other(error)),
-    };
-    if let Err(error) = served {
-        tracing::debug!("a connection ended: {error}");
-    }
-}
+use crate::{control, host::Host, range::key_count, replica::Replica};
 
 #[derive(Clone)]
-struct IndexServer(Arc<Host>);
+pub(crate) struct IndexServer(pub Arc<Host>);
 
 impl IndexServer {
     /// Runs a request on the range's replica, and adds the routes that a stale client needs.
@@ -166,12 +95,17 @@ impl Index for IndexServer {
 
     async fn write(self, _: Context, range: RangeRef, write: Write) -> Result<Answers, Refusal> {
         let (host, count) = (&self.0, key_count(&write.change) as u64);
+        let meter = match write.change {
+            Change::Insert(_) => &host.meters.inserts,
+            Change::Remove(_) | Change::RemoveIf(_) => &host.meters.removals,
+        };
         let answers = self
             .on(range, |replica| async move {
                 replica.write(host, range.epoch, write).await
             })
             .await?;
         host.writes.fetch_add(count, Relaxed);
+        meter.inc_by(count);
         Ok(answers)
     }
 

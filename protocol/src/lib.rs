@@ -12,6 +12,7 @@ pub mod admin;
 mod answers;
 mod batch;
 pub mod catalogue;
+pub mod certificates;
 #[doc(hidden)]
 pub mod failpoint;
 mod fingerprint;

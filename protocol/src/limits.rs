@@ -14,8 +14,33 @@ pub const BATCH_KEYS: usize = 1 << 18;
 /// The most connections that a node serves at once.
 pub const CONNECTIONS: usize = 8192;
 
-/// The most requests that a node works on for one connection. The client library queues further ones.
+/// The most connections from other nodes, on top of [`CONNECTIONS`].
+pub const PEER_CONNECTIONS: usize = 4096;
+
+/// The most callers that have yet to finish their handshake. One more drops the oldest.
+pub const GREETINGS: usize = 4096;
+
+/// The most requests that a node works on for one connection. Further ones wait.
 pub const REQUESTS_PER_CONNECTION: usize = 256;
+
+/// The most that a node holds of all clients' requests and answers, and again of
+/// other nodes'. Further requests wait unread.
+pub const IN_FLIGHT_BYTES: usize = 256 << 20;
+
+/// The most of [`IN_FLIGHT_BYTES`] that one connection holds.
+pub const IN_FLIGHT_BYTES_PER_CONNECTION: usize = 32 << 20;
+
+/// A node closes a connection that stands still for this long in the middle of a message.
+pub const STALL_TIME: Duration = Duration::from_secs(20);
+
+/// A message that trickles slower than this counts as standing still.
+pub const LEAST_BYTES_PER_SECOND: usize = 8 << 10;
+
+/// A node closes a connection that has had no request open for this long.
+pub const IDLE_TIME: Duration = Duration::from_secs(600);
+
+/// The longest file of certificates or a key.
+pub const CERTIFICATE_FILE_BYTES: u64 = 1 << 20;
 
 /// The longest that a node works on one request, whatever the client asks for.
 pub const REQUEST_TIME: Duration = Duration::from_secs(600);

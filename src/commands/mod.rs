@@ -17,7 +17,7 @@ mod node;
 mod restore;
 mod snapshots;
 
-use crate::context::Context;
+use crate::{context::Context, flags::Flags};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -52,6 +52,18 @@ pub enum Command {
     Completions(manual::CompletionsArgs),
     /// Write the man pages
     Man(manual::ManArgs),
+}
+
+impl Command {
+    /// Fills in what neither flags nor the environment gave, from the file of `--config`.
+    #[cfg_attr(not(feature = "node"), expect(unused_variables))]
+    pub fn read_config(&mut self, flags: &mut Flags) -> anyhow::Result<()> {
+        #[cfg(feature = "node")]
+        if let Self::Node(args) = self {
+            args.read_config(flags)?;
+        }
+        Ok(())
+    }
 }
 
 pub async fn run(command: Command, context: &Context) -> anyhow::Result<()> {

@@ -2,55 +2,106 @@
 
 use std::path::PathBuf;
 
+use anyhow::anyhow;
+use rustix::{fs::Mode, process::umask};
 use tenprint_node::{Node, NodeConfig};
 
 use crate::{
+    config::ConfigFile,
     context::Context,
-    flags::{Addresses, parse_address, parse_addresses},
+    exit::Exit,
+    flags::{Addresses, Flags, parse_address, parse_addresses},
     output::note,
     units::parse_size,
 };
+
+const DEFAULT_LISTEN: &str = "127.0.0.1:7400";
 
 const EXAMPLES: &str = "\
 Examples:
   tenprint node --data n1 --listen 127.0.0.1:7400 --join 127.0.0.1:7400,127.0.0.1:7401
   tenprint node --data n2 --listen 127.0.0.1:7401 --join 127.0.0.1:7400,127.0.0.1:7401
-  tenprint cluster init --cluster 127.0.0.1:7400";
+  tenprint cluster init --cluster 127.0.0.1:7400
+  tenprint node --config /etc/tenprint/node.toml";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The node's folder, made if it is missing
-    #[arg(long, value_name = "DIR")]
-    data: PathBuf,
+    #[arg(
+        long,
+        env = "TENPRINT_DATA",
+        value_name = "DIR",
+        required_unless_present = "config"
+    )]
+    data: Option<PathBuf>,
 
-    /// Where to take connections
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7400", value_parser = parse_address)]
-    listen: String,
+    /// Where to take connections [default: 127.0.0.1:7400]
+    #[arg(long, env = "TENPRINT_LISTEN", value_name = "HOST:PORT", value_parser = parse_address)]
+    listen: Option<String>,
 
     /// Where others reach this node [default: as --listen]
-    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    #[arg(long, env = "TENPRINT_ADVERTISE", value_name = "HOST:PORT", value_parser = parse_address)]
     advertise: Option<String>,
 
     /// Nodes of the cluster, or those that will found it; may include this one
-    #[arg(long, value_name = "HOST:PORT,...", value_parser = parse_addresses)]
+    #[arg(long, env = "TENPRINT_JOIN", value_name = "HOST:PORT,...", value_parser = parse_addresses)]
     join: Vec<Addresses>,
 
     /// The memory budget for all the node's ranges
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    #[arg(long, env = "TENPRINT_MEMORY", value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
 
     /// The failure domain; a range's replicas are kept in different ones
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, env = "TENPRINT_ZONE", value_name = "NAME")]
     zone: Option<String>,
+
+    /// Serve the status page, /metrics, /healthz and /readyz here, to anyone, in plain HTTP
+    #[arg(long, env = "TENPRINT_HTTP", value_name = "HOST:PORT", value_parser = parse_address)]
+    http: Option<String>,
+
+    /// A TOML file, for what neither flags nor the environment give
+    #[arg(long, env = "TENPRINT_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl Args {
+    pub fn read_config(&mut self, flags: &mut Flags) -> anyhow::Result<()> {
+        fn fill<T>(given: &mut Option<T>, from_file: Option<T>) {
+            *given = given.take().or(from_file);
+        }
+        let Some(path) = &self.config else {
+            return Ok(());
+        };
+        let file = ConfigFile::read(path)?;
+        fill(&mut self.data, file.data);
+        fill(&mut self.listen, file.listen);
+        fill(&mut self.advertise, file.advertise);
+        fill(&mut self.memory, file.memory);
+        fill(&mut self.zone, file.zone);
+        fill(&mut self.http, file.http);
+        fill(&mut flags.certs, file.certs);
+        fill(&mut flags.insecure, file.insecure);
+        fill(&mut flags.log_format, file.log_format);
+        if self.join.is_empty() {
+            self.join.extend(file.join);
+        }
+        Ok(())
+    }
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let mut config = NodeConfig::new(args.data, args.listen);
+    let no_data = || Exit::Usage.because(anyhow!("give --data, or `data` in the config file"));
+    let listen = args.listen.unwrap_or(DEFAULT_LISTEN.into());
+    let mut config = NodeConfig::new(args.data.ok_or_else(no_data)?, listen);
     config.advertise = args.advertise;
     config.join = args.join.into_iter().flat_map(|list| list.0).collect();
     config.memory_bytes = args.memory.unwrap_or(config.memory_bytes);
     config.zone = args.zone;
+    config.http = args.http;
+    config.security = context.flags.security()?;
+    // The data folder may have been made beforehand, and be open to others.
+    umask(Mode::RWXG | Mode::RWXO);
 
     let node = Node::start(config).await?;
     let stop = context.on_interrupt();

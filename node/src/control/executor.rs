@@ -250,6 +250,7 @@ impl Office {
             return Err(mismatch());
         };
         failpoint::pause("split-done").await;
+        self.host.meters.splits.inc();
         tracing::info!("range {range} has split, and range {child} has its upper part");
         // The split has happened, whatever becomes of this: the halves' reports say the same.
         let _ = self.commit(Command::Describe(vec![left])).await;

@@ -95,9 +95,11 @@ impl Office {
 
     /// Logs a command, and returns the state after it.
     pub async fn commit(&self, command: Command) -> Result<Arc<ClusterState>, Refusal> {
+        let is_move = matches!(command, Command::StartMove { .. });
         self.replica
             .propose(raft::Command::Cluster(command))
             .await?;
+        self.host.meters.moves.inc_by(is_move.into());
         self.host.leader.wake.notify_one();
         self.state()
     }

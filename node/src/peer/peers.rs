@@ -10,7 +10,7 @@ use parking_lot::{Mutex, RwLock};
 use tarpc::{client::RpcError, context::Context};
 use tenprint_protocol::{
     NodeId, Refusal,
-    transport::{Dialer, Link, Service},
+    transport::{CallError, Dialer, Link, Service, TransportError},
 };
 
 use super::{
@@ -18,6 +18,8 @@ use super::{
     messages::{Envelope, PeerRequest, PeerResponse, PulseReply},
 };
 use crate::{error::unavailable, replica::LEADER_SILENCE};
+
+const WARN_EVERY: Duration = Duration::from_secs(600);
 
 /// Each has a connection of its own, so that bulk data never delays a pulse or a vote.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -37,6 +39,8 @@ pub(crate) struct Peers {
     pub directory: RwLock<Directory>,
     links: Mutex<HashMap<(String, Lane), Arc<PeerLink>>>,
     heard: Mutex<HashMap<NodeId, Heard>>,
+    /// When each address was last reported for turning this node away.
+    warned: Mutex<HashMap<String, Instant>>,
     /// When the bandwidth for sending pages is next free.
     pub(super) pages_free_at: Mutex<Instant>,
 }
@@ -56,6 +60,7 @@ impl Peers {
             directory: RwLock::new(directory),
             links: Mutex::default(),
             heard: Mutex::default(),
+            warned: Mutex::default(),
             pages_free_at: Mutex::new(Instant::now()),
         }
     }
@@ -132,7 +137,21 @@ impl Peers {
             .clone();
         link.call(time, call)
             .await
+            .inspect_err(|error| self.warn_of_mismatch(address, error))
             .map_err(|error| unavailable(format!("{address}: {error}")))
+    }
+
+    /// A node that is down comes back, but a wrong certificate or version needs an operator.
+    fn warn_of_mismatch(&self, address: &str, error: &CallError) {
+        use TransportError::{PlainText, Refused, Tls};
+        if matches!(error, CallError::Dial(PlainText | Refused(_) | Tls(_))) {
+            let mut warned = self.warned.lock();
+            warned.retain(|_, at| at.elapsed() < WARN_EVERY);
+            if !warned.contains_key(address) {
+                warned.insert(address.into(), Instant::now());
+                tracing::warn!("cannot talk to {address}: {error}");
+            }
+        }
     }
 
     /// Calls one node of this cluster.

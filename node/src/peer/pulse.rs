@@ -106,6 +106,7 @@ pub(super) fn answer(host: &Host, from: NodeId, pulse: Pulse) -> PulseReply {
         let role = replica.role();
         if ballot >= role.ballot {
             replica.election.hear_leader();
+            replica.election.hear_of_commit(committed);
         }
         if ballot != role.ballot || role.committed < committed {
             behind.push(target.range);

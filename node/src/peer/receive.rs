@@ -151,6 +151,7 @@ pub(super) async fn install(
         .install_full_snapshot(ballot.into(), snapshot)
         .await
         .map_err(unavailable)?;
+    host.meters.raft_snapshots.inc();
     let incoming = host.registry.folder.incoming_for(range);
     blocking(move || folder::remove(&incoming)).await;
     Ok(response.vote.into())

@@ -30,6 +30,8 @@ pub(crate) struct Election(Mutex<State>);
 struct State {
     vouched: Option<Instant>,
     voted: Option<Instant>,
+    /// How much of the log was committed, by the leader's last pulse.
+    committed: Option<u64>,
     /// openraft takes no more writes under a ballot once a hand-over has begun, even if it fails.
     handed_over: Option<Ballot>,
 }
@@ -38,6 +40,10 @@ impl Election {
     /// A current leader has been heard from.
     pub fn hear_leader(&self) {
         self.0.lock().vouched = Some(Instant::now());
+    }
+
+    pub fn hear_of_commit(&self, committed: Option<u64>) {
+        self.0.lock().committed = committed;
     }
 
     /// Gives the candidate that got our vote time to win.
@@ -72,6 +78,13 @@ impl Replica {
                 .members
                 .has_majority(|voter| voter == self.id || self.peers.answers(voter.node))
             && !self.machine.is_stalled()
+    }
+
+    /// How many committed entries this replica has yet to apply.
+    pub fn lag(&self) -> u64 {
+        let heard = self.election.0.lock().committed;
+        let applied = self.machine.summary().progress.applied;
+        (heard.unwrap_or(0)).saturating_sub(applied.map_or(0, |at| at.index))
     }
 
     /// Whether a pre-vote should be turned down, because the group has a working leader.
@@ -123,10 +136,13 @@ impl Replica {
 
     /// Has the coordinator told of every change of leader. Never returns.
     pub(super) async fn announce_leaders(&self, host: &Host) {
-        let mut metrics = self.raft.server_metrics();
+        let (mut metrics, mut won) = (self.raft.server_metrics(), None);
         while metrics.changed().await.is_ok() {
             let ballot = self.role().ballot;
             if self.role().is_leader {
+                if won.replace(ballot.term) != Some(ballot.term) {
+                    host.meters.elections.inc();
+                }
                 let has_caught_up = |summary: &crate::machine::Summary| {
                     summary
                         .progress

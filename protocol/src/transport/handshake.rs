@@ -3,6 +3,9 @@
 //! The caller sends the magic, the wire version that it will speak (`u16`) and a
 //! service (`u8`). The node sends the magic, then a `u16` length and that much
 //! text: none to accept, or its reason to refuse. Numbers are big-endian.
+//!
+//! Under TLS all this follows TLS's own handshake. When only one end uses TLS, the
+//! node sends its refusal in plain text.
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -57,10 +60,16 @@ pub(super) async fn answer(
         )),
     };
     let verdict = verdict.and_then(|service| admit(service).map(|()| service));
-    let reason = verdict.as_ref().err().map_or(&[][..], String::as_bytes);
+    match verdict {
+        Ok(service) => Ok(send(stream, 0, &[]).await.map(|()| service)?),
+        Err(reason) => Err(refuse(stream, reason).await),
+    }
+}
+
+pub(super) async fn refuse(stream: &mut impl Stream, reason: String) -> TransportError {
     let length = u16::try_from(reason.len()).unwrap_or(u16::MAX);
-    send(stream, length, &reason[..length.into()]).await?;
-    verdict.map_err(TransportError::Refused)
+    let _ = send(stream, length, &reason.as_bytes()[..length.into()]).await;
+    TransportError::Refused(reason)
 }
 
 async fn send(stream: &mut impl Stream, number: u16, rest: &[u8]) -> std::io::Result<()> {

@@ -1,15 +1,26 @@
-//! Connections: dialling, the version handshake, and tarpc on top.
+//! Connections: dialling, TLS, the version handshake, and tarpc on top.
 //!
 //! tarpc never redials and trusts what it reads. This module adds a [`Link`]
-//! that dials again, bounds on frames and deadlines, and a frame format of our
-//! own, so that the wire does not change with tarpc's version.
+//! that dials again, a [`Budget`] for what callers can make a node hold, and a
+//! frame format of our own, so that the wire does not change with tarpc's version.
 
+mod budget;
+mod dial;
 mod frames;
 mod handshake;
 mod link;
+mod listen;
+mod serve;
 mod socket;
 
-pub use frames::{decode, encode, serve};
+pub use budget::Budget;
+pub use dial::Dialer;
+pub use frames::{decode, encode};
 pub use handshake::Service;
 pub use link::{CallError, Link};
-pub use socket::{Connection, Dialer, Incoming, Listener, TransportError};
+pub use listen::{Caller, Incoming, Listener};
+pub use serve::serve;
+pub use socket::{Connection, Security, TransportError};
+
+#[cfg(test)]
+mod tests;

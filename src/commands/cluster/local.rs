@@ -17,7 +17,10 @@ use tokio::{
 
 use super::{init, settings};
 use crate::{
-    context::Context, flags::parse_address, output::note, process::PARENT_VARIABLE,
+    context::Context,
+    flags::{LogFormat, parse_address},
+    output::note,
+    process::PARENT_VARIABLE,
     units::parse_size,
 };
 
@@ -95,7 +98,7 @@ fn start(
     place: usize,
     context: &Context,
 ) -> anyhow::Result<Node> {
-    let address = addresses[place].clone();
+    let (address, flags) = (addresses[place].clone(), &context.flags);
     let mut command =
         Command::new(std::env::current_exe().context("cannot find this program's file")?);
     command
@@ -109,7 +112,14 @@ fn start(
         ])
         .arg(args.data.join(format!("node-{}", place + 1)))
         .args(args.memory.map(|bytes| format!("--memory={bytes}")))
-        .args((0..context.flags.verbose).map(|_| "--verbose"))
+        .args((0..flags.verbose).map(|_| "--verbose"))
+        .envs(flags.certs.iter().map(|certs| ("TENPRINT_CERTS", certs)))
+        .args(flags.insecure.map(|is_set| format!("--insecure={is_set}")))
+        .args((flags.log_format == Some(LogFormat::Json)).then_some("--log-format=json"))
+        // Each of these describes one node.
+        .env_remove("TENPRINT_ADVERTISE")
+        .env_remove("TENPRINT_CONFIG")
+        .env_remove("TENPRINT_HTTP")
         .env(PARENT_VARIABLE, std::process::id().to_string())
         .stdin(Stdio::null())
         .stdout(Stdio::null())

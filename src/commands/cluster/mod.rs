@@ -1,5 +1,6 @@
 //! `tenprint cluster`
 
+mod certs;
 mod init;
 #[cfg(feature = "node")]
 mod local;
@@ -65,6 +66,8 @@ enum Action {
     Verify,
     /// Restart the ranges that have lost their majority for good
     Recover(recover::Args),
+    /// Make a certificate authority, and certificates for nodes, admins and clients
+    Certs(certs::Args),
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
@@ -78,6 +81,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         Action::Move(args) => ranges::move_replica(args, context).await,
         Action::Drain(args) => nodes::drain(args, context).await,
         Action::Remove { node } => nodes::remove(&node, context).await,
+        Action::Certs(args) => certs::run(args, context),
         Action::Verify => ranges::verify(context).await,
         Action::Recover(args) => recover::run(args, context).await,
     }

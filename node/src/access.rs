@@ -1,0 +1,51 @@
+//! Which role a request needs.
+//!
+//! Whatever is not listed as open to clients needs an admin, so a request that is
+//! added later is closed to them until someone decides otherwise.
+
+use tenprint_protocol::{
+    Change, IndexRequest, IndexResponse, Refusal, admin::AdminRequest, certificates::Role,
+    transport::Service,
+};
+
+/// Refuses a service that this role may not use at all.
+pub(crate) fn check_service(service: Service, role: Role) -> Result<(), String> {
+    match service {
+        Service::Peer if role < Role::Node => Err(format!(
+            "only nodes may join a cluster or speak Raft, and this certificate has the role {role}"
+        )),
+        _ => Ok(()),
+    }
+}
+
+/// The answer to a request that this role may not make.
+pub(crate) fn denial(request: &IndexRequest, role: Role) -> Option<IndexResponse> {
+    if role >= Role::Admin {
+        return None;
+    }
+    let denied = |what| {
+        Refusal::Denied(format!(
+            "a client's certificate may not {what}; give --certs an admin's folder"
+        ))
+    };
+    Some(match request {
+        IndexRequest::Routes { .. }
+        | IndexRequest::Query { .. }
+        | IndexRequest::Scan { .. }
+        | IndexRequest::Claim { .. }
+        | IndexRequest::HoldClaims { .. }
+        | IndexRequest::Admin {
+            request: AdminRequest::Status,
+        } => return None,
+        IndexRequest::Write { write, .. } if matches!(write.change, Change::Insert(_)) => {
+            return None;
+        }
+        IndexRequest::Catalogue { request } if !request.needs_admin() => return None,
+        IndexRequest::Write { .. } => IndexResponse::Write(Err(denied("remove entries"))),
+        IndexRequest::Fence { .. } => IndexResponse::Fence(Err(denied("fence leases"))),
+        IndexRequest::Catalogue { .. } => {
+            IndexResponse::Catalogue(Err(denied("forget, prune, check or rebuild")))
+        }
+        IndexRequest::Admin { .. } => IndexResponse::Admin(Err(denied("manage the cluster"))),
+    })
+}

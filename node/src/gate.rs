@@ -1,0 +1,159 @@
+//! Taking connections: who gets in, and how much they may hold.
+
+use std::{io, sync::Arc, time::Duration};
+
+use tarpc::{RequestName, server::Serve};
+use tenprint_protocol::{
+    Entry, Index, IndexRequest,
+    admin::AdminRequest,
+    limits,
+    transport::{self, Budget, Caller, Connection, Incoming, Listener, Service, TransportError},
+};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::{
+    access,
+    host::Host,
+    lobby::{Lobby, Place},
+    peer::{Peer, PeerServer},
+    server::IndexServer,
+};
+
+/// Enough for a probe and a few renewals.
+const CLIENT_OWN_BYTES: usize = 32 << 10;
+/// Enough for a pulse, and for a vote in every range at once.
+const PEER_OWN_BYTES: usize = 4 << 20;
+/// What the routes or the status of a large cluster are taken to need.
+const LISTING_BYTES: usize = 24 << 10;
+pub(crate) const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
+
+/// Clients and nodes have a door each, so that clients cannot crowd replication out.
+pub(crate) struct Gate {
+    pub clients: Door,
+    pub peers: Door,
+}
+
+pub(crate) struct Door {
+    most_connections: usize,
+    places: Semaphore,
+    pub budget: Budget,
+}
+
+impl Default for Gate {
+    fn default() -> Self {
+        Self {
+            clients: Door::new(limits::CONNECTIONS, CLIENT_OWN_BYTES),
+            peers: Door::new(limits::PEER_CONNECTIONS, PEER_OWN_BYTES),
+        }
+    }
+}
+
+impl Door {
+    fn new(most_connections: usize, own_bytes: usize) -> Self {
+        Self {
+            most_connections,
+            places: Semaphore::new(most_connections),
+            budget: Budget::new(own_bytes),
+        }
+    }
+
+    pub fn connections(&self) -> usize {
+        self.most_connections - self.places.available_permits()
+    }
+
+    fn enter(&self) -> Result<SemaphorePermit<'_>, String> {
+        let full = |_| format!("it has its limit of {} connections", self.most_connections);
+        self.places.try_acquire().map_err(full)
+    }
+}
+
+/// Serves every caller. Never returns.
+pub(crate) async fn accept(host: Arc<Host>, mut listener: Listener) {
+    let mut lobby = Lobby::new(limits::GREETINGS);
+    loop {
+        match listener.accept().await {
+            Ok(incoming) => drop(host.spawn(|host| welcome(host, incoming, lobby.enter()))),
+            Err(error) => {
+                tracing::debug!("cannot accept a connection: {error}");
+                host.meters.connections_refused.inc();
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+async fn welcome(host: Arc<Host>, incoming: Incoming, place: Place) {
+    let origin = incoming.origin().map(tracing::field::display);
+    let mut _inside = None;
+    let admit = |service, role| {
+        access::check_service(service, role)?;
+        _inside = Some(match service {
+            Service::Index => host.gate.clients.enter()?,
+            Service::Peer => host.gate.peers.enter()?,
+        });
+        Ok(())
+    };
+    let (service, caller, connection) = match place.keep_for(incoming.greet(admit)).await {
+        Some(Ok(greeted)) => greeted,
+        // Port checks connect and hang up.
+        None | Some(Err(TransportError::Io(_) | TransportError::TimedOut)) => return,
+        Some(Err(error)) => {
+            host.meters.connections_refused.inc();
+            return tracing::info!(origin, "{error}");
+        }
+    };
+    let serve = async {
+        match service {
+            Service::Index => serve_client(&host, &caller, connection).await,
+            Service::Peer => serve_peer(&host, connection).await,
+        }
+    };
+    tokio::select! {
+        served = serve => if let Err(error) = served {
+            tracing::debug!(origin, "the connection of {caller} ended: {error}");
+        },
+        reason = caller.withdrawal() => tracing::info!(origin, "dropping {caller}: {reason}"),
+    }
+}
+
+async fn serve_client(host: &Arc<Host>, caller: &Caller, connection: Connection) -> io::Result<()> {
+    let handle = |context, request: IndexRequest| {
+        let denial = access::denial(&request, caller.role);
+        if denial.is_some() {
+            tracing::info!("{} is denied to {caller}", request.name());
+        }
+        let host = host.clone();
+        async move {
+            let began = std::time::Instant::now();
+            let response = match denial {
+                Some(denial) => denial,
+                None => {
+                    let server = IndexServer(host.clone()).serve();
+                    server.serve(context, request).await?
+                }
+            };
+            host.meters.note_answer(&response, began.elapsed());
+            Ok(response)
+        }
+    };
+    transport::serve(connection, &host.gate.clients.budget, answer_bytes, handle).await
+}
+
+async fn serve_peer(host: &Arc<Host>, connection: Connection) -> io::Result<()> {
+    let handle = |context, request| PeerServer(host.clone()).serve().serve(context, request);
+    transport::serve(connection, &host.gate.peers.budget, |_| 0, handle).await
+}
+
+/// The other requests are about as large as their answers.
+fn answer_bytes(request: &IndexRequest) -> usize {
+    match request {
+        IndexRequest::Scan { limit, .. } => {
+            (*limit as usize).min(limits::BATCH_KEYS) * size_of::<Entry>()
+        }
+        IndexRequest::Routes { .. }
+        | IndexRequest::Admin {
+            request: AdminRequest::Status,
+        } => LISTING_BYTES,
+        _ => 0,
+    }
+}

@@ -1,0 +1,12 @@
+//! What `--http` serves: metrics, health, and the status page. All of it only reads.
+
+mod health;
+mod html;
+mod http;
+mod meters;
+mod metrics;
+mod page;
+mod sample;
+
+pub(crate) use http::serve;
+pub(crate) use meters::Meters;

@@ -1,0 +1,84 @@
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt,
+    time::{Duration, SystemTime},
+};
+
+use tempfile::TempDir;
+
+use super::*;
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+fn authority_with_a_node() -> (TempDir, Authority, PathBuf) {
+    let folder = TempDir::new().unwrap();
+    let authority = Authority::open_or_create(folder.path()).unwrap();
+    (authority.issue(Role::Node, "n", SystemTime::now() + DAY)).unwrap();
+    let node = folder.path().join("n");
+    (folder, authority, node)
+}
+
+#[test]
+fn only_usable_replacements_are_taken_up() {
+    let (_folder, authority, node) = authority_with_a_node();
+    let (certificates, now) = (Certificates::load(&node).unwrap(), SystemTime::now());
+    let first = certificates.expires();
+    for (role, expires, cause) in [
+        (Role::Node, now - DAY, "has expired"),
+        (Role::Admin, now + 9 * DAY, "the role admin"),
+    ] {
+        authority.issue(role, "n", expires).unwrap();
+        let error = certificates.reload().unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+    let other_key = fs::read(node.join(KEY_FILE)).unwrap();
+    authority.issue(Role::Node, "n", now + 9 * DAY).unwrap();
+    let key = fs::read(node.join(KEY_FILE)).unwrap();
+    fs::write(node.join(KEY_FILE), other_key).unwrap();
+    let error = certificates.reload().unwrap_err().to_string();
+    assert!(error.contains("not the key of"), "{error}");
+    assert_eq!(certificates.expires(), first);
+
+    fs::write(node.join(KEY_FILE), key).unwrap();
+    certificates.reload().unwrap();
+    assert!(certificates.expires() > now + 8 * DAY);
+}
+
+#[test]
+fn keys_are_private_and_never_quoted() {
+    let (folder, _, node) = authority_with_a_node();
+    let (key_file, mode) = (node.join(KEY_FILE), fs::Permissions::from_mode);
+    for path in [&key_file, &node, &folder.path().join("ca.key")] {
+        assert_eq!(fs::metadata(path).unwrap().permissions().mode() & 0o077, 0);
+    }
+    let refusal = || Certificates::load(&node).unwrap_err().to_string();
+    fs::set_permissions(&key_file, mode(0o644)).unwrap();
+    assert!(refusal().contains("chmod 600"));
+
+    fs::set_permissions(&key_file, mode(0o600)).unwrap();
+    let key = fs::read_to_string(&key_file).unwrap();
+    fs::write(&key_file, key.replacen("-----\n", "", 1)).unwrap();
+    assert!(refusal().ends_with("it holds no unencrypted private key in PEM, as ASCII text"));
+}
+
+#[test]
+fn files_may_have_a_byte_order_mark_and_crlf() {
+    let (_folder, _, node) = authority_with_a_node();
+    for file in [TRUSTED_FILE, CHAIN_FILE, KEY_FILE].map(|name| node.join(name)) {
+        let text = fs::read_to_string(&file).unwrap();
+        fs::write(
+            file,
+            format!("\u{feff}{}", text.trim().replace('\n', "\r\n")),
+        )
+        .unwrap();
+    }
+    (Certificates::load(&node).unwrap().check(Role::Node)).unwrap();
+}
+
+#[test]
+fn a_holders_folder_is_not_made_into_an_authority() {
+    let (_folder, _, node) = authority_with_a_node();
+    let trusted = fs::read(node.join(TRUSTED_FILE)).unwrap();
+    assert!(Authority::open_or_create(&node).is_err());
+    assert_eq!(fs::read(node.join(TRUSTED_FILE)).unwrap(), trusted);
+}

@@ -1,0 +1,95 @@
+//! What callers can make a node hold.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::limits;
+
+/// What a request costs beside its bytes: its task, and its places in queues.
+const OVERHEAD_BYTES: usize = 2 << 10;
+
+/// The memory that a set of connections shares for requests and their answers.
+///
+/// A request is paid for before it is read, and until its answer is sent. Each
+/// connection also has a little of its own, so that a pulse, a probe or the
+/// renewal of a lease never waits for another connection's bulk data.
+#[derive(Debug, Clone)]
+pub struct Budget {
+    shared: Arc<Semaphore>,
+    own_bytes: usize,
+    pub(super) stall_time: Duration,
+    pub(super) idle_time: Duration,
+}
+
+impl Budget {
+    /// [`limits::IN_FLIGHT_BYTES`] to share, and `own_bytes` more for each connection.
+    pub fn new(own_bytes: usize) -> Self {
+        Self {
+            shared: Arc::new(Semaphore::new(limits::IN_FLIGHT_BYTES)),
+            own_bytes,
+            stall_time: limits::STALL_TIME,
+            idle_time: limits::IDLE_TIME,
+        }
+    }
+
+    /// How much of the shared part is held now.
+    pub fn held_bytes(&self) -> usize {
+        limits::IN_FLIGHT_BYTES - self.shared.available_permits()
+    }
+
+    pub(super) fn open_account(&self) -> Account {
+        Account {
+            shared: self.shared.clone(),
+            share: Arc::new(Semaphore::new(limits::IN_FLIGHT_BYTES_PER_CONNECTION)),
+            own: Arc::new(Semaphore::new(self.own_bytes)),
+            requests: Arc::new(Semaphore::new(limits::REQUESTS_PER_CONNECTION)),
+        }
+    }
+}
+
+/// One connection's claim on a [`Budget`].
+pub(super) struct Account {
+    shared: Arc<Semaphore>,
+    /// How much of `shared` this connection may still take.
+    share: Arc<Semaphore>,
+    own: Arc<Semaphore>,
+    requests: Arc<Semaphore>,
+}
+
+/// Room for one request, given back when dropped.
+pub(super) struct Ticket {
+    _request: Option<OwnedSemaphorePermit>,
+    bytes: [Option<OwnedSemaphorePermit>; 2],
+}
+
+impl Account {
+    /// Waits for room. A connection waits for one ticket at a time, and those that it
+    /// holds come back without its reading more, so waiting cannot deadlock.
+    pub async fn pay(&self, bytes: usize) -> Ticket {
+        let cost = (bytes.min(limits::FRAME_BYTES) + OVERHEAD_BYTES) as u32;
+        let take = |from: &Arc<Semaphore>, count| from.clone().acquire_many_owned(count);
+        let _request = take(&self.requests, 1).await.ok();
+        let bytes = match self.own.clone().try_acquire_many_owned(cost) {
+            Ok(own) => [Some(own), None],
+            Err(_) => [
+                take(&self.share, cost).await.ok(),
+                take(&self.shared, cost).await.ok(),
+            ],
+        };
+        Ticket { _request, bytes }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.requests.available_permits() == limits::REQUESTS_PER_CONNECTION
+    }
+}
+
+impl Ticket {
+    /// Gives back all but what an answer of this size needs.
+    pub fn shrink(&mut self, bytes: usize) {
+        for held in self.bytes.iter_mut().flatten() {
+            drop(held.split(held.num_permits().saturating_sub(bytes + OVERHEAD_BYTES)));
+        }
+    }
+}
