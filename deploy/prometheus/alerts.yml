@@ -1,0 +1,85 @@
+groups:
+  - name: tenprint
+    rules:
+      - alert: TenprintNoCoordinator
+        expr: count by (job) (up{job=~"tenprint.*"}) unless count by (job) (tenprint_cluster_healthy)
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: No node leads the coordinator, so no backup can begin or commit. Start the stopped nodes.
+
+      - alert: TenprintRangeWithoutLeader
+        expr: max by (job) (tenprint_cluster_leaderless_ranges) > 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: A range has no leader, so backups stall. `tenprint cluster status` names it.
+
+      - alert: TenprintDiskFull
+        expr: tenprint_disk_full == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: The node refuses inserts. Free some space there, or add a node.
+
+      - alert: TenprintNodeDown
+        expr: up{job=~"tenprint.*"} == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The node does not answer. Start it, or replace it.
+
+      - alert: TenprintUnderreplicated
+        expr: max by (job) (tenprint_cluster_underreplicated_ranges) > 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: Ranges are short of replicas, and repair has not mended them. Add a node.
+
+      - alert: TenprintReplicaDamaged
+        expr: max_over_time(tenprint_replicas{state="damaged"}[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A replica failed its checksums. Peers rebuild it; check the node's disk.
+
+      - alert: TenprintDiskFilling
+        expr: predict_linear(tenprint_disk_free_bytes[6h], 86400) < 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: At this rate the node's disk is full within a day. Prune, or add a node.
+
+      - alert: TenprintReplicaLagging
+        expr: tenprint_raft_lag_entries > 500
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The node does not keep up with its leaders. Check its disk and network.
+
+      - alert: TenprintFrequentElections
+        expr: sum by (job) (increase(tenprint_elections_total[10m])) > 10 + sum by (job) (tenprint_replicas{state="leader"})
+        for: 20m
+        labels: { severity: warning }
+        annotations:
+          summary: Leaders keep changing. Look for a node that restarts, is starved of CPU, or loses packets.
+
+      - alert: TenprintSlowRequests
+        expr: >-
+          histogram_quantile(0.99, sum by (job, instance, le) (
+          rate(tenprint_request_duration_seconds_bucket{method=~"query|claim|write"}[10m]))) > 10
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: More than 1% of the node's lookups and writes take over 10 s. Give it more --memory, or add a node.
+
+      - alert: TenprintCertificateExpiring
+        expr: tenprint_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: The node's certificate expires within 30 days. Run `tenprint cluster certs --renew`.
+
+      - alert: TenprintRequestsDenied
+        expr: increase(tenprint_refusals_total{reason="denied"}[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A client asked for what only an admin may do. The node's log names it, under --verbose.
