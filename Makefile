@@ -2,7 +2,11 @@
 
 DIR ?= /usr/include
 
-.PHONY: build test demo lint setup
+# What goes into the package and the image. Give another, and nothing is compiled.
+BINARY ?= $(or $(CARGO_TARGET_DIR),target)/release/tenprint
+BUILT = $(if $(filter file,$(origin BINARY)),build)
+
+.PHONY: build test demo lint setup deb deploy-test
 
 build: setup
 	cargo build --release --locked
@@ -14,7 +18,14 @@ test: setup
 demo: build
 	@scripts/demo "$${CARGO_TARGET_DIR:-target}/release/tenprint" "$(DIR)"
 
+deb: $(BUILT)
+	@deploy/debian/build "$(BINARY)" "$${CARGO_TARGET_DIR:-target}/debian"
+
+deploy-test: $(BUILT)
+	deploy/test/run "$(BINARY)"
+
 lint: setup
+	scripts/check-licences
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo clippy --no-default-features --locked -- -D warnings
