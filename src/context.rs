@@ -82,6 +82,11 @@ impl Context {
         }
     }
 
+    /// The same, but only from when it is first polled. Until then there is nothing to clean up.
+    pub async fn interrupted_later(&self) {
+        self.on_interrupt().await;
+    }
+
     pub fn is_interrupted(&self) -> bool {
         *self.interrupted.borrow()
     }

@@ -83,6 +83,17 @@ pub enum Error {
         "the repository was handed over to a rebuilt index meanwhile; run the command again with that index"
     )]
     HandedOver,
+    /// Prune cannot tell what is needed.
+    #[error(
+        "{what}, so prune has stopped: {cause}; run `tenprint check --repair`, and forget the \
+         snapshots that it names"
+    )]
+    PruneInDoubt {
+        /// What is in doubt.
+        what: String,
+        /// The damage behind it.
+        cause: String,
+    },
     /// A name stands for no snapshot, or for more than one.
     #[error("{0}")]
     NoSuchSnapshot(String),
@@ -146,6 +157,15 @@ impl Error {
     /// Whether stored data is lost, as opposed to out of reach for now.
     pub fn is_damage(&self) -> bool {
         matches!(self, Self::Damaged { .. } | Self::Missing { .. })
+    }
+
+    /// The message, without the advice to run a check.
+    pub(crate) fn to_problem(&self) -> String {
+        match self {
+            Self::Damaged { name, cause } => format!("{name} is damaged: {cause}"),
+            Self::Missing { name } => format!("{name} is missing"),
+            other => other.to_string(),
+        }
     }
 
     /// Whether a disk or a quota is full.

@@ -16,6 +16,7 @@ pub mod encoding;
 mod error;
 mod lease;
 pub mod listing;
+pub mod maintenance;
 pub mod pattern;
 mod progress;
 mod reader;

@@ -4,7 +4,7 @@ use std::{fs, path::PathBuf};
 
 use crate::{Repository, Result};
 
-/// Enough for the few small files that prune writes before it first deletes.
+/// Enough for the few small files that prune and the embedded index write before the first deletion.
 const RESERVE_BYTES: usize = 256 << 10;
 
 fn path(repository: &Repository) -> Option<PathBuf> {
@@ -23,6 +23,18 @@ pub(crate) async fn keep(repository: &Repository) {
         }
     };
     tokio::task::spawn_blocking(fill).await.ok();
+}
+
+/// Gives a local repository's reserve up if its disk is all but full.
+///
+/// Call it before opening an index that lies on that disk, for forget, prune or a rebuild.
+pub fn make_room(repository: &Repository) {
+    if let Some(path) = path(repository)
+        && let Ok(disk) = rustix::fs::statvfs(&path)
+        && disk.f_bavail.saturating_mul(disk.f_frsize) < RESERVE_BYTES as u64
+    {
+        fs::remove_file(path).ok();
+    }
 }
 
 /// Runs `write`. If the disk is full, gives the reserve up and runs it again.

@@ -2,10 +2,12 @@
 
 mod analyze;
 mod backup;
+mod check;
 mod choose;
 mod cluster;
 mod diff;
 mod dump;
+mod forget;
 mod index;
 mod init;
 mod key;
@@ -14,8 +16,11 @@ mod manual;
 mod mount;
 #[cfg(feature = "node")]
 mod node;
+mod prune;
+mod rebuild_index;
 mod restore;
 mod snapshots;
+mod stats;
 
 use crate::{context::Context, flags::Flags};
 
@@ -39,6 +44,16 @@ pub enum Command {
     Dump(dump::Args),
     /// Browse the snapshots as a read-only file system
     Mount(mount::Args),
+    /// Drop snapshots, by name or by retention rules
+    Forget(Box<forget::Args>),
+    /// Free the space of what no snapshot needs
+    Prune(prune::Args),
+    /// Look for damage in a repository and its index
+    Check(check::Args),
+    /// Fill an index from the repository, and make it the repository's
+    RebuildIndex(rebuild_index::Args),
+    /// Show how much a repository holds
+    Stats(stats::Args),
     /// List, add, remove and change the passwords of a repository
     Key(key::Args),
     /// Use the fingerprint index by itself
@@ -77,6 +92,11 @@ pub async fn run(command: Command, context: &Context) -> anyhow::Result<()> {
         Command::Diff(args) => diff::run(args, context).await,
         Command::Dump(args) => dump::run(args, context).await,
         Command::Mount(args) => mount::run(args, context).await,
+        Command::Forget(args) => forget::run(*args, context).await,
+        Command::Prune(args) => prune::run(args, context).await,
+        Command::Check(args) => check::run(args, context).await,
+        Command::RebuildIndex(args) => rebuild_index::run(args, context).await,
+        Command::Stats(args) => stats::run(args, context).await,
         Command::Completions(args) => manual::completions(args),
         Command::Man(args) => manual::man(args),
         Command::Key(args) => key::run(args, context).await,

@@ -19,6 +19,14 @@ impl Lease {
     /// After `Ok` the snapshot is in the store. One that was refused is never listed.
     /// If the outcome is unknown, the next prune publishes the snapshot or clears it away.
     pub async fn commit(&self, record: &[u8]) -> Result<SnapshotId> {
+        let outcome = self.try_commit(record).await;
+        if outcome.is_err() {
+            self.end().await;
+        }
+        outcome
+    }
+
+    async fn try_commit(&self, record: &[u8]) -> Result<SnapshotId> {
         let (repository, generation) = (self.repository(), &self.0.holder.generation);
         let id = SnapshotId(rand::random());
         let content = snapshots::encode(self.time(), self.id(), record);

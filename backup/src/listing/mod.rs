@@ -24,7 +24,7 @@ pub use entry::{Attribute, Entry, FileContent, Kind, Time};
 pub(crate) use entry::{HardLink, Stamp};
 pub(crate) use holes::Holes;
 pub(crate) use links::{FirstNames, LinkKey, Name};
-pub use visit::{Visitor, visit};
+pub(crate) use visit::{Visitor, visit};
 
 /// The largest block. Only a single huge entry makes one longer than 64 KiB.
 const BLOCK_BYTES_LIMIT: u64 = 64 << 20;

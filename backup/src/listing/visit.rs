@@ -8,7 +8,7 @@ use super::{
 use crate::{ChunkReader, Error, Recipe, Result, Snapshot};
 
 /// An error from any method ends the visit.
-pub trait Visitor {
+pub(crate) trait Visitor {
     /// A block of the listing, whose paths start at `first`. Return false to skip it and all that it names.
     fn listing(&mut self, first: &[u8], recipe: &Recipe) -> Result<bool>;
 
@@ -20,7 +20,11 @@ pub trait Visitor {
 }
 
 /// Blocks the thread, which must be within a tokio runtime but not one of its workers.
-pub fn visit(reader: &ChunkReader, snapshot: &Snapshot, visitor: &mut impl Visitor) -> Result<()> {
+pub(crate) fn visit(
+    reader: &ChunkReader,
+    snapshot: &Snapshot,
+    visitor: &mut impl Visitor,
+) -> Result<()> {
     let listing = Listing::new(reader, snapshot);
     let root = Block::open(listing.root.block.clone(), &listing.root.key);
     visit_block(

@@ -207,6 +207,9 @@ impl ChunkReader {
 
     /// Fetches a frame. If its container has gone, the next look-up finds out where to.
     async fn fetch_frame(&self, container: &Container, frame: u32) -> Result<Bytes> {
+        if container.table().content == crate::Content::Data {
+            tenprint_protocol::failpoint::pause("reader-before-frame").await;
+        }
         let sealed = container.fetch_frame(frame as usize).await;
         match &sealed {
             Ok(sealed) => _ = self.0.downloaded.fetch_add(sealed.len() as u64, Relaxed),

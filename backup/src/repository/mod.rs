@@ -109,7 +109,9 @@ impl Repository {
             }
             return Err(taken());
         }
-        Self::assemble(location, &config, master, key)
+        let repository = Self::assemble(location, &config, master, key)?;
+        crate::reserve::keep(&repository).await;
+        Ok(repository)
     }
 
     /// Opens a repository. `password` is called only if it is encrypted.

@@ -1,0 +1,118 @@
+//! Finding the chunks that cannot be read.
+
+use std::collections::BTreeSet;
+
+use futures::TryStreamExt;
+use tenprint_protocol::Fingerprint;
+
+use super::CheckReport;
+use crate::{
+    ChunkReader, Container, ContainerId, Content, Error, Result,
+    maintenance::{
+        hosts::{Needs, copies, lacks_chunks},
+        layout::{ChunkSet, Layout, Settled},
+        marks::{Marks, Wants, modest_reader},
+    },
+};
+
+/// The marked chunks that cannot be read whole, and all whose own bytes are damaged.
+pub(super) async fn lost_chunks(
+    layout: &Layout,
+    settled: &Settled,
+    marks: &Marks,
+    read_data: bool,
+    report: &mut CheckReport,
+) -> Result<ChunkSet> {
+    let reader = if read_data {
+        ChunkReader::new(&layout.repository)
+    } else {
+        modest_reader(&layout.repository)
+    };
+    let (mut losses, mut needs) = (
+        Losses {
+            chunks: ChunkSet::new(),
+            report,
+        },
+        Needs::default(),
+    );
+    let marked = marks.touched.iter().map(|&id| layout.resolve(id));
+    let ids: BTreeSet<_> = marked.chain(layout.containers.keys().copied()).collect();
+    let (mut tables, mut marks) = (layout.open(ids), marks.sorted.read()?);
+    while let Some((id, opened)) = tables.try_next().await? {
+        let mut wants = Wants::new();
+        marks.gather(id, &mut wants)?;
+        let container = match opened {
+            Ok(container) => container,
+            Err(error) => {
+                losses.add(id, wants.into_keys(), &error);
+                continue;
+            }
+        };
+        for &fingerprint in wants.keys() {
+            let Some(chunk) = copies(&container, fingerprint).find(|chunk| !chunk.has_gaps())
+            else {
+                losses.add(id, [fingerprint], &lacks_chunks(id));
+                continue;
+            };
+            for slice in chunk.slices() {
+                // A running backup may have uploaded the host while the store was being listed.
+                let host = layout.resolve(slice.container);
+                if layout.has(host) || settled.contains(host) || wants[&fingerprint].named {
+                    needs.add(id, fingerprint, slice, host)?;
+                }
+            }
+        }
+        if read_data || container.table().content == Content::Metadata {
+            losses.read(&reader, &container, &wants).await?;
+        } else if let Some(known) = layout.damaged.get(&id) {
+            let cause = "an earlier check could not read chunks in it".into();
+            losses.add(
+                id,
+                known.iter().copied(),
+                &Error::Damaged {
+                    name: id.path().to_string(),
+                    cause,
+                },
+            );
+        }
+    }
+    let broken = |id, chunk, error: &Error| {
+        losses.add(id, [chunk], error);
+        Ok(())
+    };
+    needs.verify(layout, broken).await?;
+    Ok(losses.chunks)
+}
+
+struct Losses<'a> {
+    chunks: ChunkSet,
+    report: &'a mut CheckReport,
+}
+
+impl Losses<'_> {
+    fn add(&mut self, id: ContainerId, chunks: impl IntoIterator<Item = Fingerprint>, why: &Error) {
+        self.chunks.entry(id).or_default().extend(chunks);
+        self.report.add(why.to_problem());
+    }
+
+    async fn read(
+        &mut self,
+        reader: &ChunkReader,
+        container: &Container,
+        wants: &Wants,
+    ) -> Result<()> {
+        let (id, path) = (container.id(), container.id().path().to_string());
+        for (chunk, error) in reader.verify(container).await {
+            if !error.is_damage() {
+                return Err(error);
+            }
+            // A dead chunk has no claim on its hosts, which prune may have deleted.
+            if wants.contains_key(&chunk)
+                || matches!(&error, Error::Damaged { name, .. } if *name == path)
+            {
+                self.add(id, [chunk], &error);
+            }
+        }
+        Ok(())
+    }
+}

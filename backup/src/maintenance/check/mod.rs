@@ -1,0 +1,248 @@
+//! Checking the store, the catalogue and the index against each other.
+
+mod blame;
+mod containers;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use tenprint_client::Cluster;
+use tenprint_protocol::catalogue::{Action, Purpose, Roots, SnapshotId};
+
+pub use self::blame::DamagedSnapshot;
+use super::{
+    BATCH_ENTRIES,
+    layout::{ChunkSet, DAMAGED, Layout, Settled, encode_damage},
+    marks::{Mark, Marker, Marks, Wants},
+    sorter::{Sorted, Sorter},
+};
+use crate::{Lease, Repository, Result, records::TOMBSTONES, snapshots};
+
+/// The most problems that are put into words. All are counted.
+const PROBLEMS_LISTED: usize = 1000;
+
+/// How to check.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct CheckOptions {
+    /// Also read every stored byte of file content, and recompute its fingerprints.
+    pub read_data: bool,
+    /// Take what is lost out of the index, so that the next backup stores it again.
+    pub repair: bool,
+}
+
+/// What a check found.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// How many things are wrong: problems, and damaged snapshots.
+    pub errors: u64,
+    /// How many of them a repair has put right. Lost data is not among them.
+    pub errors_repaired: u64,
+    /// What is wrong with stored files, the index or the catalogue.
+    pub problems: BTreeSet<String>,
+    /// The snapshots that cannot be restored in full.
+    pub damaged: Vec<DamagedSnapshot>,
+    /// How many snapshots were checked.
+    pub snapshots: u64,
+    /// How many containers were.
+    pub containers: u64,
+    /// How many entries a repair took out of the index.
+    pub entries_removed: u64,
+}
+
+impl CheckReport {
+    fn add(&mut self, problem: String) {
+        if self.problems.len() < PROBLEMS_LISTED {
+            self.errors += u64::from(self.problems.insert(problem));
+        } else {
+            self.errors += u64::from(!self.problems.contains(&problem));
+        }
+    }
+}
+
+/// Checks a repository and its index. Backups may run meanwhile, but no prune.
+///
+/// If `stop` resolves, it ends its lease and returns [`Error::Stopped`](crate::Error::Stopped).
+pub async fn check(
+    repository: &Repository,
+    cluster: &Cluster,
+    options: &CheckOptions,
+    stop: impl Future<Output = ()>,
+) -> Result<CheckReport> {
+    let Some(lease) =
+        Lease::for_maintenance(repository, cluster, Purpose::Check, options.repair).await?
+    else {
+        return check_store(repository, options.read_data).await;
+    };
+    let work = async {
+        let findings = Findings::gather(repository, Some(&lease), options.read_data).await?;
+        if options.repair {
+            findings.repair(&lease).await
+        } else {
+            Ok(findings.report)
+        }
+    };
+    lease.hold_for(work, stop).await
+}
+
+/// Checks that the snapshots can be restored, with no index and no write.
+///
+/// It cannot keep a prune out, and may take what one deletes meanwhile for a loss.
+pub async fn check_store(repository: &Repository, read_data: bool) -> Result<CheckReport> {
+    Ok(Findings::gather(repository, None, read_data).await?.report)
+}
+
+struct Findings {
+    report: CheckReport,
+    layout: Arc<Layout>,
+    marks: Marks,
+    lost: Arc<ChunkSet>,
+    /// Entries that lead to no container.
+    stray: Sorted<Mark>,
+    /// Snapshots that the store has and the catalogue lacks.
+    uncatalogued: Vec<SnapshotId>,
+    /// How many of the errors are in the index or the catalogue alone.
+    repairable: u64,
+}
+
+impl Findings {
+    async fn gather(
+        repository: &Repository,
+        lease: Option<&Lease>,
+        read_data: bool,
+    ) -> Result<Self> {
+        let mut report = CheckReport::default();
+        let (ids, uncatalogued, roots) = snapshots_to_check(repository, lease).await?;
+        let layout = Arc::new(Layout::read(repository).await?);
+        layout
+            .faults
+            .iter()
+            .for_each(|fault| report.add(fault.to_problem()));
+        (report.snapshots, report.containers) = (ids.len() as u64, layout.containers.len() as u64);
+
+        let mut unreadable = BTreeMap::new();
+        let note = |id, error| {
+            unreadable.insert(id, error);
+            Ok(())
+        };
+        let mut marker = Marker::new(&layout).snapshots(ids.clone(), note).await?;
+        let (mut settled, mut stray) = (Settled::all(), Sorter::default());
+        if let Some((lease, roots)) = lease.zip(roots) {
+            settled = Settled::new(lease, &roots);
+            marker.index(&lease.space(), &settled, &mut stray).await?;
+        }
+        let (marks, stray) = (marker.finish(), stray.finish());
+        let lost = Arc::new(
+            containers::lost_chunks(&layout, &settled, &marks, read_data, &mut report).await?,
+        );
+        if !lost.is_empty() || !unreadable.is_empty() {
+            unreadable
+                .values()
+                .for_each(|error| report.add(error.to_problem()));
+            report.damaged = blame::damaged_snapshots(&layout, &lost, ids).await?;
+            report.errors += report.damaged.len() as u64;
+        }
+        let mut findings = Self {
+            report,
+            layout,
+            marks,
+            lost,
+            stray,
+            uncatalogued,
+            repairable: 0,
+        };
+        findings.note_index_errors()?;
+        Ok(findings)
+    }
+
+    fn note_index_errors(&mut self) -> Result<()> {
+        let before = self.report.errors;
+        let count = self
+            .false_entries()?
+            .read()?
+            .try_fold(0_u64, |count, mark| mark.map(|_| count + 1))?;
+        if count > 0 {
+            self.report.add(format!(
+                "index entries that name chunks which cannot be read: {count}"
+            ));
+        }
+        for id in &self.uncatalogued {
+            self.report.add(format!(
+                "snapshot {id} is in the store, but not in the catalogue"
+            ));
+        }
+        self.repairable = self.report.errors - before;
+        Ok(())
+    }
+
+    fn false_entries(&self) -> Result<Sorted<Mark>> {
+        let (mut entries, mut marks) = (Sorter::default(), self.marks.sorted.read()?);
+        self.stray
+            .read()?
+            .try_for_each(|mark| entries.push(mark?))?;
+        for (&id, chunks) in &*self.lost {
+            let mut wants = Wants::new();
+            marks.gather(id, &mut wants)?;
+            for chunk in chunks {
+                if let Some(value) = wants.get(chunk).and_then(|want| want.indexed) {
+                    entries.push(Mark::indexed(id, *chunk, value))?;
+                }
+            }
+        }
+        Ok(entries.finish())
+    }
+
+    /// A backup gets chunks from the index and from its parent, so both are seen to.
+    /// The records keep prune and rebuild from bringing the entries back.
+    async fn repair(mut self, lease: &Lease) -> Result<CheckReport> {
+        let repository = lease.repository();
+        for (id, chunks) in &*self.lost {
+            if self.layout.damaged.get(id) != Some(chunks) {
+                repository
+                    .replace(DAMAGED, &id.to_string(), &encode_damage(chunks))
+                    .await?;
+            }
+        }
+        let healed = self
+            .layout
+            .damaged
+            .keys()
+            .filter(|id| !self.lost.contains_key(*id));
+        repository
+            .delete_all(DAMAGED, Vec::from_iter(healed))
+            .await?;
+        let entries = self.false_entries()?;
+        if !entries.is_empty() {
+            self.report.entries_removed = entries.remove(lease).await?;
+        }
+        if !entries.is_empty() || !self.lost.is_empty() || !self.report.damaged.is_empty() {
+            let damaged = self.report.damaged.iter().map(|snapshot| snapshot.id);
+            lease.act(Action::Distrust(damaged.collect())).await?;
+        }
+        for batch in self.uncatalogued.chunks(BATCH_ENTRIES) {
+            lease.act(Action::Adopt(batch.to_vec())).await?;
+        }
+        self.report.errors_repaired = self.repairable;
+        Ok(self.report)
+    }
+}
+
+/// All snapshots, and those of them that the catalogue lacks.
+async fn snapshots_to_check(
+    repository: &Repository,
+    lease: Option<&Lease>,
+) -> Result<(BTreeSet<SnapshotId>, Vec<SnapshotId>, Option<Roots>)> {
+    let published = snapshots::ids(repository).await?;
+    let Some(lease) = lease else {
+        return Ok((published, Vec::new(), None));
+    };
+    // A snapshot is committed before it is published, and has a tombstone before it
+    // leaves the catalogue. In this order, neither shows as a difference.
+    let roots = lease.fenced_roots().await?;
+    let ids = &(&published | &roots.snapshots) - &repository.names(TOMBSTONES).await?;
+    let uncatalogued = ids.difference(&roots.snapshots).copied().collect();
+    Ok((ids, uncatalogued, Some(roots)))
+}

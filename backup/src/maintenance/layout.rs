@@ -1,0 +1,250 @@
+//! Which containers the store has, and what is on record about them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use tenprint_protocol::{Fingerprint, catalogue::Roots};
+
+use crate::{
+    Container, ContainerId, Error, FileKind, Lease, Repository, Result,
+    encoding::{Cursor, Malformed, Put},
+    records::FILES_IN_FLIGHT,
+};
+
+/// What a prune is about to delete. Nothing may index it, since that prune may only be stalled.
+pub(super) const DOOMS: FileKind = FileKind::new("dooms", 1);
+
+/// By container, the chunks that a check found unreadable. Nothing may index them.
+pub(super) const DAMAGED: FileKind = FileKind::new("damaged", 1);
+
+const TABLES_IN_FLIGHT: usize = 8;
+
+/// Chunks, by container.
+pub(super) type ChunkSet = BTreeMap<ContainerId, BTreeSet<Fingerprint>>;
+
+pub(super) struct Layout {
+    pub repository: Repository,
+    /// With their sizes.
+    pub containers: BTreeMap<ContainerId, u64>,
+    /// `None` is a record that cannot be read.
+    pub forwards: BTreeMap<ContainerId, Option<ContainerId>>,
+    /// By the name of their record.
+    pub dooms: BTreeMap<String, Doom>,
+    pub damaged: ChunkSet,
+    /// Why some of the records above could not be read.
+    pub faults: Vec<Error>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Doom {
+    pub containers: BTreeSet<ContainerId>,
+    pub forwards: BTreeSet<ContainerId>,
+}
+
+impl Layout {
+    pub(super) async fn read(repository: &Repository) -> Result<Self> {
+        // Containers first: one that a compaction has taken by then has its record.
+        let containers = repository.containers().try_collect().await?;
+        let mut faults = Vec::new();
+        let ids: Vec<_> = repository.forwards().try_collect().await?;
+        let forwards = read_each(ids, |id| repository.forwarded(id), &mut faults).await?;
+        let names: BTreeSet<String> = repository.names(DOOMS).await?;
+        let read_doom = |name| read_record(repository, DOOMS, name, Doom::decode);
+        let dooms = read_each(names, read_doom, &mut faults).await?;
+        let ids: BTreeSet<ContainerId> = repository.names(DAMAGED).await?;
+        let read_damage =
+            |id: ContainerId| read_record(repository, DAMAGED, id.to_string(), decode_damage);
+        let damaged = read_each(ids, read_damage, &mut faults).await?;
+        Ok(Self {
+            repository: repository.clone(),
+            containers,
+            forwards,
+            dooms,
+            damaged,
+            faults,
+        })
+    }
+
+    pub(super) fn has(&self, id: ContainerId) -> bool {
+        self.containers.contains_key(&id)
+    }
+
+    /// The ids that a reader tries, in turn, for a chunk that is said to be in `id`.
+    pub(super) fn trail(&self, id: ContainerId) -> impl Iterator<Item = ContainerId> {
+        std::iter::successors(Some(id), |id| {
+            *self.forwards.get(id).filter(|_| !self.has(*id))?
+        })
+    }
+
+    /// The end of the [`trail`](Self::trail). If the store does not have that, it is lost.
+    pub(super) fn resolve(&self, id: ContainerId) -> ContainerId {
+        self.trail(id).last().unwrap_or(id)
+    }
+
+    pub(super) fn is_doomed(&self, id: ContainerId) -> bool {
+        self.dooms
+            .values()
+            .any(|doom| doom.containers.contains(&id))
+    }
+
+    pub(super) fn is_damaged(&self, id: ContainerId, chunk: &Fingerprint) -> bool {
+        self.damaged
+            .get(&id)
+            .is_some_and(|chunks| chunks.contains(chunk))
+    }
+
+    /// Reads tables, in the order of `ids`. Damage is the inner error; any other is the outer.
+    pub(super) fn open(
+        &self,
+        ids: impl IntoIterator<Item = ContainerId>,
+    ) -> BoxStream<'static, Result<(ContainerId, Result<Container>)>> {
+        let repository = self.repository.clone();
+        let open = move |id: ContainerId| {
+            let repository = repository.clone();
+            async move {
+                let missing = || Error::Missing {
+                    name: id.path().to_string(),
+                };
+                match repository
+                    .open_container(id)
+                    .await
+                    .and_then(|found| found.ok_or_else(missing))
+                {
+                    Err(error) if !error.is_damage() => Err(error),
+                    opened => Ok((id, opened)),
+                }
+            }
+        };
+        stream::iter(Vec::from_iter(ids))
+            .map(open)
+            .buffered(TABLES_IN_FLIGHT)
+            .boxed()
+    }
+}
+
+/// Reads a record for each key. One that is damaged counts as empty.
+async fn read_each<K: Ord + Clone, V: Default, F: Future<Output = Result<V>>>(
+    keys: impl IntoIterator<Item = K>,
+    read: impl Fn(K) -> F,
+    faults: &mut Vec<Error>,
+) -> Result<BTreeMap<K, V>> {
+    let keyed = |key: K| {
+        let record = read(key.clone());
+        async move { (key, record.await) }
+    };
+    let mut reads = stream::iter(keys).map(keyed).buffered(FILES_IN_FLIGHT);
+    let mut records = BTreeMap::new();
+    while let Some((key, outcome)) = reads.next().await {
+        let record = match outcome {
+            Err(error) if error.is_damage() => {
+                faults.push(error);
+                V::default()
+            }
+            outcome => outcome?,
+        };
+        records.insert(key, record);
+    }
+    Ok(records)
+}
+
+async fn read_record<T: Default>(
+    repository: &Repository,
+    kind: FileKind,
+    name: String,
+    decode: fn(&[u8]) -> Result<T, Malformed>,
+) -> Result<T> {
+    match repository.read(kind, &name).await? {
+        Some(content) => decode(&content).map_err(|fault| fault.of(kind.path(&name))),
+        None => Ok(T::default()),
+    }
+}
+
+impl Doom {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        for ids in [&self.containers, &self.forwards] {
+            out.put_varint(ids.len() as u64);
+            ids.iter().for_each(|id| id.encode(&mut out));
+        }
+        out
+    }
+
+    fn decode(content: &[u8]) -> Result<Self, Malformed> {
+        let mut cursor = Cursor::new(content);
+        let mut ids = || -> Result<_, Malformed> {
+            (0..cursor.varint()?)
+                .map(|_| ContainerId::decode(&mut cursor))
+                .collect()
+        };
+        Ok(Self {
+            containers: ids()?,
+            forwards: ids()?,
+        })
+    }
+}
+
+pub(super) fn encode_damage(chunks: &BTreeSet<Fingerprint>) -> Vec<u8> {
+    chunks.iter().flat_map(|chunk| chunk.0).collect()
+}
+
+fn decode_damage(content: &[u8]) -> Result<BTreeSet<Fingerprint>, Malformed> {
+    match content.as_chunks() {
+        (chunks, []) => Ok(chunks.iter().copied().map(Fingerprint).collect()),
+        _ => Err(Malformed("it ends inside a fingerprint")),
+    }
+}
+
+/// Tells the containers whose writers can insert nothing more from those of running backups.
+pub(super) struct Settled {
+    /// The first id that had not been granted.
+    end: ContainerId,
+    /// The open leases' blocks, as their ends by their starts.
+    open: BTreeMap<u64, u64>,
+}
+
+impl Settled {
+    /// As of `roots`, whose fence must have been logged in every range.
+    pub(super) fn new(lease: &Lease, roots: &Roots) -> Self {
+        let id = |counter: u64| {
+            ContainerId::new(lease.generation(), 0)
+                .0
+                .saturating_add(counter)
+        };
+        Self {
+            end: ContainerId(id(roots.next_counter)),
+            open: roots
+                .open_counters
+                .iter()
+                .map(|block| (id(block.start), id(block.end)))
+                .collect(),
+        }
+    }
+
+    pub(super) fn all() -> Self {
+        Self {
+            end: ContainerId(u64::MAX),
+            open: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn contains(&self, id: ContainerId) -> bool {
+        let block = self.open.range(..=id.0).next_back();
+        id < self.end && block.is_none_or(|(_, &end)| end <= id.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_form_of_a_doom_is_fixed() {
+        let doom = Doom {
+            containers: [ContainerId::new(1, 2), ContainerId::new(1, 3)].into(),
+            forwards: [ContainerId::new(4, 5)].into(),
+        };
+        assert_eq!(doom.encode(), [2, 1, 2, 1, 3, 1, 4, 5]);
+        assert_eq!(Doom::decode(&doom.encode()), Ok(doom));
+        assert!(Doom::decode(&[9, 1, 2]).is_err());
+    }
+}

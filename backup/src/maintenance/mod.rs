@@ -1,0 +1,30 @@
+//! Forget, prune, check, rebuild and statistics.
+//!
+//! Prune, check and rebuild all join what snapshots and the index name with what
+//! the containers' tables hold. They do it by sorting on disk, container by
+//! container, so their memory holds a few words for each container and nothing
+//! for each chunk. `docs/maintenance.md` says why each step is safe beside
+//! running backups.
+
+mod check;
+mod forget;
+mod hosts;
+mod layout;
+mod marks;
+mod prune;
+mod rebuild;
+mod retention;
+mod sorter;
+mod stats;
+
+pub use check::{CheckOptions, CheckReport, DamagedSnapshot, check, check_store};
+pub use forget::{forget, resolve_for_forget};
+pub use prune::{PruneOptions, PruneReport, prune};
+pub use rebuild::{RebuildReport, rebuild_index};
+pub use retention::{GroupBy, Period, Retention, Verdict};
+pub use stats::{Stats, stats};
+
+pub use crate::reserve::make_room;
+
+/// How many entries go to the index, or come from it, in one request.
+const BATCH_ENTRIES: usize = 1 << 16;

@@ -1,0 +1,167 @@
+//! Compaction: a new container, then a forwarding record for each old one, then deletion.
+//!
+//! Recipes, slices and the index go on naming the old ids.
+
+use futures::TryStreamExt;
+use tenprint_protocol::failpoint;
+
+use super::{plan::Basis, reap::Reaper, survey::Survey};
+use crate::{
+    Compactor, Container, ContainerId, Content, Keep, Result, StoredChunk,
+    maintenance::{
+        hosts::{copies, literal_within},
+        marks::Wants,
+    },
+};
+
+/// No more is added to a new container that would pass either of these. It is built in memory.
+const STORED_BYTES: u64 = 16 << 20;
+const CHUNKS: usize = 8192;
+
+/// A new container, and what has gone into it.
+struct Output {
+    id: ContainerId,
+    compactor: Compactor,
+    sources: Vec<ContainerId>,
+    stored_bytes: u64,
+    chunks: usize,
+}
+
+/// Compacts `ids`, which are in order. Returns false if the disk had no room for it.
+pub(super) async fn run(
+    survey: &Survey,
+    ids: &[ContainerId],
+    reaper: &mut Reaper<'_>,
+) -> Result<bool> {
+    for content in [Content::Metadata, Content::Data] {
+        let ids: Vec<_> = ids
+            .iter()
+            .copied()
+            .filter(|id| survey.usage[id].compactable == Some(content))
+            .collect();
+        match compact(survey, &ids, content, reaper).await {
+            Err(error) if error.is_disk_full() => {
+                tracing::warn!("compaction is put off: {error}");
+                return Ok(false);
+            }
+            outcome => outcome?,
+        }
+    }
+    Ok(true)
+}
+
+async fn compact(
+    survey: &Survey,
+    ids: &[ContainerId],
+    content: Content,
+    reaper: &mut Reaper<'_>,
+) -> Result<()> {
+    let Some(&last) = ids.last() else {
+        return Ok(());
+    };
+    let (mut tables, mut reader) = (survey.layout.open(ids.iter().copied()), survey.wants()?);
+    let mut open: Option<Output> = None;
+    while let Some((id, source)) = tables.try_next().await? {
+        let (source, wants) = (source?, reader.of(id)?);
+        let stored_bytes = survey.usage[&id].named_or_indexed;
+        if let Some(full) = open.take_if(|output| !output.takes(stored_bytes, &wants)) {
+            full.finish(survey, reaper).await?;
+        }
+        let output = match &mut open {
+            Some(output) => output,
+            None => open.insert(Output::new(reaper, content, last).await?),
+        };
+        output
+            .compactor
+            .copy(&source, |chunk| Basis::NamedOrIndexed.keep(chunk, &wants))
+            .await?;
+        output.sources.push(id);
+        output.stored_bytes += stored_bytes;
+        output.chunks += wants.len();
+    }
+    match open {
+        Some(output) => output.finish(survey, reaper).await,
+        None => Ok(()),
+    }
+}
+
+impl Output {
+    async fn new(reaper: &Reaper<'_>, content: Content, after: ContainerId) -> Result<Self> {
+        let lease = reaper.lease;
+        // Ids rise along forwarding records, and a backup may have drawn some since this lease did.
+        let mut id = after;
+        while id <= after {
+            id = lease.next_container_id().await?;
+        }
+        Ok(Self {
+            id,
+            compactor: Compactor::new(lease.repository(), id, content, lease.id()),
+            sources: Vec::new(),
+            stored_bytes: 0,
+            chunks: 0,
+        })
+    }
+
+    /// Two copies of a chunk may differ in their pieces, and slices could not say which they mean.
+    fn takes(&self, stored_bytes: u64, wants: &Wants) -> bool {
+        self.stored_bytes + stored_bytes <= STORED_BYTES
+            && self.chunks + wants.len() <= CHUNKS
+            && !wants
+                .keys()
+                .any(|fingerprint| self.compactor.holds(fingerprint))
+    }
+
+    async fn finish(self, survey: &Survey, reaper: &mut Reaper<'_>) -> Result<()> {
+        reaper.report.bytes_written += self.compactor.finish().await?;
+        reaper.lease.verify().await?;
+        failpoint::pause("prune-copied").await;
+        let mut forwarded = Vec::new();
+        for source in self.sources {
+            // A stalled prune's record may have got there first. The source then stays.
+            if reaper.lease.repository().forward(source, self.id).await? {
+                forwarded.push(source);
+            }
+        }
+        failpoint::pause("prune-forwarded").await;
+        reaper.report.containers_compacted += forwarded.len() as u64;
+        reaper.delete_containers(&survey.layout, &forwarded).await
+    }
+}
+
+/// Deletes the sources of interrupted compactions. Returns whether there were any.
+///
+/// A record that a stalled prune wrote too late may name a target that lacks what is
+/// needed by now, so each is compared with its source.
+pub(super) async fn finish_interrupted(survey: &Survey, reaper: &mut Reaper<'_>) -> Result<bool> {
+    let (mut reader, mut finished) = (survey.wants()?, Vec::new());
+    for (old, new) in Vec::from_iter(survey.interrupted()) {
+        let tables: Vec<_> = survey.layout.open([old, new]).try_collect().await?;
+        let wants = reader.of(old)?;
+        if let [(_, Ok(source)), (_, Ok(target))] = &tables[..]
+            && survey.settled.contains(old)
+            && source
+                .table()
+                .chunks
+                .iter()
+                .all(|chunk| has_all_kept(target, chunk, &wants))
+        {
+            finished.push(old);
+        }
+    }
+    reaper.report.containers_compacted += finished.len() as u64;
+    reaper.delete_containers(&survey.layout, &finished).await?;
+    Ok(!finished.is_empty())
+}
+
+fn has_all_kept(target: &Container, chunk: &StoredChunk, wants: &Wants) -> bool {
+    let mut copies = copies(target, chunk.fingerprint);
+    match Basis::NamedOrIndexed.keep(chunk, wants) {
+        Keep::Nothing => true,
+        Keep::Whole => copies.any(|copy| copy == chunk),
+        Keep::Ranges(ranges) => copies.any(|copy| {
+            ranges
+                .iter()
+                .all(|range| literal_within(copy, range) == literal_within(chunk, range))
+        }),
+    }
+}

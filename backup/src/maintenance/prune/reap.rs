@@ -1,0 +1,134 @@
+//! Deleting. Every container and forwarding record goes through here.
+
+use std::collections::BTreeSet;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use tenprint_protocol::failpoint;
+
+use super::{PruneReport, survey::Survey};
+use crate::{
+    ContainerId, Lease, Result,
+    maintenance::layout::{DAMAGED, DOOMS, Doom, Layout},
+    records::FILES_IN_FLIGHT,
+    reserve::with_room,
+};
+
+/// Few enough that a doom record fits in the reserve many times.
+const IDS_PER_DOOM: usize = 1024;
+
+pub(super) struct Reaper<'a> {
+    pub lease: &'a Lease,
+    pub report: PruneReport,
+    dooms: u64,
+    pub bytes_deleted: u64,
+    /// Since the last survey.
+    deleted: BTreeSet<ContainerId>,
+}
+
+impl<'a> Reaper<'a> {
+    pub(super) fn new(lease: &'a Lease) -> Self {
+        Self {
+            lease,
+            report: PruneReport::default(),
+            dooms: 0,
+            bytes_deleted: 0,
+            deleted: BTreeSet::new(),
+        }
+    }
+
+    pub(super) fn net_bytes(&self) -> u64 {
+        self.bytes_deleted.saturating_sub(self.report.bytes_written)
+    }
+
+    pub(super) fn finish(self) -> PruneReport {
+        PruneReport {
+            bytes_freed: self.net_bytes(),
+            ..self.report
+        }
+    }
+
+    pub(super) async fn delete_containers(
+        &mut self,
+        layout: &Layout,
+        ids: &[ContainerId],
+    ) -> Result<()> {
+        for ids in ids.chunks(IDS_PER_DOOM) {
+            self.carry_out(Doom {
+                containers: ids.iter().copied().collect(),
+                ..Doom::default()
+            })
+            .await?;
+            self.bytes_deleted += ids
+                .iter()
+                .filter_map(|id| layout.containers.get(id))
+                .sum::<u64>();
+            self.deleted.extend(ids);
+        }
+        Ok(())
+    }
+
+    /// Deletes the records that have nothing more to say.
+    pub(super) async fn clear_records(&mut self, survey: &Survey) -> Result<()> {
+        let (layout, repository) = (&survey.layout, self.lease.repository());
+        let deleted = std::mem::take(&mut self.deleted);
+        let is_gone = |id: &ContainerId| !layout.has(*id) || deleted.contains(id);
+        let is_forgotten = |id: &ContainerId| is_gone(id) && !survey.is_touched(*id);
+
+        let is_spent = |id: &ContainerId| is_forgotten(id) && survey.settled.contains(*id);
+        let forwards: Vec<_> = layout.forwards.keys().copied().filter(is_spent).collect();
+        for ids in forwards.chunks(IDS_PER_DOOM) {
+            self.carry_out(Doom {
+                forwards: ids.iter().copied().collect(),
+                ..Doom::default()
+            })
+            .await?;
+        }
+        let was_compacted =
+            |id: &ContainerId| deleted.contains(id) || is_gone(id) && layout.resolve(*id) != *id;
+        let healed = layout
+            .damaged
+            .keys()
+            .filter(|id| is_forgotten(id) || was_compacted(id));
+        repository
+            .delete_all(DAMAGED, Vec::from_iter(healed))
+            .await?;
+
+        // What is needed can only have been doomed by a prune that then failed its check,
+        // unless it is being compacted. Each doomed forwarding record was needed, or has just gone.
+        let is_void =
+            |id: &ContainerId| survey.is_touched(*id) && !layout.forwards.contains_key(id);
+        let is_over = |doom: &Doom| doom.containers.iter().all(|id| is_gone(id) || is_void(id));
+        let over = layout.dooms.iter().filter(|(_, doom)| is_over(doom));
+        repository
+            .delete_all(DOOMS, Vec::from_iter(over.map(|(name, _)| name)))
+            .await
+    }
+
+    /// However long this process stalls after the check, whoever comes next sees the
+    /// doom record and brings nothing in it back into use.
+    async fn carry_out(&mut self, doom: Doom) -> Result<()> {
+        let repository = self.lease.repository();
+        let (name, content) = (
+            format!("{}-{}", self.lease.name(), self.dooms),
+            doom.encode(),
+        );
+        self.dooms += 1;
+        failpoint::pause("prune-before-doom").await;
+        with_room(repository, || repository.create(DOOMS, &name, &content)).await?;
+        failpoint::pause("prune-doomed").await;
+        self.lease.verify().await?;
+        failpoint::pause("prune-before-delete").await;
+        let containers = stream::iter(doom.containers).map(|id| repository.delete_container(id));
+        containers
+            .buffer_unordered(FILES_IN_FLIGHT)
+            .try_collect::<()>()
+            .await?;
+        let forwards = stream::iter(doom.forwards).map(|id| repository.delete_forward(id));
+        forwards
+            .buffer_unordered(FILES_IN_FLIGHT)
+            .try_collect::<()>()
+            .await?;
+        failpoint::pause("prune-deleted").await;
+        repository.delete(DOOMS, &name).await
+    }
+}

@@ -1,0 +1,258 @@
+//! Working out how much of each container is still needed.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use futures::TryStreamExt;
+use tenprint_protocol::{
+    catalogue::{Roots, SnapshotId},
+    failpoint,
+};
+
+use super::plan::{Basis, Plan, Usage};
+use crate::{
+    Container, ContainerId, Error, Lease, Result,
+    maintenance::{
+        hosts::{copies, lacks_chunks},
+        layout::{Layout, Settled},
+        marks::{Mark, Marker, Marks, Wants},
+        sorter::{Merge, Sorted, Sorter},
+    },
+    records::TOMBSTONES,
+    snapshots,
+};
+
+/// The state of a repository, as of its roots.
+///
+/// If [`may_delete`](Self::may_delete), then no backup, open or yet to come, can name
+/// anything in a settled container but what is marked here. For it can name only
+/// what the index has, what a root names, and what those have slices of.
+pub(super) struct Survey {
+    pub roots: Roots,
+    pub layout: Arc<Layout>,
+    pub settled: Settled,
+    /// On the chunks that roots name, or the index has.
+    chunks: Marks,
+    /// On their hosts.
+    hosts: Marks,
+    /// Of every settled container.
+    pub usage: BTreeMap<ContainerId, Usage>,
+    /// Indexed, but not named.
+    pub dead_entries: Sorted<Mark>,
+    /// Named, but not indexed there.
+    pub revived_entries: Sorted<Mark>,
+}
+
+impl Survey {
+    /// Unless it is `binding`, it changes nothing, and takes forgets that are half done for done.
+    pub(super) async fn take(lease: &Lease, binding: bool) -> Result<Self> {
+        let repository = lease.repository();
+        let published = snapshots::ids(repository).await?;
+        let mut roots = if binding {
+            lease.fenced_roots().await?
+        } else {
+            lease.roots().await?
+        };
+        if !binding {
+            roots.snapshots = &roots.snapshots - &repository.names(TOMBSTONES).await?;
+        }
+        failpoint::pause("prune-rooted").await;
+        let ids = &(&published | &roots.snapshots) | &roots.pins;
+        let (layout, settled) = (
+            Arc::new(Layout::read(repository).await?),
+            Settled::new(lease, &roots),
+        );
+
+        tracing::info!(
+            snapshots = ids.len(),
+            containers = layout.containers.len(),
+            "marking"
+        );
+        let unreadable =
+            |id: SnapshotId, error| Err(in_doubt(format!("snapshot {id} cannot be read"), &error));
+        let mut marker = Marker::new(&layout).snapshots(ids, unreadable).await?;
+        let mut dead = Sorter::default();
+        marker.index(&lease.space(), &settled, &mut dead).await?;
+        let chunks = marker.finish();
+
+        let mut sweep = Sweep {
+            layout: &layout,
+            settled: &settled,
+            hosts: Marker::new(&layout),
+            dead,
+            revived: Sorter::default(),
+        };
+        sweep.run(&chunks).await?;
+        let mut survey = Self {
+            hosts: sweep.hosts.finish(),
+            dead_entries: sweep.dead.finish(),
+            revived_entries: sweep.revived.finish(),
+            usage: BTreeMap::new(),
+            roots,
+            layout,
+            settled,
+            chunks,
+        };
+        survey.usage = survey.weigh().await?;
+        Ok(survey)
+    }
+
+    /// Whether every backup that may have seen a removed entry had ended.
+    pub(super) fn may_delete(&self) -> bool {
+        self.roots.removing.is_none() && self.roots.backups_before_removal == 0
+    }
+
+    /// Whether anything that must stay is in this container, or is reached by way of its id.
+    pub(super) fn is_touched(&self, id: ContainerId) -> bool {
+        self.chunks.touched.contains(&id) || self.hosts.touched.contains(&id)
+    }
+
+    pub(super) fn plan(&self, basis: Basis, max_unused: f64) -> Plan {
+        Plan::new(&self.usage, basis, max_unused)
+    }
+
+    pub(super) fn wants(&self) -> Result<WantsReader<'_>> {
+        Ok(WantsReader([
+            self.chunks.sorted.read()?,
+            self.hosts.sorted.read()?,
+        ]))
+    }
+
+    /// Compactions that got as far as their record, from their source to their target.
+    pub(super) fn interrupted(&self) -> impl Iterator<Item = (ContainerId, ContainerId)> {
+        let layout = &self.layout;
+        let forwards = layout
+            .forwards
+            .iter()
+            .filter_map(|(&old, &new)| Some((old, new?)));
+        forwards.filter(|&(old, new)| layout.has(old) && layout.has(new) && !layout.is_doomed(new))
+    }
+
+    async fn weigh(&self) -> Result<BTreeMap<ContainerId, Usage>> {
+        let settled = self
+            .layout
+            .containers
+            .iter()
+            .filter(|(id, _)| self.settled.contains(**id));
+        let mut usage: BTreeMap<_, _> = settled
+            .map(|(&id, &size)| (id, Usage::unneeded(size)))
+            .collect();
+        let mut tables = self
+            .layout
+            .open(usage.keys().copied().filter(|&id| self.is_touched(id)));
+        let mut reader = self.wants()?;
+        while let Some((id, opened)) = tables.try_next().await? {
+            let (wants, size) = (reader.of(id)?, self.layout.containers[&id]);
+            let mut weighed =
+                opened.map_or_else(|_| Usage::opaque(size, &wants), |it| Usage::of(&it, &wants));
+            // A container has one forwarding record at most, and damage cannot be copied.
+            if self.layout.forwards.contains_key(&id)
+                || wants.keys().any(|it| self.layout.is_damaged(id, it))
+            {
+                weighed.compactable = None;
+            }
+            usage.insert(id, weighed);
+        }
+        // A stalled prune may delete the source at any moment, so the target must stay as it is.
+        for (_, target) in self.interrupted() {
+            usage.remove(&target);
+        }
+        Ok(usage)
+    }
+}
+
+/// Gives the marks on containers, which must be asked for in order.
+pub(super) struct WantsReader<'a>([Merge<'a, Mark>; 2]);
+
+impl WantsReader<'_> {
+    pub(super) fn of(&mut self, id: ContainerId) -> Result<Wants> {
+        let mut wants = Wants::new();
+        self.0
+            .iter_mut()
+            .try_for_each(|marks| marks.gather(id, &mut wants))?;
+        Ok(wants)
+    }
+}
+
+/// The first pass over the tables, which follows the slices of marked chunks.
+struct Sweep<'a> {
+    layout: &'a Layout,
+    settled: &'a Settled,
+    hosts: Marker,
+    dead: Sorter<Mark>,
+    revived: Sorter<Mark>,
+}
+
+impl Sweep<'_> {
+    async fn run(&mut self, chunks: &Marks) -> Result<()> {
+        let ids: BTreeSet<_> = chunks
+            .touched
+            .iter()
+            .map(|&id| self.layout.resolve(id))
+            .collect();
+        let (mut tables, mut marks) = (self.layout.open(ids), chunks.sorted.read()?);
+        while let Some((id, opened)) = tables.try_next().await? {
+            let mut wants = Wants::new();
+            marks.gather(id, &mut wants)?;
+            self.container(id, &opened, wants)?;
+        }
+        Ok(())
+    }
+
+    fn container(
+        &mut self,
+        id: ContainerId,
+        opened: &Result<Container>,
+        wants: Wants,
+    ) -> Result<()> {
+        let (is_settled, is_doomed) = (self.settled.contains(id), self.layout.is_doomed(id));
+        for (fingerprint, want) in wants {
+            let mut fault = Some(id);
+            let found = opened
+                .iter()
+                .flat_map(|container| copies(container, fingerprint));
+            for chunk in found.filter(|chunk| !chunk.has_gaps()) {
+                chunk
+                    .slices()
+                    .try_for_each(|slice| self.hosts.slice(slice, want.named))?;
+                let mut hosts = chunk
+                    .slices()
+                    .map(|slice| self.layout.resolve(slice.container));
+                fault = hosts.find(|&host| !self.layout.has(host));
+            }
+            let is_lost = self.layout.is_damaged(id, &fingerprint);
+            if let Some(at) = fault.filter(|_| want.named && !is_lost) {
+                let error = match opened {
+                    Err(error) => error.clone(),
+                    Ok(_) if at == id => lacks_chunks(id),
+                    Ok(_) => Error::Missing {
+                        name: at.path().to_string(),
+                    },
+                };
+                return Err(in_doubt(
+                    "a snapshot names data that cannot be found".into(),
+                    &error,
+                ));
+            }
+            match (want.indexed, want.named && !is_lost) {
+                (Some(value), false) if is_settled => {
+                    self.dead.push(Mark::indexed(id, fingerprint, value))?
+                }
+                (None, true) if !is_doomed => {
+                    self.revived.push(Mark::indexed(id, fingerprint, id.0))?
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+fn in_doubt(what: String, cause: &Error) -> Error {
+    Error::PruneInDoubt {
+        what,
+        cause: cause.to_problem(),
+    }
+}

@@ -1,0 +1,58 @@
+//! Finishing the commits and forgets that were left half done.
+
+use std::collections::BTreeSet;
+
+use tenprint_protocol::{
+    catalogue::{Action, Roots, SnapshotId},
+    failpoint,
+};
+
+use crate::{
+    Lease, Result,
+    lease::stamp,
+    maintenance::BATCH_ENTRIES,
+    records::{LATE, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
+    reserve::with_room,
+};
+
+pub(super) async fn snapshots(lease: &Lease) -> Result<()> {
+    let repository = lease.repository();
+    let forgotten = Vec::from_iter(repository.names::<SnapshotId>(TOMBSTONES).await?);
+    for batch in forgotten.chunks(BATCH_ENTRIES) {
+        lease.act(Action::Forget(batch.to_vec())).await?;
+    }
+    let pending = repository.names::<PendingName>(PENDING).await?;
+    let roots = lease.roots().await?;
+    for name in pending {
+        if name.writer.has_ended(lease, &roots) {
+            settle(lease, &roots, name).await?;
+        }
+    }
+    // A pinned record is still a root. Nothing that is out of the catalogue can be pinned anew.
+    let unpinned = &BTreeSet::from_iter(forgotten) - &roots.pins;
+    let published = repository.names(SNAPSHOTS).await?;
+    repository
+        .delete_all(SNAPSHOTS, &unpinned & &published)
+        .await?;
+    failpoint::pause("prune-before-tombstones").await;
+    let late = repository.names(LATE).await?;
+    repository.delete_all(TOMBSTONES, &unpinned - &late).await?;
+    stamp::clear(lease, &roots).await
+}
+
+/// Publishes a pending record if it was committed, and deletes it.
+async fn settle(lease: &Lease, roots: &Roots, name: PendingName) -> Result<()> {
+    let repository = lease.repository();
+    let (id, pending) = (name.snapshot.to_string(), name.to_string());
+    if !repository.exists(SNAPSHOTS, &id).await? {
+        let is_root =
+            roots.snapshots.contains(&name.snapshot) || roots.pins.contains(&name.snapshot);
+        if is_root || repository.exists(TOMBSTONES, &id).await? {
+            with_room(repository, || repository.mark(LATE, &id)).await?;
+        }
+        if is_root && let Some(content) = repository.read(PENDING, &pending).await? {
+            with_room(repository, || repository.create(SNAPSHOTS, &id, &content)).await?;
+        }
+    }
+    repository.delete(PENDING, &pending).await
+}

@@ -1,0 +1,179 @@
+//! Handing a repository over to an index, and filling that from the containers' tables.
+
+use futures::TryStreamExt;
+use tenprint_client::Cluster;
+use tenprint_protocol::{
+    Fingerprint,
+    catalogue::{Action, SnapshotId},
+    failpoint,
+};
+
+use super::{
+    BATCH_ENTRIES,
+    hosts::Needs,
+    layout::Layout,
+    marks::Mark,
+    sorter::{Sorted, Sorter},
+};
+use crate::{
+    ContainerId, Lease, Repository, Result, StoredChunk,
+    lease::generation,
+    records::{LATE, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
+    reserve::with_room,
+    snapshots,
+};
+
+/// What a rebuild found.
+#[derive(Debug, Clone, Default, serde::Serialize)]
+#[non_exhaustive]
+pub struct RebuildReport {
+    /// The generation that it began.
+    pub generation: u32,
+    /// The snapshots now in the catalogue.
+    pub snapshots: u64,
+    /// The containers whose tables it read.
+    pub containers: u64,
+    /// Those that it had to leave out because their tables are damaged.
+    pub containers_damaged: u64,
+    /// The entries now in the index.
+    pub entries: u64,
+}
+
+/// Makes `cluster` the repository's index, and fills a new space in it from the store alone.
+///
+/// Backups and prunes that are running under the old index fail. None can begin until
+/// this is done, so if it fails or `stop` resolves it has to be run again.
+pub async fn rebuild_index(
+    repository: &Repository,
+    cluster: &Cluster,
+    stop: impl Future<Output = ()>,
+) -> Result<RebuildReport> {
+    let lease = Lease::for_rebuild(repository, cluster).await?;
+    lease.hold_for(run(&lease, cluster), stop).await
+}
+
+async fn run(lease: &Lease, cluster: &Cluster) -> Result<RebuildReport> {
+    failpoint::pause("rebuild-raised").await;
+    let mut report = RebuildReport {
+        generation: lease.generation(),
+        ..RebuildReport::default()
+    };
+    let snapshots = acknowledged_snapshots(lease.repository()).await?;
+    report.snapshots = snapshots.len() as u64;
+    for batch in snapshots.chunks(BATCH_ENTRIES) {
+        lease.act(Action::Adopt(batch.to_vec())).await?;
+    }
+    let layout = Layout::read(lease.repository()).await?;
+    report.entries = whole_chunks(&layout, &mut report)
+        .await?
+        .insert(lease)
+        .await?;
+    failpoint::pause("rebuild-filled").await;
+    lease.verify().await?;
+    lease.act(Action::Rebuilt).await?;
+    if let Err(error) = retire_earlier_spaces(lease, cluster).await {
+        tracing::warn!("the repository's old entries stay in the cluster: {error}");
+    }
+    Ok(report)
+}
+
+/// A record that is not published by now will never be acknowledged, since its
+/// writer checks the generation afterwards. A tombstone keeps it from appearing.
+async fn acknowledged_snapshots(repository: &Repository) -> Result<Vec<SnapshotId>> {
+    for pending in repository.names::<PendingName>(PENDING).await? {
+        let id = pending.snapshot.to_string();
+        if !repository.exists(SNAPSHOTS, &id).await? {
+            with_room(repository, || repository.mark(LATE, &id)).await?;
+            with_room(repository, || repository.mark(TOMBSTONES, &id)).await?;
+        }
+    }
+    Ok(Vec::from_iter(snapshots::ids(repository).await?))
+}
+
+/// The chunks that can be read whole, and that no stalled prune can take away.
+async fn whole_chunks(layout: &Layout, report: &mut RebuildReport) -> Result<Sorted<Mark>> {
+    let (mut found, mut needs) = (Sorter::default(), Needs::default());
+    let ids = layout.containers.keys().copied();
+    let mut tables = layout.open(ids.filter(|&id| lasting_home(layout, id) == Some(id)));
+    while let Some((id, opened)) = tables.try_next().await? {
+        report.containers += 1;
+        let Ok(container) = opened.inspect_err(|error| tracing::warn!("{error}")) else {
+            report.containers_damaged += 1;
+            continue;
+        };
+        for chunk in &container.table().chunks {
+            let Some(homes) = homes_of_hosts(layout, id, chunk) else {
+                continue;
+            };
+            found.push(Mark::indexed(id, chunk.fingerprint, id.0))?;
+            for (slice, home) in chunk.slices().zip(homes) {
+                needs.add(id, chunk.fingerprint, slice, home)?;
+            }
+        }
+    }
+    let mut broken = Sorter::default();
+    needs
+        .verify(layout, |id, chunk, _| {
+            broken.push(Mark::indexed(id, chunk, id.0))
+        })
+        .await?;
+    let (found, broken) = (found.finish(), broken.finish());
+    if broken.is_empty() {
+        return Ok(found);
+    }
+    let (mut whole, mut broken) = (Sorter::default(), broken.read()?);
+    for mark in found.read()? {
+        let mark = mark?;
+        if broken.next_with(|mark| *mark, mark)?.is_none() {
+            whole.push(mark)?;
+        }
+    }
+    Ok(whole.finish())
+}
+
+/// Where the hosts of a chunk's slices lie, unless the chunk is known not to be whole.
+fn homes_of_hosts(
+    layout: &Layout,
+    id: ContainerId,
+    chunk: &StoredChunk,
+) -> Option<Vec<ContainerId>> {
+    if chunk.has_gaps() || layout.is_damaged(id, &chunk.fingerprint) {
+        return None;
+    }
+    let homes = chunk.slices().map(|slice| {
+        lasting_home(layout, slice.container).filter(|&home| !layout.is_damaged(home, &slice.host))
+    });
+    homes.collect()
+}
+
+/// Where `id` leads once every deletion that may be under way has happened.
+fn lasting_home(layout: &Layout, mut id: ContainerId) -> Option<ContainerId> {
+    while let Some(&target) = layout.forwards.get(&id) {
+        if layout
+            .dooms
+            .values()
+            .any(|doom| doom.forwards.contains(&id))
+        {
+            return None;
+        }
+        id = target?;
+    }
+    (layout.has(id) && !layout.is_doomed(id)).then_some(id)
+}
+
+async fn retire_earlier_spaces(lease: &Lease, cluster: &Cluster) -> Result<()> {
+    for name in generation::earlier_spaces(lease.repository(), lease.generation()).await? {
+        lease.act(Action::Retire(name.clone())).await?;
+        let Some(space) = cluster.existing_space(&name).await? else {
+            continue;
+        };
+        let space = space.with_lease(lease.id());
+        let mut next = Some(Fingerprint::MIN);
+        while let Some(from) = next {
+            let entries = space.scan(from, BATCH_ENTRIES).await?;
+            space.remove_if(&entries).await?;
+            next = entries.last().and_then(|last| last.fingerprint.successor());
+        }
+    }
+    Ok(())
+}

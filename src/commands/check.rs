@@ -1,0 +1,127 @@
+//! `tenprint check`.
+
+use std::io::{self, Write};
+
+use anyhow::bail;
+use serde_json::{Value, json};
+use tenprint_backup::{
+    listing::path,
+    maintenance::{self, CheckOptions, CheckReport, DamagedSnapshot},
+};
+use tenprint_protocol::printable;
+
+use crate::{
+    context::Context,
+    shown::{JsonPath, counted, rooted},
+};
+
+const EXAMPLES: &str = "\
+Exits with 1 if anything is wrong that it has not put right.
+
+Examples:
+  tenprint check
+  tenprint check --read-data --repair
+  tenprint check --read-data --no-index --repo /mnt/offsite-copy";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Also read all file content, and recompute its fingerprints
+    #[arg(long)]
+    read_data: bool,
+
+    /// Mend the index, so that the next backup stores lost data again
+    #[arg(long)]
+    repair: bool,
+
+    /// Check the store alone, as for a copy of a repository. No prune may be running
+    #[arg(long, conflicts_with = "repair")]
+    no_index: bool,
+}
+
+pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
+    let repository = crate::repository::open(context).await?;
+    let report = if args.no_index {
+        maintenance::check_store(&repository, args.read_data).await?
+    } else {
+        let cluster = context.cluster(repository.location().local_path()).await?;
+        let mut options = CheckOptions::default();
+        (options.read_data, options.repair) = (args.read_data, args.repair);
+        maintenance::check(&repository, &cluster, &options, context.interrupted_later()).await?
+    };
+    context.report(&to_json(&report), |out| describe(out, &report))?;
+    let left = report.errors - report.errors_repaired;
+    if left == 0 {
+        return Ok(());
+    }
+    let next = match (args.repair, report.damaged.is_empty()) {
+        (false, _) => {
+            "run `tenprint check --read-data --repair`, so that the next backup stores what is lost again"
+        }
+        (true, false) => {
+            "the next backup stores the lost data again; then forget the damaged snapshots, and prune"
+        }
+        (true, true) => {
+            "no snapshot is affected; `tenprint prune --max-unused 0` clears the damage away"
+        }
+    };
+    bail!("the repository has {}; {next}", counted(left, "error"))
+}
+
+fn to_json(report: &CheckReport) -> Value {
+    let paths =
+        |paths: &[Vec<u8>]| Vec::from_iter(paths.iter().map(|path| JsonPath::new(&rooted(path))));
+    let damaged = |snapshot: &DamagedSnapshot| {
+        json!({
+            "id": snapshot.id,
+            "record_lost": snapshot.record_lost,
+            "file_count": snapshot.file_count,
+            "files": paths(&snapshot.files),
+            "listing_gaps": paths(&snapshot.listing_gaps),
+        })
+    };
+    json!({
+        "errors": report.errors,
+        "errors_repaired": report.errors_repaired,
+        "problems": report.problems,
+        "damaged_snapshots": Vec::from_iter(report.damaged.iter().map(damaged)),
+        "snapshots": report.snapshots,
+        "containers": report.containers,
+        "entries_removed": report.entries_removed,
+    })
+}
+
+fn describe(out: &mut dyn Write, report: &CheckReport) -> io::Result<()> {
+    for problem in &report.problems {
+        writeln!(out, "{}", printable(problem))?;
+    }
+    for snapshot in &report.damaged {
+        writeln!(out, "snapshot {} is damaged:", snapshot.id)?;
+        if snapshot.record_lost {
+            writeln!(out, "  its record cannot be read")?;
+        }
+        for first in &snapshot.listing_gaps {
+            writeln!(
+                out,
+                "  its listing, from {} on",
+                path::display(&rooted(first))
+            )?;
+        }
+        for file in &snapshot.files {
+            writeln!(out, "  {}", path::display(&rooted(file)))?;
+        }
+        if let unnamed @ 1.. = snapshot.file_count - snapshot.files.len() as u64 {
+            writeln!(out, "  and {}", counted(unnamed, "more file"))?;
+        }
+    }
+    let (snapshots, containers) = (
+        counted(report.snapshots, "snapshot"),
+        counted(report.containers, "container"),
+    );
+    let verdict = match (report.errors, report.errors_repaired) {
+        (0, _) => "no errors".into(),
+        (errors, 0) => counted(errors, "error"),
+        (errors, repaired) => format!("{}, {repaired} repaired", counted(errors, "error")),
+    };
+    writeln!(out, "checked {snapshots} and {containers}: {verdict}")
+}

@@ -1,0 +1,195 @@
+//! `tenprint forget`.
+
+mod rules;
+
+use std::io::{self, Write};
+
+use anyhow::anyhow;
+use jiff::tz::TimeZone;
+use serde::Serialize;
+use tenprint_backup::{
+    Repository, SnapshotFilter,
+    listing::path,
+    maintenance::{self, PruneReport, Verdict},
+    snapshots::SnapshotId,
+};
+
+use self::rules::Rules;
+use super::{choose::SnapshotFlags, prune};
+use crate::{
+    context::Context,
+    exit::Exit,
+    output::table,
+    shown::{counted, local_time, short},
+};
+
+const EXAMPLES: &str = "\
+The rules apply to each group of snapshots with one host and one set of paths. A snapshot stays if
+any rule keeps it. The space comes back with `tenprint prune`.
+
+Examples:
+  tenprint forget 4f2a9c1e
+  tenprint forget --keep-daily 7 --keep-weekly 5 --keep-monthly 12 --dry-run
+  tenprint forget --host db1 --keep-within 30d --prune";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// Snapshots to forget: each an id, a unique prefix of one, or `latest`
+    #[arg(value_name = "SNAPSHOT")]
+    snapshots: Vec<String>,
+
+    #[command(flatten)]
+    rules: Rules,
+
+    #[command(flatten)]
+    among: SnapshotFlags,
+
+    /// Only say what would be forgotten
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+
+    /// Prune afterwards
+    #[arg(long)]
+    prune: bool,
+
+    /// As for `tenprint prune`
+    #[arg(long, value_name = "PERCENT", requires = "prune", value_parser = prune::parse_share)]
+    max_unused: Option<f64>,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    kept: usize,
+    removed: usize,
+    kept_ids: Vec<SnapshotId>,
+    removed_ids: Vec<SnapshotId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prune: Option<PruneReport>,
+}
+
+pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
+    let retention = args.rules.retention();
+    let misuse = match (&retention, args.snapshots.is_empty()) {
+        (None, true) => Some(
+            "that would keep nothing; give a rule such as --keep-last 1, or name the snapshots to forget",
+        ),
+        (Some(_), false) => Some("name snapshots or give --keep rules, but not both"),
+        _ => None,
+    };
+    if let Some(misuse) = misuse {
+        return Err(Exit::Usage.because(anyhow!(misuse)));
+    }
+    let repository = crate::repository::open(context).await?;
+    let mut verdicts = Vec::new();
+    let (removed_ids, kept_ids) = match retention {
+        Some(retention) => {
+            verdicts =
+                retention.judge(args.among.list(&repository).await?.0, &TimeZone::system())?;
+            let ids = |kept: bool| {
+                let judged = verdicts
+                    .iter()
+                    .filter(|verdict| verdict.reasons.is_empty() != kept);
+                judged.map(|verdict| verdict.snapshot.id).collect()
+            };
+            (ids(false), ids(true))
+        }
+        None => named(&args, &repository).await?,
+    };
+    let mut report = Report {
+        kept: kept_ids.len(),
+        removed: removed_ids.len(),
+        kept_ids,
+        removed_ids,
+        prune: None,
+    };
+    if !args.dry_run && (report.removed > 0 || args.prune) {
+        maintenance::make_room(&repository);
+        let cluster = context.cluster(repository.location().local_path()).await?;
+        maintenance::forget(&repository, &cluster, &report.removed_ids).await?;
+        if args.prune {
+            let pruned = prune::prune(context, &repository, &cluster, args.max_unused, false).await;
+            let forgotten = counted(report.removed as u64, "snapshot");
+            report.prune = Some(pruned.map_err(|error| {
+                error.context(format!("forgot {forgotten}, but could not prune"))
+            })?);
+        }
+    }
+    context.report(&report, |out| {
+        describe(out, &report, &verdicts, args.dry_run)
+    })
+}
+
+async fn named(
+    args: &Args,
+    repository: &Repository,
+) -> anyhow::Result<(Vec<SnapshotId>, Vec<SnapshotId>)> {
+    let mut names = args.snapshots.clone();
+    if args.among.filter()? != SnapshotFilter::default() {
+        for name in names.iter_mut().filter(|name| *name == "latest") {
+            *name = args.among.find(repository, name).await?.id.to_string();
+        }
+    }
+    Ok(maintenance::resolve_for_forget(repository, &names).await?)
+}
+
+fn describe(
+    out: &mut dyn Write,
+    report: &Report,
+    verdicts: &[Verdict],
+    dry_run: bool,
+) -> io::Result<()> {
+    let forgot = if dry_run { "would forget" } else { "forgot" };
+    if verdicts.is_empty() {
+        for id in &report.removed_ids {
+            writeln!(out, "{forgot} {id}")?;
+        }
+    } else {
+        table(
+            out,
+            &["ID", "TIME", "HOST", "VERDICT", "PATHS"],
+            verdicts.iter().map(cells),
+        )?;
+    }
+    writeln!(
+        out,
+        "{forgot} {}; {} kept",
+        counted(report.removed as u64, "snapshot"),
+        report.kept
+    )?;
+    match &report.prune {
+        Some(pruned) => prune::describe(out, pruned, false),
+        None if report.removed > 0 && !dry_run => {
+            writeln!(out, "run `tenprint prune` to free the space")
+        }
+        None => Ok(()),
+    }
+}
+
+fn cells(
+    Verdict {
+        snapshot, reasons, ..
+    }: &Verdict,
+) -> [String; 5] {
+    let verdict = if reasons.is_empty() {
+        "forget".into()
+    } else {
+        format!("keep ({})", reasons.join(", "))
+    };
+    let first = snapshot
+        .paths
+        .first()
+        .map_or_else(String::new, |first| path::display(first));
+    let paths = if snapshot.paths.len() > 1 {
+        format!("{first} and {} more", snapshot.paths.len() - 1)
+    } else {
+        first
+    };
+    [
+        short(snapshot.id),
+        local_time(snapshot.time),
+        snapshot.host.clone(),
+        verdict,
+        paths,
+    ]
+}

@@ -1,0 +1,40 @@
+//! `tenprint rebuild-index`.
+
+use tenprint_backup::maintenance;
+
+use crate::{context::Context, output::note, shown::counted};
+
+const EXAMPLES: &str = "\
+The index that this is run with becomes the repository's, and any other is refused from then on.
+Backups that are running fail, and none can begin until it is done.
+
+Examples:
+  tenprint rebuild-index                        # after index/ was lost
+  tenprint rebuild-index --cluster node1:7400   # move to a cluster";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {}
+
+pub async fn run(_: Args, context: &Context) -> anyhow::Result<()> {
+    let repository = crate::repository::open(context).await?;
+    maintenance::make_room(&repository);
+    let cluster = context.cluster(repository.location().local_path()).await?;
+    let report =
+        maintenance::rebuild_index(&repository, &cluster, context.interrupted_later()).await?;
+    if report.containers_damaged > 0 {
+        let damaged = counted(report.containers_damaged, "container");
+        note!(
+            "warning: {damaged} could not be read; `tenprint check` names the files that are affected"
+        );
+    }
+    context.report(&report, |out| {
+        writeln!(
+            out,
+            "indexed {} from {}, and catalogued {}",
+            counted(report.entries, "chunk"),
+            counted(report.containers, "container"),
+            counted(report.snapshots, "snapshot"),
+        )
+    })
+}
