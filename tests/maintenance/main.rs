@@ -1,0 +1,11 @@
+//! Forget, prune, check and rebuild through the binary, and the races between them and backups.
+
+mod check;
+mod commit;
+mod forget;
+mod full_disk;
+mod handover;
+mod interrupted_prune;
+mod promises;
+mod site;
+mod space;
