@@ -3,6 +3,7 @@
 mod chunk;
 mod index;
 mod measure;
+mod memory;
 mod report;
 
 use clap::{Parser, Subcommand};
@@ -34,6 +35,8 @@ enum Benchmark {
     Rebalance(index::rebalance::Args),
     /// Disk reads for 1,000 chunks, against models of DDFS and Sparse Indexing
     Io(index::io::Args),
+    /// Peak memory of backup, check and prune as the index and the repository grow
+    Memory(memory::Args),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -52,6 +55,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Streams(args) => output.print(&index::streams::run(args)?),
         Benchmark::Rebalance(args) => output.print(&index::rebalance::run(args)?),
         Benchmark::Scale(args) => output.print(&index::scale::run(args)?),
+        Benchmark::Memory(args) => output.print(&memory::run(args)?),
         Benchmark::Io(args) => output.print(&index::io::run(args)?),
     }
 }
