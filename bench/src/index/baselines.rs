@@ -13,24 +13,44 @@ const FAMILY: &str = "default";
 /// Longer calls to MultiGet are no faster, and pin more blocks.
 const MULTI_GET_KEYS: usize = 1024;
 
-/// Looks sorted keys up by walking a sorted array, in strides and then in steps.
-pub fn walk_array(mut entries: &[Entry], keys: &[Fingerprint]) -> Vec<Option<u64>> {
-    let stride = (entries.len() / keys.len().max(1)).isqrt().max(1);
-    let answer = |key: &Fingerprint| {
-        for stride in [stride, 1] {
-            while entries
-                .get(stride - 1)
-                .is_some_and(|e| e.fingerprint < *key)
-            {
-                entries = &entries[stride..];
+/// The merge skips this many prefixes at a time.
+const LANES: usize = 32;
+
+/// Sorted entries, with their first eight bytes in an array of their own for a fast merge.
+pub struct Array {
+    entries: Vec<Entry>,
+    /// Padded with [`LANES`] of the greatest.
+    prefixes: Vec<u64>,
+}
+
+impl Array {
+    pub fn new(entries: Vec<Entry>) -> Self {
+        let prefixes = entries.iter().map(|entry| entry.fingerprint.prefix());
+        let prefixes = prefixes.chain([u64::MAX; LANES]).collect();
+        Self { entries, prefixes }
+    }
+
+    /// Finds all the places first, so that the entries' cache misses overlap.
+    pub fn query(&self, sorted: &[Fingerprint]) -> Vec<Option<u64>> {
+        let mut start = 0;
+        let place = |key: &Fingerprint| {
+            while self.prefixes[start + LANES - 1] < key.prefix() {
+                start += LANES;
             }
+            start + self.prefixes[start..start + LANES].partition_point(|&p| p < key.prefix())
+        };
+        let places = Vec::from_iter(sorted.iter().map(place));
+        let is_candidate = |&at: &usize| self.prefixes[places[at]] == sorted[at].prefix();
+        let mut answers = vec![None; sorted.len()];
+        for at in Vec::from_iter((0..sorted.len()).filter(is_candidate)) {
+            let mut tied = self.entries[places[at]..].iter();
+            let entry = tied.find(|entry| entry.fingerprint >= sorted[at]);
+            answers[at] = entry
+                .filter(|e| e.fingerprint == sorted[at])
+                .map(Entry::value);
         }
-        entries
-            .first()
-            .filter(|e| e.fingerprint == *key)
-            .map(Entry::value)
-    };
-    keys.iter().map(answer).collect()
+        answers
+    }
 }
 
 /// A RocksDB tuned for point lookups of random keys.

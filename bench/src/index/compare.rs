@@ -12,7 +12,7 @@ use tenprint_testkit::Sandbox;
 use tokio::runtime::Runtime;
 
 use super::{
-    baselines::{Rocks, walk_array},
+    baselines::{Array, Rocks},
     local,
     nodes::{self, IN_FLIGHT, Site},
     workload::{Query, Shape, Workload, median, rate, sorted},
@@ -97,8 +97,8 @@ pub fn run(args: Args) -> Result<Report> {
     };
     if runs(Part::Array) {
         let workload = Workload::uniform(args.entries);
-        let array = sorted(workload.inserts(args.batch).flatten().collect());
-        let lookups = args.lookups(workload, args.batch, |keys| Ok(walk_array(&array, &keys)))?;
+        let array = Array::new(sorted(workload.inserts(args.batch).flatten().collect()));
+        let lookups = args.lookups(workload, args.batch, |keys| Ok(array.query(&keys)))?;
         report.array_lookups_per_s = Some(lookups);
     }
     if runs(Part::Engine) {

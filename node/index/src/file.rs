@@ -346,6 +346,16 @@ impl Source for PageFile {
         Ok(fences.get(block).map(|fence| fence.first))
     }
 
+    fn sample(&self, interval: &Interval, samples: &mut Vec<Fingerprint>) -> Result<()> {
+        let fences = self.fences()?;
+        let firsts = fences[block_of(&fences, &interval.start)..]
+            .iter()
+            .map(|fence| fence.first);
+        let below_end = firsts.take_while(|first| interval.ends_after(first));
+        samples.extend(below_end.filter(|first| interval.contains(first)));
+        Ok(())
+    }
+
     fn read(&self, interval: &Interval) -> Result<Cow<'_, [Entry]>> {
         if !self.overlaps(interval) {
             return Ok(Cow::default());

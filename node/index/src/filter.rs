@@ -6,8 +6,12 @@
 use bytemuck::{Pod, Zeroable};
 use tenprint_protocol::Fingerprint;
 
+use crate::sorted::prefetch;
+
 /// About one absent fingerprint in 180 passes, and an entry stays under 30 bytes on disk.
 const BITS_PER_ENTRY: usize = 12;
+/// How many probes before its turn a line is fetched.
+const AHEAD: usize = 16;
 const ODD: [u64; 3] = [
     0x9e37_79b9_7f4a_7c15,
     0xbf58_476d_1ce4_e5b9,
@@ -96,16 +100,28 @@ impl Filter {
 
     /// Appends the positions, counted from `first`, of the probes that may be present.
     pub fn select(&self, probes: &[Probe], first: u32, passed: &mut Vec<u32>) {
-        let mut count = passed.len();
-        passed.resize(count + probes.len(), 0);
-        // Without a branch on the outcome, the cache misses overlap.
-        for (probe, position) in probes.iter().zip(first..) {
-            let words = self.0[probe.line(self.0.len())].0.iter().zip(probe.bits);
-            let lacking = words.fold(0, |lacking, (word, bits)| lacking | (bits & !word));
-            passed[count] = position;
-            count += usize::from(lacking == 0);
+        let line = |probe: &Probe| &self.0[probe.line(self.0.len())];
+        probes
+            .iter()
+            .take(AHEAD)
+            .for_each(|probe| prefetch(line(probe)));
+        for start in (0..probes.len()).step_by(64) {
+            // Outcomes gather in a register. A branch on one, or a store to where it
+            // says, would hold up the next probe's load.
+            let mut outcomes = 0_u64;
+            for (bit, probe) in probes[start..].iter().take(64).enumerate() {
+                if let Some(later) = probes.get(start + bit + AHEAD) {
+                    prefetch(line(later));
+                }
+                let words = line(probe).0.iter().zip(probe.bits);
+                let lacking = words.fold(0, |lacking, (word, bits)| lacking | (bits & !word));
+                outcomes |= u64::from(lacking == 0) << bit;
+            }
+            while outcomes != 0 {
+                passed.push(first + start as u32 + outcomes.trailing_zeros());
+                outcomes &= outcomes - 1;
+            }
         }
-        passed.truncate(count);
     }
 }
 

@@ -21,6 +21,9 @@ pub(crate) trait Source {
 
     fn read(&self, interval: &Interval) -> Result<Cow<'_, [Entry]>>;
 
+    /// Appends the fingerprints in `interval` that begin a block's worth of entries.
+    fn sample(&self, interval: &Interval, samples: &mut Vec<Fingerprint>) -> Result<()>;
+
     fn overlaps(&self, interval: &Interval) -> bool {
         let (first, last) = self.bounds();
         interval.start <= last && interval.ends_after(&first)
@@ -160,6 +163,9 @@ pub(crate) trait Level {
     /// How many entries it removes and adds in `interval`.
     fn count(&self, interval: Interval) -> Result<(usize, usize)>;
 
+    /// Appends a [`Source::sample`] of what it adds in `interval`.
+    fn sample(&self, interval: Interval, samples: &mut Vec<Fingerprint>) -> Result<()>;
+
     /// The end of a window that begins at `from`, stays in one section, and
     /// holds about `entries` of any one layer at most.
     fn window_end(&self, from: &Fingerprint, entries: usize) -> Result<Option<Fingerprint>>;
@@ -178,6 +184,15 @@ impl<T: Source> Level for Sections<T> {
             }
         }
         Ok(total)
+    }
+
+    fn sample(&self, interval: Interval, samples: &mut Vec<Fingerprint>) -> Result<()> {
+        for (part, section) in self.overlapping(interval) {
+            for added in section.layers.iter().flat_map(|layer| &layer.added) {
+                added.sample(&part, samples)?;
+            }
+        }
+        Ok(())
     }
 
     fn window_end(&self, from: &Fingerprint, entries: usize) -> Result<Option<Fingerprint>> {

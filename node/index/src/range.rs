@@ -221,22 +221,12 @@ impl RangeIndex {
         for (position, page) in pages.filter(|(_, page)| page.counted && page.entries > most) {
             // Pieces start half full.
             let pieces = (2 * page.entries / most) as usize;
-            let mut ranks = (1..pieces)
-                .map(|n| n * page.entries as usize / pieces)
-                .peekable();
-            let mut passed = 0;
-            let visited = state.visit(state.pages.interval_of(position), usize::MAX, |window| {
-                while let Some(rank) = ranks.next_if(|rank| *rank < passed + window.len()) {
-                    cuts.push(window[rank - passed].fingerprint);
-                }
-                passed += window.len();
-                ranks.peek().is_some() && cuts.len() < MOST_CUTS
-            });
-            if visited.is_err() || cuts.len() >= MOST_CUTS {
-                break;
+            let (interval, room) = (state.pages.interval_of(position), MOST_CUTS - cuts.len());
+            match state.quantiles(interval, page.entries as usize, pieces, room) {
+                Ok(points) if room > 0 => cuts.extend(points),
+                _ => break,
             }
         }
-        cuts.truncate(MOST_CUTS);
         cuts
     }
 

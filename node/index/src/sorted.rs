@@ -6,6 +6,7 @@ use tenprint_protocol::{Entry, Fingerprint, Interval};
 
 use crate::{
     error::Result,
+    file::BLOCK_ENTRIES,
     layers::{Source, within},
 };
 
@@ -165,8 +166,9 @@ pub(crate) fn precedes(a: &Fingerprint, b: &Fingerprint) -> bool {
     a.prefix() < b.prefix()
 }
 
+/// Starts to fetch the memory at `address` into the CPU's cache.
 #[inline]
-fn prefetch(address: *const Entry) {
+pub(crate) fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 processor has SSE, and a prefetch of any address is only a hint.
     unsafe {
@@ -193,6 +195,17 @@ impl Source for Sorted {
     fn key_after(&self, from: &Fingerprint, entries: usize) -> Result<Option<Fingerprint>> {
         let entry = self.entries.get(self.rank(from)? + entries);
         Ok(entry.map(|entry| entry.fingerprint))
+    }
+
+    fn sample(&self, interval: &Interval, samples: &mut Vec<Fingerprint>) -> Result<()> {
+        let inside = within(&self.entries, interval);
+        let positions = inside.start.next_multiple_of(BLOCK_ENTRIES)..inside.end;
+        samples.extend(
+            positions
+                .step_by(BLOCK_ENTRIES)
+                .map(|at| self.entries[at].fingerprint),
+        );
+        Ok(())
     }
 
     fn read(&self, interval: &Interval) -> Result<Cow<'_, [Entry]>> {

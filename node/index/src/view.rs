@@ -8,13 +8,16 @@ use tenprint_protocol::{Entry, Fingerprint, Interval, Keyed};
 use crate::{
     IndexError,
     error::Result,
-    file::PageFile,
+    file::{BLOCK_ENTRIES, PageFile},
     folder::Folder,
     layers::{Level, Sections, Windows},
     lookup::Lookup,
     pages::Pages,
     table::Table,
 };
+
+/// With this many blocks in each piece, a page is cut by its files' fences and is not read.
+const SAMPLES_PER_PIECE: usize = 64;
 
 /// An immutable picture of a [`RangeIndex`](crate::RangeIndex).
 ///
@@ -91,7 +94,7 @@ impl State {
 
     /// Shows `visitor` the entries of `interval`, a window at a time, while it
     /// returns `true`. It is expected to want about `wanted` of them.
-    pub fn visit(
+    fn visit(
         &self,
         interval: Interval,
         wanted: usize,
@@ -114,6 +117,42 @@ impl State {
             let (removed, added) = level.count(interval)?;
             Ok(total + added as i64 - removed as i64)
         })
+    }
+
+    /// Keys that cut `interval`, which holds `entries`, into even pieces. Gives `most` at most.
+    pub fn quantiles(
+        &self,
+        interval: Interval,
+        entries: usize,
+        pieces: usize,
+        most: usize,
+    ) -> Result<Vec<Fingerprint>> {
+        let ranks = |total: usize| {
+            (1..pieces)
+                .take(most)
+                .map(move |piece| piece * total / pieces)
+        };
+        let (blocks, mut keys) = (entries / BLOCK_ENTRIES, Vec::new());
+        if blocks / pieces >= SAMPLES_PER_PIECE {
+            self.levels()
+                .iter()
+                .try_for_each(|level| level.sample(interval, &mut keys))?;
+            // Far more samples than that means that many of them have been removed.
+            if keys.len().abs_diff(blocks) < blocks / 4 {
+                keys.sort_unstable();
+                return Ok(ranks(keys.len()).map(|rank| keys[rank]).collect());
+            }
+            keys.clear();
+        }
+        let (mut ranks, mut passed) = (ranks(entries).peekable(), 0);
+        self.visit(interval, usize::MAX, |window| {
+            while let Some(rank) = ranks.next_if(|rank| *rank < passed + window.len()) {
+                keys.push(window[rank - passed].fingerprint);
+            }
+            passed += window.len();
+            ranks.peek().is_some()
+        })?;
+        Ok(keys)
     }
 
     /// Refuses a batch that this state cannot answer.

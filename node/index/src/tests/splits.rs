@@ -28,6 +28,26 @@ fn wanted_cuts_bring_every_page_under_the_limit() {
 }
 
 #[test]
+fn large_pages_are_cut_evenly_whether_or_not_much_was_removed() {
+    for removed in [0, 40_000] {
+        let (_root, _, index) = create(&Engine::new(1 << 30));
+        let (old, new) = (random_entries(1, 80_000), random_entries(2, 20_000));
+        insert(&index, &old);
+        flush(&index, b"");
+        insert(&index, &new);
+        index
+            .apply(&Change::Remove(keys_of(&old[..removed]).into()))
+            .unwrap();
+        let (cuts, entries) = (index.wanted_cuts(20_000 * 28), contents(&index));
+        assert_eq!(cuts.len(), entries.len() / 10_000 - 1);
+        for (cut, piece) in cuts.iter().zip(1..) {
+            let rank = entries.partition_point(|entry| entry.fingerprint < *cut);
+            assert!(rank.abs_diff(piece * 10_000) < 500, "{rank}");
+        }
+    }
+}
+
+#[test]
 fn a_split_links_files_and_is_replayed_after_a_crash() {
     let engine = engine(0, 400);
     let (root, dir, parent) = create(&engine);
