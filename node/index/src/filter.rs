@@ -82,7 +82,10 @@ impl Filter {
     pub fn of(hashes: &[u64]) -> Self {
         let Self(mut lines) = Self::empty(hashes.len());
         let count = lines.len();
-        for probe in hashes.iter().copied().map(Probe::new) {
+        for (position, probe) in hashes.iter().copied().map(Probe::new).enumerate() {
+            if let Some(&later) = hashes.get(position + 2 * AHEAD) {
+                prefetch(&lines[Probe::new(later).line(count)]);
+            }
             for (word, bits) in lines[probe.line(count)].0.iter_mut().zip(probe.bits) {
                 *word |= bits;
             }

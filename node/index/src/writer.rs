@@ -96,14 +96,14 @@ impl Output {
                 match writer {
                     _ if entries.is_empty() => {}
                     Some(writer) => FileWriter::append(writer, &entries)?,
-                    None => writer.insert(self.begin_file()?).append(&entries)?,
+                    None => writer.insert(self.begin_file(share)?).append(&entries)?,
                 }
             }
         }
         self.finish(writers, rest, old)
     }
 
-    fn begin_file(&mut self) -> Result<FileWriter> {
+    fn begin_file(&mut self, expected_entries: usize) -> Result<FileWriter> {
         let summary = Summary {
             name: rand::random(),
             entries: 0,
@@ -121,7 +121,7 @@ impl Output {
             summary,
             pending: Vec::new(),
             fences: Vec::new(),
-            hashes: Vec::new(),
+            hashes: Vec::with_capacity(expected_entries + expected_entries / 8),
         };
         writer.write(&HEADER).map(|()| writer)
     }
