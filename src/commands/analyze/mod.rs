@@ -4,7 +4,9 @@ mod plot;
 mod text;
 
 use std::{
+    collections::HashSet,
     fs,
+    hash::Hash,
     path::{Path, PathBuf},
 };
 
@@ -112,30 +114,35 @@ impl Args {
         };
         // The levels are for the chunkers that take them. If none does, the check says so.
         let any_takes_levels = chunkers.iter().any(|chunker| chunker.is_rabin());
+        let (policies, sizes) = (distinct(policies), distinct(&self.size));
         let mut all = Vec::new();
-        for &chunker in chunkers {
+        for chunker in distinct(chunkers) {
             let backup_levels = if any_takes_levels && !chunker.is_rabin() {
                 0
             } else {
                 self.backup_levels
             };
-            for &policy in policies {
-                for &size in &self.size {
-                    let settings = Settings {
-                        chunker,
-                        policy,
-                        size,
-                        backup_levels,
-                        ..Settings::default()
-                    };
-                    if all.len() > analyze::MAX_SETTINGS || !all.contains(&settings) {
-                        all.push(settings);
-                    }
-                }
+            for &policy in &policies {
+                all.extend(sizes.iter().map(|&size| Settings {
+                    chunker,
+                    policy,
+                    size,
+                    backup_levels,
+                    ..Settings::default()
+                }));
             }
         }
         all
     }
+}
+
+fn distinct<T: Copy + Eq + Hash>(items: &[T]) -> Vec<T> {
+    let mut seen = HashSet::new();
+    items
+        .iter()
+        .copied()
+        .filter(|&item| seen.insert(item))
+        .collect()
 }
 
 fn show(bar: &ProgressBar, event: Event) {
