@@ -49,7 +49,7 @@ struct Table {
 struct Memory {
     /// The clock when the small chunk was last met or loaded.
     since: u64,
-    /// If it was loaded, the chunk that listed it.
+    /// A chunk that lists it, unless one that is known to be alive does.
     donor: Option<Place>,
 }
 
@@ -59,6 +59,8 @@ pub(super) struct Containers {
     /// The last is open.
     tables: Vec<Table>,
     remembered: HashMap<u64, Memory>,
+    /// The chunks that the parent or the index has named in this backup.
+    alive: HashSet<Place>,
     /// Counts what is remembered.
     clock: u64,
     parents: HashMap<u64, Recipe>,
@@ -75,6 +77,7 @@ impl Containers {
         if self.generation.replace(generation) != Some(generation) {
             self.parents = take(&mut self.recipes);
             self.remembered.clear();
+            self.alive.clear();
             self.previous = None;
             self.tables.iter_mut().for_each(|table| table.loaded = None);
             self.open();
@@ -89,9 +92,10 @@ impl Containers {
         next: Option<Place>,
         tally: &mut Tally,
     ) -> (Vec<bool>, Place) {
-        let mut alive = self.near(file);
-        alive.extend(self.previous.into_iter().chain(next));
-        alive.iter().for_each(|place| self.load(place.container));
+        for place in self.near(file).into_iter().chain(self.previous).chain(next) {
+            self.load(place.container);
+            self.vouch(place);
+        }
         let container = self.tables.len() - 1;
         let table = &mut self.tables[container];
         let place = Place {
@@ -118,14 +122,16 @@ impl Containers {
             donors.extend(memory.and_then(|memory| memory.donor));
             found.push(is_found);
         }
-        // A backup slices only what it knows to be alive, and asks the index about the rest.
-        tally.queries += donors.iter().filter(|donor| !alive.contains(donor)).count() as u64;
         table.chunks += 1;
         if table.new_bytes >= CONTAINER_BYTES
             || table.chunks >= CONTAINER_CHUNKS
             || table.smalls.len() >= CONTAINER_SMALLS
         {
             self.open();
+        }
+        // A backup slices only what it knows to be alive, and asks the index about the rest.
+        for donor in donors {
+            tally.queries += u64::from(self.vouch(donor));
         }
         (found, place)
     }
@@ -172,14 +178,30 @@ impl Containers {
             table.loaded = Some(self.clock);
             for &(key, place) in &table.smalls {
                 self.clock += 1;
-                self.remembered.insert(
-                    key,
-                    Memory {
-                        since: self.clock,
-                        donor: Some(place),
-                    },
-                );
+                let memory = Memory {
+                    since: self.clock,
+                    donor: Some(place),
+                };
+                self.remembered.entry(key).or_insert(memory).since = self.clock;
             }
         }
+    }
+
+    /// Marks a chunk as alive, and says whether that is news.
+    fn vouch(&mut self, place: Place) -> bool {
+        if !self.alive.insert(place) {
+            return false;
+        }
+        let smalls = &self.tables[place.container as usize].smalls;
+        let from = smalls.partition_point(|(_, lister)| lister.chunk < place.chunk);
+        for (key, _) in smalls[from..]
+            .iter()
+            .take_while(|(_, lister)| *lister == place)
+        {
+            if let Some(memory) = self.remembered.get_mut(key) {
+                memory.donor = None;
+            }
+        }
+        true
     }
 }
