@@ -56,7 +56,7 @@ impl Embedded {
     }
 }
 
-fn folder(flags: &Flags, local_repository: Option<&Path>) -> anyhow::Result<PathBuf> {
+pub fn folder(flags: &Flags, local_repository: Option<&Path>) -> anyhow::Result<PathBuf> {
     let in_data_folder = || {
         let named = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from);
         let data = named.filter(|path| path.is_absolute());

@@ -7,12 +7,14 @@ use tokio::{runtime::Handle, task::JoinHandle};
 
 use super::{BLOCK_BYTES_LIMIT, Entry, Root, block::Block, path};
 use crate::{
-    ChunkReader, Error, Recipe, Result, Snapshot,
+    ChunkReader, Error, Recipe, Repository, Result, Snapshot,
     encoding::{Cursor, Malformed},
 };
 
 /// How many blocks are fetched ahead of a reader that takes one after another.
 const BLOCKS_AHEAD: usize = 16;
+const TABLE_CACHE_BYTES: usize = 32 << 20;
+const FRAME_CACHE_BYTES: usize = 32 << 20;
 pub(super) const NAME: &str = "a snapshot's listing";
 
 /// The entries of one snapshot.
@@ -31,7 +33,7 @@ pub struct Listing {
 pub struct Gap {
     pub(crate) from: Vec<u8>,
     until: Option<Vec<u8>>,
-    cause: Box<Error>,
+    pub(crate) cause: Box<Error>,
 }
 
 /// Moves forward through a [`Listing`].
@@ -55,6 +57,11 @@ impl Listing {
             runtime: Handle::current(),
             root: snapshot.root.clone(),
         }
+    }
+
+    /// A reader for work that takes nothing but a listing through the cache of frames, and that only once.
+    pub(crate) fn frugal_reader(repository: &Repository) -> ChunkReader {
+        ChunkReader::with_caches(repository, TABLE_CACHE_BYTES, FRAME_CACHE_BYTES)
     }
 
     /// All entries: each folder, then what is in it, by name.

@@ -16,6 +16,8 @@ mod entry;
 mod holes;
 mod links;
 pub mod path;
+#[cfg(test)]
+pub(crate) mod tests;
 mod visit;
 
 pub(crate) use builder::Builder;

@@ -12,6 +12,8 @@ mod plan;
 mod select;
 mod sink;
 mod target;
+#[cfg(test)]
+mod tests;
 
 use std::{
     fs::File,
@@ -103,7 +105,7 @@ pub async fn restore(
         )
     };
     let restorer = Arc::new(Restorer {
-        reader: ChunkReader::new(repository),
+        reader: Listing::frugal_reader(repository),
         target: Target::open(target, snapshot.id).map_err(failed)?,
         progress: progress.clone(),
         shortfalls: Shortfalls::default(),

@@ -60,10 +60,14 @@ impl Files {
         }
     }
 
-    /// Removes the partial files, and refuses further writes.
+    /// Stops the restore if any file is unfinished, and removes the partial ones.
     pub fn abandon(&self) {
         for (job, state) in &self.jobs {
-            self.close(&job.entry, &mut state.lock(), false);
+            let mut state = state.lock();
+            if !matches!(*state, State::Closed) {
+                self.restorer.progress.stop();
+                self.close(&job.entry, &mut state, false);
+            }
         }
     }
 
@@ -143,13 +147,16 @@ impl Files {
         Ok(file)
     }
 
-    fn finish(&self, entry: &Entry, state: &mut State) -> io::Result<()> {
-        match state {
+    /// Lets go of the lock before it verifies, so that a long file does not hold up Ctrl-C.
+    fn finish(&self, entry: &Entry, state: &Mutex<State>) -> io::Result<()> {
+        let mut state = state.lock();
+        match *state {
             State::Closed => return Ok(()),
             State::Unstarted if self.write_whole(entry, &[])? => return Ok(()),
             _ => {}
         }
-        let file = self.partial(entry, state)?;
+        let file = self.partial(entry, &mut state)?;
+        drop(state);
         self.complete(&file, entry)?;
         failpoint::pause_blocking("restore-before-rename");
         self.restorer.target.place(&entry.path)?.publish()
@@ -200,11 +207,10 @@ impl Sink for Files {
 
     fn done(&self, stream: usize, outcome: Result<()>) {
         let (job, state) = &self.jobs[stream];
-        let mut state = state.lock();
         let outcome = outcome
             .map_err(io::Error::other)
-            .and_then(|()| self.finish(&job.entry, &mut state));
-        self.close(&job.entry, &mut state, outcome.is_ok());
+            .and_then(|()| self.finish(&job.entry, state));
+        self.close(&job.entry, &mut state.lock(), outcome.is_ok());
         self.restorer.conclude(job, outcome);
     }
 }

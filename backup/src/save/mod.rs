@@ -29,8 +29,8 @@ use tenprint_client::Cluster;
 use tenprint_protocol::catalogue::SnapshotId;
 
 use crate::{
-    Amount, ChunkReader, ChunkWriter, Error, Lease, Progress, Repository, Result, Snapshot,
-    SnapshotFilter, WriteOptions, WriteStats,
+    Amount, ChunkWriter, Error, Lease, Progress, Repository, Result, Snapshot, SnapshotFilter,
+    WriteOptions, WriteStats,
     listing::{Entry, FileContent, Kind, Listing, Root, Time, path},
     progress::{OnDrop, on_thread},
     record::Draft,
@@ -160,7 +160,7 @@ async fn store(
     let parent = pin_parent(repository, lease, &mut options, &paths).await?;
     let listing = parent
         .as_ref()
-        .map(|parent| Listing::new(&ChunkReader::new(repository), parent));
+        .map(|parent| Listing::new(&Listing::frugal_reader(repository), parent));
     let writer = Arc::new(start_writer(repository, cluster, lease, options.write.clone()).await?);
     let (shared_writer, shared_progress) = (writer.clone(), progress.clone());
     let BackupOptions {

@@ -122,7 +122,7 @@ impl<'a> Planner<'a> {
         name: &[u8],
     ) -> io::Result<Work> {
         let mut entry = self.entry(found, Kind::File(FileContent::default()));
-        let earlier = match self.earlier(found.path) {
+        let earlier = match self.earlier(found) {
             Some(earlier) if self.reuse.allows(&earlier, &found.status) => {
                 (entry.kind, entry.stamp, entry.attributes) =
                     (earlier.kind, earlier.stamp, earlier.attributes);
@@ -150,9 +150,15 @@ impl<'a> Planner<'a> {
         })))
     }
 
-    fn earlier(&mut self, path: &[u8]) -> Option<Entry> {
-        self.parent.as_mut()?.find(path).unwrap_or_else(|gap| {
-            tracing::warn!("reading files again, and `tenprint check --repair` is due: in the parent snapshot, {gap}");
+    fn earlier(&mut self, found: &Found<'_>) -> Option<Entry> {
+        self.parent.as_mut()?.find(found.path).unwrap_or_else(|gap| {
+            // The index still names the lost blocks, so equal ones would not be stored again.
+            if gap.cause.is_damage() {
+                let advice = "this snapshot may share the damage of its parent; run `tenprint check --repair` and back up again";
+                self.progress.report(found.absolute, format_args!("{advice} ({gap})"));
+            } else {
+                tracing::warn!("files are read again, since the parent snapshot is out of reach: {gap}");
+            }
             None
         })
     }

@@ -59,6 +59,13 @@ impl Sources {
         for typed in typed {
             match Source::new(&typed, sources.last().map(|last| &last.base)) {
                 Ok(source) => sources.push(source),
+                Err(error) if typed.to_str().is_none() => {
+                    let hint = "the name is not UTF-8; if it is from a list, save that as UTF-8";
+                    progress.report(
+                        typed.as_os_str().as_bytes(),
+                        format_args!("{error}; {hint}"),
+                    );
+                }
                 Err(error) => progress.report(typed.as_os_str().as_bytes(), error),
             }
         }

@@ -17,7 +17,6 @@ use tenprint_backup::{
 
 use crate::{
     commands::choose::{add_patterns, show, split_tags},
-    context::Context,
     units::parse_size,
 };
 
@@ -148,7 +147,7 @@ struct ExcludeFlags {
 }
 
 impl Args {
-    pub fn input(&self, context: &Context, progress: &Progress) -> anyhow::Result<Input> {
+    pub fn input(&self, progress: &Progress) -> anyhow::Result<Input> {
         let name = self.stdin_filename.as_bytes().to_vec();
         if self.stdin {
             return Ok(Input::Stream(Box::new(io::stdin()), name));
@@ -159,8 +158,7 @@ impl Args {
                 name,
             ));
         }
-        let mut excludes = self.excludes.read()?;
-        excludes.own_folders.extend(context.flags.index_dir.clone());
+        let excludes = self.excludes.read()?;
         let mut paths: Vec<PathBuf> = self.paths.iter().map(Into::into).collect();
         let lists = [
             (&self.files_from, ListStyle::Patterns),

@@ -46,7 +46,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let mut display = Display::new(&context.flags, "warning: ");
     let progress = display.progress.clone();
     let mut options = args.options();
-    let mut input = args.input(context, &progress)?;
+    let mut input = args.input(&progress)?;
     let repository = crate::repository::open(context).await?;
     if let Some(name) = &args.parent {
         options.parent = Some(Snapshot::find(&repository, name, &SnapshotFilter::default()).await?);
@@ -56,6 +56,12 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let measured = match &mut input {
         Input::Files(sources, excludes) => {
             excludes.own_folders.extend(local.map(Into::into));
+            #[cfg(feature = "node")]
+            if context.addresses().is_empty() {
+                excludes
+                    .own_folders
+                    .push(crate::embedded::folder(&context.flags, local)?);
+            }
             Some((sources.clone(), excludes.clone()))
         }
         _ => None,
