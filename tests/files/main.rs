@@ -1,0 +1,13 @@
+//! Backup, restore and browsing of files, through the binary.
+
+mod browse;
+mod changes;
+mod damage;
+mod excludes;
+mod fidelity;
+mod manual;
+mod mount;
+mod restore;
+mod sources;
+mod streams;
+mod support;

@@ -1,0 +1,95 @@
+//! Snapshots as a file system.
+
+use std::{fs, io::ErrorKind};
+
+use tenprint_testkit::{Running, Signal, wait_until};
+
+use crate::support::*;
+
+/// Leaves no mount behind, even when a test fails.
+struct Mounted<'a>(&'a Site, Option<Running>);
+
+impl<'a> Mounted<'a> {
+    fn start(site: &'a Site) -> Option<Self> {
+        let has_fuse = fs::File::options()
+            .read(true)
+            .write(true)
+            .open("/dev/fuse")
+            .is_ok();
+        if !can("open /dev/fuse", has_fuse) {
+            return None;
+        }
+        fs::create_dir_all(site.path("mnt")).unwrap();
+        let mut mount = site.tenprint("mount mnt").spawn();
+        wait_until("the mount", || {
+            mount.stdout().contains("Serving") || !mount.is_running()
+        });
+        let is_forbidden = ["not permitted", "ermission denied"]
+            .iter()
+            .any(|refusal| mount.stderr().contains(refusal));
+        if !can("mount", !is_forbidden) {
+            return None;
+        }
+        assert!(mount.is_running(), "{}", mount.stderr());
+        Some(Self(site, Some(mount)))
+    }
+}
+
+impl Drop for Mounted<'_> {
+    fn drop(&mut self) {
+        self.0.shell("fusermount3 -uzq mnt || true");
+    }
+}
+
+#[test]
+fn a_mount_shows_every_snapshot_as_it_was() {
+    let site = Site::new();
+    site.files("src/old");
+    let first = site.backup("src --host one --tag a/b");
+    site.shell("rm src/old; mkdir src/many; cd src/many; seq 2000 | xargs touch");
+    menagerie(&site);
+    site.backup("src --host two");
+    let Some(mut mounted) = Mounted::start(&site) else {
+        return;
+    };
+
+    site.assert_identical("src", "mnt/snapshots/latest/src");
+    site.assert_identical("mnt/hosts/two/latest/src", "src");
+    for folder in [
+        &format!("ids/{:.8}", id(&first)),
+        "hosts/one/latest",
+        "tags/a_b/latest",
+    ] {
+        assert_eq!(site.read(format!("mnt/{folder}/src/old")), b"src/old");
+    }
+    assert_eq!(site.shell("ls mnt/snapshots | wc -l"), "3\n");
+    let refusal = fs::write(site.path("mnt/snapshots/latest/src/plain"), "").unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::ReadOnlyFilesystem);
+
+    // It lets go even while a file is open.
+    let _open = fs::File::open(site.path("mnt/snapshots/latest/src/large")).unwrap();
+    let mut mount = mounted.1.take().unwrap();
+    mount.signal(Signal::INT);
+    mount.wait().expect(0);
+    assert_eq!(site.shell("ls mnt"), "");
+}
+
+#[test]
+fn damage_is_an_error_and_unmounting_ends_the_command() {
+    let site = Site::new();
+    site.files("src/file");
+    site.backup("src");
+    site.containers()
+        .iter()
+        .for_each(|container| fs::remove_file(container).unwrap());
+    assert_contains(&site.tenprint("mount absent").fails(1), &["absent"]);
+    let Some(mut mounted) = Mounted::start(&site) else {
+        return;
+    };
+    assert!(fs::read(site.path("mnt/snapshots/latest/src/file")).is_err());
+    site.shell("fusermount3 -u mnt");
+    assert_contains(
+        &mounted.1.take().unwrap().wait().expect(0).stderr,
+        &["is missing"],
+    );
+}
