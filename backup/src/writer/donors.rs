@@ -3,7 +3,7 @@
 //! A *donor* is a stored chunk whose table lists a wanted small chunk. The slice
 //! points where the donor's own bytes lie: into the donor, or into its host.
 //! Tables also list chunks that prune is about to delete, so a donor counts only
-//! if the index names its container under this lease.
+//! if the pinned parent, or the index under this lease, names it in that container.
 
 use std::{ops::Range, sync::Arc};
 
@@ -34,6 +34,9 @@ const WINDOW_TABLES: usize = 128;
 const DRIFT_BYTES: u64 = 8 << 20;
 
 type Listing = (Container, Arc<Smalls>);
+type Offers = HashMap<SmallFingerprint, Option<Offer>>;
+/// Chunks that the index or the pinned parent names, with their containers.
+type Named = HashMap<Fingerprint, ContainerId>;
 
 /// The tables that were searched lately.
 pub(super) struct Donors {
@@ -76,8 +79,9 @@ impl Donors {
             .ok()
     }
 
-    /// The containers to search: first those that the parents name nearby, then the neighbours'.
-    async fn likely_containers(&self, drafts: &[Draft]) -> Vec<ContainerId> {
+    /// Stored chunks that are near the new ones and safe from prune: first those
+    /// that the parents name, then the neighbours, then the rest of the window.
+    async fn nearby(&self, drafts: &[Draft]) -> Vec<(Fingerprint, ContainerId)> {
         let mut stretches: HashMap<StreamId, (Recipe, Range<u64>)> = HashMap::new();
         for draft in drafts.iter().filter(|draft| is_new(draft)) {
             if let Some(parent) = &draft.parent {
@@ -88,28 +92,28 @@ impl Donors {
                 stretch.1.end = draft.offset + draft.size + DRIFT_BYTES;
             }
         }
-        let mut ids = Vec::new();
+        let mut nearby = Vec::new();
         for (parent, range) in stretches.into_values() {
             let mut chunks = self.reader.data_chunks(&parent, range);
             while let Ok(Some((_, chunk))) = chunks.try_next().await {
-                ids.push(chunk.container);
+                nearby.push((chunk.fingerprint, chunk.container));
             }
         }
-        let near_new = drafts
-            .windows(2)
-            .filter(|pair| pair.iter().any(is_new))
-            .flatten();
-        ids.extend(
-            near_new
-                .chain(drafts)
-                .filter_map(|draft| match draft.answer {
-                    Some(Claim::Present(container)) => Some(ContainerId(container)),
-                    _ => None,
-                }),
-        );
-        let mut seen = HashSet::new();
-        ids.retain(|id| seen.len() < WINDOW_TABLES && seen.insert(*id));
-        ids
+        let neighbours = drafts.windows(2).filter(|pair| pair.iter().any(is_new));
+        for draft in neighbours.flatten().chain(drafts) {
+            if let Some(Claim::Present(container)) = draft.answer {
+                nearby.push((draft.fingerprint, ContainerId(container)));
+            }
+        }
+        nearby
+    }
+
+    /// Whether what was stored in `named` is in `container`. After a compaction,
+    /// recipes and the index go on naming the old one.
+    async fn leads_to(&self, named: ContainerId, container: ContainerId) -> bool {
+        let is_it = |found: Container| found.id() == container;
+        named == container
+            || named < container && self.reader.container(named).await.is_ok_and(is_it)
     }
 }
 
@@ -119,38 +123,34 @@ impl Shared {
         if !drafts.iter().any(is_new) {
             return Ok(());
         }
-        let ids = self.donors.likely_containers(drafts).await;
+        let nearby = self.donors.nearby(drafts).await;
+        let mut seen = HashSet::new();
+        let ids = nearby
+            .iter()
+            .map(|chunk| chunk.1)
+            .filter(|&id| seen.insert(id));
+        let ids: Vec<_> = ids.take(WINDOW_TABLES).collect();
         if ids.is_empty() {
             return Ok(());
         }
-        let smalls = drafts
-            .iter()
-            .filter(|draft| is_new(draft))
-            .flat_map(|draft| &draft.smalls);
-        let worthwhile = smalls.filter(|small| small.chunk.length >= MIN_SLICE_BYTES);
-        let mut offers: HashMap<_, _> = worthwhile
-            .map(|small| (small.chunk.fingerprint, None))
+        let named = Named::from_iter(nearby);
+        let mut wanted: Vec<_> = (drafts.iter_mut().filter(|draft| is_new(draft)))
+            .flat_map(|draft| &mut draft.smalls)
+            .filter(|small| small.chunk.length >= MIN_SLICE_BYTES)
             .collect();
+        let mut offers =
+            Offers::from_iter(wanted.iter().map(|small| (small.chunk.fingerprint, None)));
         let mut listings = stream::iter(ids)
             .map(|id| self.donors.listing(id))
             .buffered(8);
         while let Some(listing) = listings.next().await {
             if let Some((container, smalls)) = listing {
-                collect_offers(&container, &smalls, &mut offers);
+                collect_offers(&container, &smalls, &named, &mut offers);
             }
         }
-        let donors = offers
-            .values()
-            .flatten()
-            .map(|offer| (offer.donor, offer.container));
-        let vouched = self.vouch(donors.collect()).await?;
-        for small in drafts
-            .iter_mut()
-            .filter(|draft| is_new(draft))
-            .flat_map(|draft| &mut draft.smalls)
-        {
+        self.keep_vouched(&mut offers, named).await?;
+        for small in &mut wanted {
             let offer = offers.get(&small.chunk.fingerprint).copied().flatten();
-            let offer = offer.filter(|offer| vouched.contains(&(offer.donor, offer.container)));
             small.found = offer
                 .map(|offer| offer.slice)
                 .filter(|slice| slice.length == small.chunk.length);
@@ -158,32 +158,23 @@ impl Shared {
         Ok(())
     }
 
-    /// Keeps the donors for which the index names the container that listed them.
-    async fn vouch(
-        &self,
-        donors: HashSet<(Fingerprint, ContainerId)>,
-    ) -> Result<HashSet<(Fingerprint, ContainerId)>> {
-        let donors = Vec::from_iter(donors);
-        let keys: Vec<_> = donors.iter().map(|donor| donor.0).collect();
-        let mut vouched = HashSet::new();
-        for ((donor, container), answer) in donors.into_iter().zip(self.query(&keys).await?) {
-            let Some(named) = answer.map(ContainerId) else {
-                continue;
-            };
-            // After a compaction the index goes on naming the old container.
-            if named == container
-                || named < container
-                    && self
-                        .donors
-                        .reader
-                        .container(named)
-                        .await
-                        .is_ok_and(|found| found.id() == container)
+    /// Withdraws the offers of donors that nobody names in the container that listed them.
+    async fn keep_vouched(&self, offers: &mut Offers, mut named: Named) -> Result<()> {
+        let donors = offers.values().flatten().map(|offer| offer.donor);
+        let unknown: HashSet<_> = donors.filter(|donor| !named.contains_key(donor)).collect();
+        let unknown = Vec::from_iter(unknown);
+        for (&donor, answer) in unknown.iter().zip(self.query(&unknown).await?) {
+            named.extend(answer.map(|container| (donor, ContainerId(container))));
+        }
+        for slot in offers.values_mut() {
+            if let Some(offer) = slot.take()
+                && let Some(&container) = named.get(&offer.donor)
+                && self.donors.leads_to(container, offer.container).await
             {
-                vouched.insert((donor, container));
+                *slot = Some(offer);
             }
         }
-        Ok(vouched)
+        Ok(())
     }
 }
 
@@ -191,19 +182,20 @@ fn is_new(draft: &Draft) -> bool {
     draft.answer == Some(Claim::Yours) && draft.level == 0
 }
 
-fn collect_offers(
-    container: &Container,
-    smalls: &Smalls,
-    offers: &mut HashMap<SmallFingerprint, Option<Offer>>,
-) {
-    for (number, donor) in container.table().chunks.iter().enumerate() {
-        let mut offset = 0;
+/// The first offer stands, unless a later donor needs no query and it does.
+fn collect_offers(container: &Container, smalls: &Smalls, named: &Named, offers: &mut Offers) {
+    let is_named = |donor| named.contains_key::<Fingerprint>(&donor);
+    for (number, chunk) in container.table().chunks.iter().enumerate() {
+        let (donor, mut offset) = (chunk.fingerprint, 0);
         for small in smalls.of(number) {
-            if let Some(offer @ None) = offers.get_mut(&small.fingerprint) {
-                let slice = slice_of(container, number, offset, small.length);
-                *offer = slice.map(|slice| Offer {
-                    donor: donor.fingerprint,
-                    container: container.id(),
+            if let Some(offer) = offers.get_mut(&small.fingerprint)
+                && offer.is_none_or(|earlier| !is_named(earlier.donor) && is_named(donor))
+                && let Some(slice) = slice_of(container, number, offset, small.length)
+            {
+                let container = container.id();
+                *offer = Some(Offer {
+                    donor,
+                    container,
                     slice,
                 });
             }

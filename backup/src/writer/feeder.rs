@@ -44,7 +44,10 @@ impl Feeder {
         }
     }
 
-    /// Reads one stream to its end. `parent` is an earlier version of it, if there is one.
+    /// Reads one stream to its end.
+    ///
+    /// `parent` is an earlier version of it, from a snapshot that the lease has
+    /// pinned: new chunks may slice what it names without asking the index.
     pub fn write(
         &mut self,
         source: &mut (impl Read + ?Sized),

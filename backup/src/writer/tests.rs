@@ -316,16 +316,29 @@ fn changed_chunks_slice_their_neighbours_or_the_parent() {
 #[test]
 fn a_chunk_that_left_the_index_is_never_sliced() {
     let fixture = Fixture::new(Policy::Sliced, 1024);
-    let stream = noise(3, 1 << 20);
-    let (parent, _) = fixture.store(&stream, None);
-    let old = fixture.containers().remove(0).id();
-    fixture.state.lock().entries.clear();
-    let changed = edited(&stream, 100_000);
-    let (recipe, _) = fixture.store(&changed, Some(&parent));
+    let stream = noise(3, 600_000);
+    let (first, _) = fixture.store(&stream, None);
+    let dead: Vec<_> = first
+        .refs()
+        .iter()
+        .step_by(2)
+        .map(|chunk| chunk.fingerprint)
+        .collect();
     fixture
-        .runtime
-        .block_on(fixture.repository.delete_container(old))
-        .unwrap();
+        .state
+        .lock()
+        .entries
+        .retain(|key, _| !dead.contains(key));
+    let changed = edited(&stream, 50_000);
+    let (recipe, _) = fixture.store(&changed, None);
+    let old = fixture.containers().remove(0);
+    fixture.compact(&old, |chunk| {
+        if dead.contains(&chunk.fingerprint) {
+            Keep::Nothing
+        } else {
+            Keep::Whole
+        }
+    });
     fixture.assert_holds(&fixture.reader(), &recipe, &changed);
 }
 

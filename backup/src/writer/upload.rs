@@ -173,3 +173,22 @@ async fn insert(
     }
     Ok(keys)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn uploads_queue_up_at_the_limit() {
+        let start = Instant::now() + Duration::from_secs(3600);
+        let paid_until = Mutex::new(start);
+        assert_eq!(
+            pay(&paid_until, 500, 1000) - start,
+            Duration::from_millis(500)
+        );
+        assert_eq!(
+            pay(&paid_until, 2000, 1000) - start,
+            Duration::from_millis(2500)
+        );
+    }
+}
