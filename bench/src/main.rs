@@ -2,6 +2,7 @@
 
 mod chunk;
 mod index;
+mod latency;
 mod measure;
 mod memory;
 mod report;
@@ -37,6 +38,8 @@ enum Benchmark {
     Io(index::io::Args),
     /// Peak memory of backup, check and prune as the index and the repository grow
     Memory(memory::Args),
+    /// A first backup with a delay added to every round trip to the index
+    Latency(latency::Args),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -57,5 +60,6 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Scale(args) => output.print(&index::scale::run(args)?),
         Benchmark::Memory(args) => output.print(&memory::run(args)?),
         Benchmark::Io(args) => output.print(&index::io::run(args)?),
+        Benchmark::Latency(args) => latency::run(args, output),
     }
 }
