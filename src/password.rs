@@ -90,8 +90,12 @@ fn from_command(command: &str) -> anyhow::Result<Password> {
             .context("the password command has no output")?,
     );
     let status = child.wait()?;
-    // With no code it died of the pipe that was closed on output already refused.
-    if !status.success() && (status.code().is_some() || password.is_ok()) {
+    // Refusing its output closes the pipe, which is no fault of the command's.
+    let was_cut_off = password.is_err()
+        && status
+            .code()
+            .is_none_or(|code| code == Exit::ClosedPipe as i32);
+    if !status.success() && !was_cut_off {
         bail!("the password command failed ({status})");
     }
     password.context("cannot use the password command's output")

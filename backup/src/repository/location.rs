@@ -9,8 +9,12 @@ use std::{
 };
 
 use object_store::{
-    BackoffConfig, ObjectStore, RetryConfig, aws::AmazonS3Builder, azure::MicrosoftAzureBuilder,
-    gcp::GoogleCloudStorageBuilder, local::LocalFileSystem, prefix::PrefixStore,
+    BackoffConfig, ObjectStore, RetryConfig,
+    aws::{AmazonS3Builder, AmazonS3ConfigKey},
+    azure::MicrosoftAzureBuilder,
+    gcp::GoogleCloudStorageBuilder,
+    local::LocalFileSystem,
+    prefix::PrefixStore,
 };
 use tenprint_protocol::printable;
 
@@ -72,7 +76,13 @@ impl Service {
         let _ = rustls::crypto::ring::default_provider().install_default();
         Ok(match self {
             Self::Amazon => {
-                let builder = AmazonS3Builder::from_env().with_bucket_name(bucket);
+                let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket);
+                // Whoever spells out `http://` means it, and the store's own refusal says nothing useful.
+                let endpoint = (builder.get_config_value(&AmazonS3ConfigKey::S3Endpoint))
+                    .or_else(|| builder.get_config_value(&AmazonS3ConfigKey::Endpoint));
+                if endpoint.is_some_and(|endpoint| endpoint.starts_with("http://")) {
+                    builder = builder.with_allow_http(true);
+                }
                 Arc::new(builder.with_retry(retry).build()?)
             }
             Self::Google => {

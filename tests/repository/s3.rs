@@ -1,0 +1,113 @@
+//! A repository in S3, on a server that shares no code with the client.
+
+use std::fs;
+
+use tenprint_testkit::{data, tree};
+
+use crate::{
+    bytes_below, figure,
+    s3_server::{Fault, S3Server},
+    sandbox,
+};
+
+#[test]
+fn backup_restore_check_and_prune_work_with_ranged_reads() {
+    let sandbox = sandbox();
+    let server = S3Server::new(&sandbox);
+    server.run(&["snapshots"]).fails(10);
+    server.run(&["init"]).ok();
+    server.run(&["init"]).fails(1);
+    let refused = server
+        .run(&["snapshots"])
+        .env("AWS_SECRET_ACCESS_KEY", "another")
+        .fails(1);
+    assert!(
+        refused.contains("s3://bucket/some/prefix") && refused.contains("403"),
+        "{refused}"
+    );
+
+    data::tree(&sandbox.path("tree"), 1, 60, 200_000);
+    sandbox.write("tree/small", "small");
+    let summary = server.run(&["backup", "tree"]).json();
+    server.run(&["restore", "latest", "--target", "out"]).ok();
+    tree::assert_same(sandbox.path("tree"), sandbox.path("out/tree"));
+    let one = server
+        .run(&["restore", "latest", "--target", "one", "--include", "small"])
+        .json();
+    assert_eq!(fs::read(sandbox.path("one/tree/small")).unwrap(), b"small");
+    assert!(
+        figure(&one, "bytes_downloaded") < (1 << 20) + (128 << 10),
+        "{one}"
+    );
+    let requests = std::mem::take(&mut server.traffic.lock().unwrap().requests);
+    let mut reads = requests
+        .iter()
+        .filter(|request| request.starts_with("GET /bucket/some/prefix/containers/"));
+    assert!(reads.clone().count() > 4 && reads.all(|request| request.contains("range: bytes=")));
+
+    server.run(&["check", "--read-data"]).ok();
+    server
+        .run(&["forget", summary["snapshot_id"].as_str().unwrap()])
+        .ok();
+    server.run(&["prune"]).ok();
+    assert_eq!(bytes_below(&server.folder().join("containers")), 0);
+}
+
+#[test]
+fn a_listing_is_followed_past_its_first_page() {
+    let sandbox = sandbox();
+    let server = S3Server::new(&sandbox);
+    server.run(&["init"]).ok();
+    for number in 0..1100 {
+        fs::write(
+            server.folder().join(format!("keys/-sorts-first-{number}")),
+            "",
+        )
+        .unwrap();
+    }
+    server.run(&["snapshots"]).ok();
+    let traffic = server.traffic.lock().unwrap();
+    assert!(
+        traffic
+            .requests
+            .iter()
+            .any(|request| request.contains("continuation-token"))
+    );
+}
+
+#[test]
+fn refusals_lost_answers_and_an_outage_cost_only_time() {
+    let sandbox = sandbox();
+    let mut server = S3Server::new(&sandbox);
+    server.run(&["init", "--no-encryption"]).ok();
+    sandbox.write("tree/file", data::bytes(1, 3 << 20));
+    let failpoints = sandbox.failpoints();
+    failpoints.set("writer-before-upload");
+    let backup = server
+        .run(&["backup", "tree", "--json"])
+        .env("TENPRINT_LOG", "object_store=info");
+    let backup = backup.failpoints(&failpoints).spawn();
+    failpoints.wait_until_reached("writer-before-upload");
+    server.close();
+    failpoints.clear("writer-before-upload");
+    tenprint_testkit::wait_until("an upload to fail", || backup.stderr().contains("retry 2"));
+    let faults = [Fault::Refused, Fault::Refused, Fault::AnswerLost];
+    server.traffic.lock().unwrap().faults.extend(faults);
+    server.open();
+
+    let summary = backup.wait().expect(0).json();
+    assert!(server.traffic.lock().unwrap().faults.is_empty());
+    assert_eq!(
+        figure(&summary, "bytes_uploaded"),
+        bytes_below(&server.folder().join("containers"))
+    );
+    server.run(&["restore", "latest", "--target", "out"]).ok();
+    tree::assert_same(sandbox.path("tree"), sandbox.path("out/tree"));
+
+    server.close();
+    let unreachable = server.run(&["snapshots"]).fails(1);
+    assert!(
+        unreachable.contains("s3://bucket/some/prefix") && unreachable.contains("refused"),
+        "{unreachable}"
+    );
+}
