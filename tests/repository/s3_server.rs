@@ -1,8 +1,9 @@
-//! The s3s-fs server on loopback, behind a relay that fails on request.
+//! Moto's S3 server on loopback, behind a relay that fails on request.
 
 use std::{
     collections::VecDeque,
-    env, fs, io,
+    env,
+    io::{self, Read, Write},
     path::{Path, PathBuf},
     process::Command,
     sync::{Arc, LazyLock, Mutex},
@@ -19,41 +20,24 @@ const ACCESS_KEY: &str = "tenprint-test";
 const SECRET_KEY: &str = "not-a-secret";
 const REFUSAL: &[u8] = b"HTTP/1.1 503 Slow Down\r\ncontent-length: 0\r\nconnection: close\r\n\r\n";
 
-/// From `PATH`, or else installed under `target/` once. As a dependency it would
-/// turn on features of the product's own, so that tests and builds shared nothing.
+const PACKAGES: [&str; 3] = ["moto[s3]==5.2.1", "flask==3.1.3", "flask-cors==6.0.2"];
+
+/// From `PATH`, or else installed under `target/` once.
 static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
-    let root = Path::new(env!("CARGO_TARGET_TMPDIR")).join("s3s-fs");
-    let installed = root.join("bin/s3s-fs");
+    let root = Path::new(env!("CARGO_TARGET_TMPDIR")).join("moto");
     let path = env::var_os("PATH").unwrap_or_default();
-    let mut places = env::split_paths(&path).map(|folder| folder.join("s3s-fs"));
-    if let Some(found) = places.find(|place| place.is_file()) {
-        return found;
-    }
-    if !installed.is_file() {
-        let mut cargo = Command::new(env!("CARGO"));
-        cargo.args([
-            "install",
-            "--locked",
-            "--debug",
-            "--features",
-            "binary",
-            "s3s-fs@0.14.1",
-        ]);
-        cargo
-            .arg("--root")
-            .arg(&root)
-            .arg("--target-dir")
-            .arg(root.join("build"));
-        let status = cargo
-            .env("CARGO_PROFILE_DEV_DEBUG", "false")
-            .status()
-            .unwrap();
-        assert!(
-            status.success(),
-            "cannot install the S3 server with {cargo:?}"
-        );
-    }
-    installed
+    let folders = env::split_paths(&path).chain([root.join("bin")]);
+    let mut places = folders.map(|folder| folder.join("moto_server"));
+    places.find(|place| place.is_file()).unwrap_or_else(|| {
+        let (mut make, mut install) = (Command::new("python3"), Command::new(root.join("bin/pip")));
+        make.args(["-m", "venv"]).arg(&root);
+        install.args(["install", "--quiet"]).args(PACKAGES);
+        for mut step in [make, install] {
+            let is_done = step.status().is_ok_and(|status| status.success());
+            assert!(is_done, "cannot install the S3 server: {step:?} failed");
+        }
+        root.join("bin/moto_server")
+    })
 });
 
 /// What befalls the next upload of a container.
@@ -83,13 +67,12 @@ pub struct S3Server {
 
 impl S3Server {
     pub fn new(sandbox: &Sandbox) -> Self {
-        fs::create_dir_all(sandbox.path("s3/bucket")).unwrap();
         let server_address = free_address();
         let (host, port) = server_address.split_once(':').unwrap();
         let process = Run::new(Command::new(&*PROGRAM))
             .args(["--host", host, "--port", port])
-            .args(["--access-key", ACCESS_KEY, "--secret-key", SECRET_KEY])
-            .arg(sandbox.path("s3"))
+            // Pages this short make the client follow nearly every listing.
+            .env("MOTO_S3_DEFAULT_MAX_KEYS", "1")
             .spawn();
         wait_until("the S3 server to listen", || {
             std::net::TcpStream::connect(&server_address).is_ok()
@@ -102,6 +85,7 @@ impl S3Server {
             relay: None,
             traffic: Arc::default(),
         };
+        server.request("PUT /bucket");
         server.open();
         server
     }
@@ -125,9 +109,30 @@ impl S3Server {
         self.relay = None;
     }
 
-    /// Where the repository's files lie on the server's disk.
-    pub fn folder(&self) -> PathBuf {
-        self.sandbox.path("s3/bucket/some/prefix")
+    /// The size of all containers, as the server lists them.
+    pub fn container_bytes(&self) -> u64 {
+        let listing = self.request("GET /bucket?prefix=some/prefix/containers/&max-keys=1000");
+        let sizes = listing.split("<Size>").skip(1);
+        sizes
+            .map(|rest| rest.split('<').next().unwrap().parse::<u64>().unwrap())
+            .sum()
+    }
+
+    /// Goes round the relay. The server wants a key's name, but checks no signature.
+    fn request(&self, line: &str) -> String {
+        let mut server = std::net::TcpStream::connect(&self.server_address).unwrap();
+        let key =
+            format!("AWS4-HMAC-SHA256 Credential={ACCESS_KEY}/20000101/us-east-1/s3/aws4_request");
+        let host = &self.server_address;
+        write!(
+            server,
+            "{line} HTTP/1.0\r\nhost: {host}\r\nauthorization: {key}\r\n\r\n"
+        )
+        .unwrap();
+        let mut answer = String::new();
+        server.read_to_string(&mut answer).unwrap();
+        assert_eq!(answer.split(' ').nth(1), Some("200"), "{answer}");
+        answer
     }
 
     /// A command on the repository. Its endpoint and keys are fixed, so it can reach nothing else.
