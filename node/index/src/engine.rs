@@ -25,7 +25,7 @@ pub struct Engine(pub(crate) Arc<Core>);
 pub struct EngineStats {
     /// Pages that index runs read from their files.
     pub page_loads: u64,
-    /// Other reads that lookups made: a block, a file's filter, or its fences.
+    /// Other reads that lookups made: a block or a stretch of them, a file's filter, or its fences.
     pub block_reads: u64,
     /// Index runs started.
     pub runs: u64,

@@ -43,7 +43,7 @@ pub(crate) struct Layer<T> {
 
 impl<T: Source> Layer<T> {
     /// Its parts in the order in which they take effect, each with whether it adds.
-    pub fn parts(&self) -> impl Iterator<Item = (&T, bool)> {
+    pub fn parts(&self) -> impl DoubleEndedIterator<Item = (&T, bool)> {
         let removed = self.removed.iter().map(|part| (part, false));
         removed.chain(self.added.iter().map(|part| (part, true)))
     }
@@ -84,7 +84,7 @@ pub(crate) struct Section<T> {
 }
 
 impl<T: Source> Section<T> {
-    pub fn parts(&self) -> impl Iterator<Item = (&T, bool)> {
+    pub fn parts(&self) -> impl DoubleEndedIterator<Item = (&T, bool)> {
         self.layers.iter().flat_map(|layer| layer.parts())
     }
 

@@ -26,15 +26,16 @@ pub(crate) struct Lookup {
     cached_only: bool,
     /// Have the kernel fetch what follows each sweep.
     reads_ahead: bool,
-    /// Blocks read in sweeps.
-    pub swept_blocks: u64,
-    /// Blocks read one by one. A file's filter and its fences count as one each.
-    pub single_blocks: u64,
+    /// Reads of many neighbouring blocks.
+    pub sweep_reads: u64,
+    /// Reads of one block, of a file's filter, or of its fences.
+    pub single_reads: u64,
     /// The filters of the last section, by file. The cache may have had no room for them.
     filters: Vec<(u64, Option<Arc<Filter>>)>,
     /// For each file, the positions of the keys that it may hold.
     candidates: Vec<Vec<u32>>,
     probes: Vec<Probe>,
+    settled: Vec<bool>,
     /// A block in the upper half, a key's position in the lower.
     wanted: Vec<u64>,
     buffer: Vec<Entry>,
@@ -81,15 +82,22 @@ impl Lookup {
     ) -> Result<bool> {
         self.choose_filters(section, keys.len())?;
         self.select_candidates(keys);
-        // Newer files come later, and so have the last word.
-        for (number, (file, adds)) in section.parts().enumerate() {
-            let found = |position: usize, value| answers[position] = adds.then_some(value);
-            let candidates = std::mem::take(&mut self.candidates[number]);
+        let mut settled = std::mem::take(&mut self.settled);
+        settled.clear();
+        settled.resize(keys.len(), false);
+        // The newest file that has a key settles it, whatever older files' filters say.
+        for (number, (file, adds)) in (0..self.filters.len()).rev().zip(section.parts().rev()) {
+            let mut candidates = std::mem::take(&mut self.candidates[number]);
+            candidates.retain(|&position| !settled[position as usize]);
+            let found = |position: usize, value| {
+                (answers[position], settled[position]) = (adds.then_some(value), true);
+            };
             if !candidates.is_empty() && !self.search_file(file, keys, &candidates, found)? {
                 return Ok(false);
             }
             self.candidates[number] = candidates;
         }
+        self.settled = settled;
         Ok(true)
     }
 
@@ -103,7 +111,7 @@ impl Lookup {
                 let spared_bytes = (keys * SEEK_BLOCKS * BLOCK_BYTES) as u64;
                 if spared_bytes >= file.summary.filter_bytes() || file.make_room(Part::Filter) {
                     filter = Some(file.load_filter()?);
-                    self.single_blocks += 1;
+                    self.single_reads += 1;
                 }
             }
             self.filters.push((file.id, filter));
@@ -145,7 +153,7 @@ impl Lookup {
         }
         if entries.is_none() && has_earned_the_cache(file, candidates.len()) {
             entries = file.load_entries()?;
-            self.swept_blocks += file.summary.blocks() as u64;
+            self.sweep_reads += file.summary.blocks().div_ceil(READ_BLOCKS) as u64;
         }
         match entries {
             Some(entries) => {
@@ -164,7 +172,7 @@ impl Lookup {
         candidates: &[u32],
         mut found: impl FnMut(usize, u64),
     ) -> Result<()> {
-        self.single_blocks += u64::from(file.cached::<Vec<Fence>>(Part::Fences).is_none());
+        self.single_reads += u64::from(file.cached::<Vec<Fence>>(Part::Fences).is_none());
         let fences = file.fences()?;
         self.locate(&fences, keys, candidates);
         let block = |wanted: &u64| (wanted >> 32) as usize;
@@ -177,8 +185,8 @@ impl Lookup {
             file.read_ahead(span.start..(span.end + span.len()).min(fences.len()))?;
         }
         let (reach, counter) = match sweeps {
-            true => (READ_BLOCKS, &mut self.swept_blocks),
-            false => (1, &mut self.single_blocks),
+            true => (READ_BLOCKS, &mut self.sweep_reads),
+            false => (1, &mut self.single_reads),
         };
         while let Some(first) = rest.first().map(block) {
             let served;
@@ -192,7 +200,7 @@ impl Lookup {
             self.buffer
                 .resize(length.max(self.buffer.len()), Entry::zeroed());
             file.read_unverified(first, &mut self.buffer[..length])?;
-            *counter += blocks.len() as u64;
+            *counter += 1;
             for group in served.chunk_by(same_block) {
                 let start = (block(&group[0]) - first) * BLOCK_ENTRIES;
                 let entries = &self.buffer[start..length.min(start + BLOCK_ENTRIES)];

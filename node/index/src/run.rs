@@ -148,11 +148,11 @@ impl IndexRun {
         streams.sort_by_key(|stream| Arc::as_ptr(&stream.sections));
         for group in streams.chunk_by_mut(|a, b| Arc::ptr_eq(&a.sections, &b.sections)) {
             let outcome = self.serve(group, Interval { start, end });
-            if std::mem::take(&mut self.lookup.swept_blocks) > 0 {
+            if std::mem::take(&mut self.lookup.sweep_reads) > 0 {
                 core.counters.page_loads.fetch_add(pages, Relaxed);
             }
-            let blocks = std::mem::take(&mut self.lookup.single_blocks);
-            core.counters.block_reads.fetch_add(blocks, Relaxed);
+            let reads = std::mem::take(&mut self.lookup.single_reads);
+            core.counters.block_reads.fetch_add(reads, Relaxed);
             for stream in group {
                 match &outcome {
                     Err(error) => stream.query.answer(Err(error.duplicate())),

@@ -174,12 +174,12 @@ impl State {
     pub fn read_answers(&self, keys: &[Fingerprint]) -> Result<Vec<Option<u64>>> {
         let (mut lookup, mut answers) = (Lookup::default(), vec![None; keys.len()]);
         lookup.search(&self.sections, keys, &mut answers)?;
-        let blocks = lookup.swept_blocks + lookup.single_blocks;
+        let reads = lookup.sweep_reads + lookup.single_reads;
         self.folder
             .core
             .counters
             .block_reads
-            .fetch_add(blocks, Relaxed);
+            .fetch_add(reads, Relaxed);
         self.find_in_tables(keys, |position, answer| answers[position] = answer);
         Ok(answers)
     }

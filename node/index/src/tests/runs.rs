@@ -131,6 +131,18 @@ fn sparse_batches_read_only_their_blocks_and_never_wait_for_a_run() {
 }
 
 #[test]
+fn fingerprints_in_a_newer_file_cost_no_reads_of_an_older_one() {
+    let (_root, engine, index, _) = paged();
+    let newer = random_entries(2, 4000);
+    insert(&index, &newer);
+    flush(&index, b"");
+    let before = engine.stats().block_reads;
+    index.apply(&Change::Insert(newer.into())).unwrap();
+    // Both filters, and the newer file's fences and entries.
+    assert_eq!(engine.stats().block_reads - before, 4);
+}
+
+#[test]
 fn new_fingerprints_are_inserted_with_almost_no_reads() {
     let (_root, engine, index, _) = paged();
     insert(&index, &random_entries(2, 1000));
