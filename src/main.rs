@@ -52,6 +52,10 @@ fn main() {
         exit::report(&error).now()
     }
     process::prepare();
+    #[cfg(feature = "node")]
+    if matches!(cli.command, commands::Command::Node(_)) {
+        process::use_one_heap();
+    }
     let runtime = match tokio::runtime::Runtime::new() {
         Ok(runtime) => runtime,
         Err(error) => {
