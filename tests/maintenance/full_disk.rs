@@ -47,7 +47,7 @@ fn frees_a_full_disk(run: impl Fn(&Site, &str) -> Run) {
     let site = Site::new();
     let repository = site.sandbox.path("repo");
     Run::new(Command::new("mount"))
-        .args(["-t", "tmpfs", "-o", "size=256M", "tmpfs"])
+        .args(["-t", "tmpfs", "-o", "size=48M", "tmpfs"])
         .arg(&repository)
         .ok();
     site.run("init --no-encryption").ok();
@@ -78,7 +78,7 @@ fn frees_a_full_disk(run: impl Fn(&Site, &str) -> Run) {
 
     // The reserve is back for the next time, and a backup does not eat it.
     fill();
-    site.file("more", data::bytes(3, 64 << 20));
+    site.file("more", data::bytes(3, SMALL));
     assert_says(&run(&site, "backup more").fails(1).to_lowercase(), "space");
     run(&site, "forget latest --prune").ok();
     assert_eq!(site.container_bytes(), 0);

@@ -45,7 +45,8 @@ impl Lease {
         failpoint::pause("commit-after-publish").await;
         match generation.check(repository).await {
             Err(Error::HandedOver) => {
-                repository.mark(TOMBSTONES, &name).await?;
+                // Should this fail, the rebuild has either buried the snapshot or taken it in whole.
+                repository.mark(TOMBSTONES, &name).await.ok();
                 return Err(Error::HandedOver);
             }
             outcome => outcome?,
