@@ -9,7 +9,7 @@ use std::{
 };
 
 use object_store::{
-    BackoffConfig, ObjectStore, RetryConfig,
+    BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig,
     aws::{AmazonS3Builder, AmazonS3ConfigKey},
     azure::MicrosoftAzureBuilder,
     gcp::GoogleCloudStorageBuilder,
@@ -63,6 +63,17 @@ impl Service {
         }
     }
 
+    /// How long one request may take. The store's own 30 s are too few to upload
+    /// several containers at once over a slow link.
+    fn timeout(self, patience: Duration) -> String {
+        let variable = match self {
+            Self::Amazon => "AWS_TIMEOUT",
+            Self::Google => "GOOGLE_TIMEOUT",
+            Self::Azure => "AZURE_TIMEOUT",
+        };
+        std::env::var(variable).unwrap_or_else(|_| format!("{}s", 5 * patience.as_secs()))
+    }
+
     fn connect(
         self,
         bucket: &str,
@@ -74,9 +85,12 @@ impl Service {
             reason = "ring is the one cryptography library that is linked"
         )]
         let _ = rustls::crypto::ring::default_provider().install_default();
+        let (key, timeout) = (ClientConfigKey::Timeout, self.timeout(retry.retry_timeout));
         Ok(match self {
             Self::Amazon => {
-                let mut builder = AmazonS3Builder::from_env().with_bucket_name(bucket);
+                let mut builder = AmazonS3Builder::from_env()
+                    .with_bucket_name(bucket)
+                    .with_config(AmazonS3ConfigKey::Client(key), timeout);
                 // Whoever spells out `http://` means it, and the store's own refusal says nothing useful.
                 let endpoint = (builder.get_config_value(&AmazonS3ConfigKey::S3Endpoint))
                     .or_else(|| builder.get_config_value(&AmazonS3ConfigKey::Endpoint));
@@ -86,11 +100,15 @@ impl Service {
                 Arc::new(builder.with_retry(retry).build()?)
             }
             Self::Google => {
-                let builder = GoogleCloudStorageBuilder::from_env().with_bucket_name(bucket);
+                let builder = GoogleCloudStorageBuilder::from_env()
+                    .with_bucket_name(bucket)
+                    .with_config(object_store::gcp::GoogleConfigKey::Client(key), timeout);
                 Arc::new(builder.with_retry(retry).build()?)
             }
             Self::Azure => {
-                let builder = MicrosoftAzureBuilder::from_env().with_container_name(bucket);
+                let builder = MicrosoftAzureBuilder::from_env()
+                    .with_container_name(bucket)
+                    .with_config(object_store::azure::AzureConfigKey::Client(key), timeout);
                 Arc::new(builder.with_retry(retry).build()?)
             }
         })

@@ -15,7 +15,6 @@ use std::{
 };
 
 use futures::TryStreamExt;
-use object_store::ObjectStore;
 use tenprint_client::{
     chunk::{Cut, Settings, Splitter},
     hash::Fingerprinter,
@@ -184,12 +183,6 @@ impl Repository {
     /// Whether its content is encrypted.
     pub fn is_encrypted(&self) -> bool {
         self.0.sealer.encrypts()
-    }
-
-    /// The object store, rooted at the repository.
-    #[doc(hidden)]
-    pub fn store(&self) -> &dyn ObjectStore {
-        &*self.0.store.objects
     }
 
     pub(crate) fn files(&self) -> &Store {

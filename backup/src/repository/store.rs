@@ -20,7 +20,7 @@ const IDENTIFYING_BYTES: usize = 64;
 
 /// The object store under a repository.
 pub(crate) struct Store {
-    pub(super) objects: Arc<dyn ObjectStore>,
+    objects: Arc<dyn ObjectStore>,
     pub(super) location: Location,
 }
 
