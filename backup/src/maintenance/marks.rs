@@ -233,7 +233,7 @@ pub(super) async fn load_root(repository: &Repository, id: SnapshotId) -> Result
 
 /// A reader whose caches suit listings, which are read once and in order.
 pub(super) fn modest_reader(repository: &Repository) -> ChunkReader {
-    ChunkReader::with_caches(repository, 8 << 20, 32 << 20)
+    ChunkReader::with_caches(repository, 4 << 20, 12 << 20)
 }
 
 /// Reads listings and recipes for a visitor, which runs on a thread that may block.
