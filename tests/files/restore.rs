@@ -100,12 +100,13 @@ fn without_root_all_content_comes_back_with_one_warning() {
     let site = Site::new();
     menagerie(&site);
     site.files("src/closed/first");
-    site.shell("ln src/closed/first src/later; chmod 0 src/closed");
+    site.shell("ln src/closed/first src/later; chmod 0 src/closed; chown 7 src/plain; chmod 6755 src/plain");
     site.backup("src");
     for _ in 0..2 {
         let warnings = site.unprivileged("restore latest --target out").ok().stderr;
         assert_eq!(warnings.lines().count(), 1, "{warnings}");
-        assert_contains(&warnings, &["owners", "devices"]);
+        assert_contains(&warnings, &["owners"]);
+        assert_eq!(warnings.contains("devices"), site.path("src/null").exists());
         assert_eq!(
             site.shell("rsync -nrlHAct -i --info=nonreg0 --exclude plain src/ out/src/"),
             ""
