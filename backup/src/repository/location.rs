@@ -129,10 +129,6 @@ impl Location {
         }
     }
 
-    pub(super) fn serves_suffix_ranges(&self) -> bool {
-        !matches!(self.0, Place::Cloud { service, .. } if service == Service::Azure)
-    }
-
     /// A store whose requests are tried again for as long as `patience`.
     pub(super) fn connect(&self, patience: Duration) -> Result<Arc<dyn ObjectStore>> {
         let failed = |cause| Error::store("open", self, cause);

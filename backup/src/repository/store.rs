@@ -4,9 +4,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
-use object_store::{
-    GetOptions, GetRange, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload, path::Path,
-};
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload, path::Path};
 
 use super::Location;
 use crate::{Error, Result, encoding::Malformed};
@@ -69,16 +67,7 @@ impl Store {
 
     /// The file's size, and its last `length` bytes or as many as it has.
     pub(crate) async fn read_tail(&self, path: &Path, length: u64) -> Result<(u64, Bytes)> {
-        if self.location.serves_suffix_ranges() {
-            let options = GetOptions::new().with_range(Some(GetRange::Suffix(length)));
-            let failed = |cause| self.failed("read", path, cause);
-            match self.objects.get_opts(path, options).await {
-                Ok(found) => return Ok((found.meta.size, found.bytes().await.map_err(failed)?)),
-                // Some stores refuse a suffix that is longer than the file.
-                Err(object_store::Error::Generic { .. }) => {}
-                Err(cause) => return Err(failed(cause)),
-            }
-        }
+        // Not a suffix range: Azure has none, and some S3 servers fail on one longer than the file.
         let size = self.size(path).await?;
         if size == 0 {
             return Ok((0, Bytes::new()));
