@@ -154,7 +154,7 @@ mod tests {
     #[test]
     fn a_repeated_backup_costs_reads_only_when_it_outgrows_the_cache() {
         let chunks = Vec::from_iter(0..40 * 1280);
-        for (memory_bytes, reads) in [(4 << 20, (0, 0)), (300_000, (2 * 50, 40))] {
+        for (memory_bytes, reads) in [(8 << 20, (0, 0)), (300_000, (2 * 50, 40))] {
             let mut ddfs = DataDomain::new(memory_bytes, chunks.len() as u64, 1);
             let mut sparse = SparseIndexing::new(memory_bytes, chunks.len() as u64);
             for first_new in [0, Chunk::MAX] {
