@@ -41,7 +41,7 @@ fn a_change_is_seen_though_size_and_mtime_stay() {
     site.assert_identical("src", "out/src");
 }
 
-/// ext2 with small inodes keeps whole seconds, so two writes really share a time stamp.
+/// ext2 with small inodes keeps whole seconds, and lets `debugfs` give two writes the same change time.
 #[test]
 fn a_change_in_the_same_clock_tick_is_seen() {
     let site = Site::new();
@@ -52,12 +52,14 @@ fn a_change_in_the_same_clock_tick_is_seen() {
     ) {
         return;
     }
-    // The change time is set back as well, which stands for a write in the same second.
+    // Both versions get a stamp whose second is not over when the first is read, however slow the machine.
     let script = r#"
-        mount -o loop disk src; printf old > src/file; "$0" "$@" >/dev/null
-        mtime=$(stat -c %Y src/file); ctime=$(stat -c %Z src/file); printf new > src/file; umount src
-        printf 'sif file mtime @%s\nsif file ctime @%s\n' $mtime $ctime | debugfs -w -f - disk >/dev/null 2>&1
-        mount -o loop disk src; test $(stat -c %Z src/file) = $ctime; "$0" "$@""#;
+        tick=@$(($(date +%s) + 3600))
+        for content in old new; do
+            mount -o loop disk src; printf $content > src/file; umount src
+            printf 'sif file mtime %s\nsif file ctime %s\n' $tick $tick | debugfs -w -f - disk >/dev/null 2>&1
+            mount -o loop disk src; test @$(stat -c %Z src/file) = $tick; "$0" "$@"; umount src
+        done"#;
     site.under(&["unshare", "-m", "sh", "-ec", script], "backup src/file")
         .ok();
     assert_eq!(site.tenprint("dump latest src/file").ok().stdout(), "new");
