@@ -99,7 +99,7 @@ fn wait_for_log(cluster: &TestCluster, line: &str) {
 #[test]
 fn certificates_are_replaced_only_when_asked() {
     let sandbox = sandbox();
-    let certs = || sandbox.run(["cluster", "certs", "--client", "a,b", "--json"]);
+    let certs = || sandbox.run(["cluster", "certs", "--client", "a,b"]);
     let read = |name| fs::read(sandbox.path("certs").join(name)).unwrap();
     assert_eq!(certs().json()[1]["folder"], "certs/client-b");
     let (authority, key) = (read("ca.key"), read("client-a/tls.key"));

@@ -28,7 +28,7 @@ fn flags_come_before_the_environment_and_that_before_the_file() {
         wait_until("the node to serve", || running.stderr().contains(address));
         sandbox.run(["cluster", "init", "--cluster", address]).ok();
         let status = sandbox
-            .run(["cluster", "status", "--json", "--cluster", address])
+            .run(["cluster", "status", "--cluster", address])
             .json();
         assert_eq!(status["nodes"][0]["zone"], "zoné");
         running.signal(Signal::TERM);

@@ -9,17 +9,11 @@ use std::{
 
 use futures::{StreamExt, stream};
 use rustix::process::{Resource, getrlimit, setrlimit};
-use tenprint_protocol::{
-    IndexClient,
-    certificates::Certificates,
-    limits,
-    transport::{Dialer, Link, Security, Service},
-};
+use tenprint_client::{Cluster, Dialer};
+use tenprint_protocol::{limits, transport::Service};
 use tenprint_testkit::{TestNode, data};
 
-use crate::{
-    http, http_address, metric, run_as, sandbox, secure_cluster, start_nodes, wait_for_metric,
-};
+use crate::{http, http_address, metric, sandbox, start_nodes, wait_for_metric};
 
 const MIB: usize = 1 << 20;
 
@@ -129,7 +123,9 @@ fn two_thousand_clients_are_served_among_silent_callers() {
     const CLIENTS: usize = 2000;
     allow_many_sockets();
     let sandbox = sandbox();
-    let cluster = secure_cluster(&sandbox, 1);
+    // In plain text, since so many TLS handshakes take a development build 40 s of CPU.
+    let cluster = start_nodes(&sandbox, 1, &[]);
+    cluster.run(["cluster", "init"]).ok();
     let node = &cluster.nodes[0];
     let before = peak_memory_bytes(node);
     let silent = |address: &str, count| {
@@ -141,24 +137,15 @@ fn two_thousand_clients_are_served_among_silent_callers() {
     );
     assert_eq!(http(node, "GET", "/healthz").0, 200);
 
-    let certificates = Certificates::load(&sandbox.path("certs/client")).unwrap();
-    let dialer = Dialer::new(Security::Tls(certificates));
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let connect = async |_| {
-        let link = Link::new(dialer.clone(), node.address.clone(), Service::Index);
-        let routes = |client: IndexClient, context| async move {
-            client.routes(context, "default".into(), true).await
-        };
-        link.call(limits::REQUEST_TIME, routes)
-            .await
-            .unwrap()
-            .unwrap();
-        link
+        let client = Cluster::new(cluster.addresses(), Dialer::tcp());
+        client.space("default").await.unwrap()
     };
-    let _links: Vec<_> =
+    let _spaces: Vec<_> =
         runtime.block_on(stream::iter(0..CLIENTS).map(connect).buffered(16).collect());
     assert!(metric(node, "connections{caller=\"client\"}").unwrap() >= CLIENTS as f64);
-    run_as(&cluster, "certs/client", "index dump").ok();
+    cluster.run(["index", "dump"]).ok();
     let grown = peak_memory_bytes(node) - before;
     println!(
         "{CLIENTS} clients and the silent callers took {} MiB",

@@ -258,7 +258,7 @@ fn scene(sandbox: &Sandbox) -> (TestCluster, String, Vec<(Role, IndexRequest)>) 
     let (cluster, entries) = (secure_cluster(sandbox, 1), data::entries(1, 1));
     let insert = run_as(&cluster, "certs/client", "index insert -");
     insert.stdin(data::lines(&entries)).ok();
-    let status = run_as(&cluster, "certs/client", "cluster status --json").json();
+    let status = run_as(&cluster, "certs/client", "cluster status").json();
     let status: ClusterStatus = serde_json::from_value(status).unwrap();
     let range = status
         .ranges
