@@ -123,7 +123,7 @@ fn two_thousand_clients_are_served_among_silent_callers() {
     const CLIENTS: usize = 2000;
     allow_many_sockets();
     let sandbox = sandbox();
-    // In plain text, since so many TLS handshakes take a development build 40 s of CPU.
+    // In plain text, since so many TLS handshakes take 40 s of CPU.
     let cluster = start_nodes(&sandbox, 1, &[]);
     cluster.run(["cluster", "init"]).ok();
     let node = &cluster.nodes[0];
