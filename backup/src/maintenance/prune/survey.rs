@@ -155,9 +155,12 @@ impl Survey {
             }
             usage.insert(id, weighed);
         }
-        // A stalled prune may delete the source at any moment, so the target must stay as it is.
-        for (_, target) in self.interrupted() {
-            usage.remove(&target);
+        // A stalled prune may delete the source at any moment, so while anything names
+        // that, the target must stay as it is.
+        for (source, target) in self.interrupted() {
+            if self.is_touched(source) {
+                usage.remove(&target);
+            }
         }
         Ok(usage)
     }
