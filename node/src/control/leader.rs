@@ -244,9 +244,6 @@ impl Office {
         let Some(mut state) = self.recognise(report.node, &report.identity).await? else {
             return Ok(Response::Removed);
         };
-        if self.with_heard(|heard| heard.take_in(&report)) {
-            self.host.leader.wake.notify_one();
-        }
         let descriptors = report
             .replicas
             .iter()
@@ -258,6 +255,10 @@ impl Office {
             .collect();
         if !news.is_empty() {
             state = self.commit(Command::Describe(news)).await?;
+        }
+        // Only now, or the cluster could look settled while its map lacks a split.
+        if self.with_heard(|heard| heard.take_in(&report)) {
+            self.host.leader.wake.notify_one();
         }
         let held = report
             .replicas
