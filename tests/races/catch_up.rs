@@ -2,8 +2,8 @@ use tenprint_testkit::wait_until;
 
 use crate::{RANGE, Scene};
 
-#[test]
-fn a_replica_behind_the_purged_log_skips_the_split_and_gets_both_halves_as_raft_snapshots() {
+/// A cluster that has split while the node at the returned place was down.
+fn split_without_one_node() -> (Scene, usize) {
     let mut scene = Scene::new(3);
     let away = scene.follower();
     scene.cluster.nodes[away].kill();
@@ -14,6 +14,12 @@ fn a_replica_behind_the_purged_log_skips_the_split_and_gets_both_halves_as_raft_
     // A split flushes, and the log is purged behind the flush.
     scene.cluster.run(["cluster", "split", "1"]).ok();
     scene.insert(100);
+    (scene, away)
+}
+
+#[test]
+fn a_replica_behind_the_purged_log_skips_the_split_and_gets_both_halves_as_raft_snapshots() {
+    let (mut scene, away) = split_without_one_node();
 
     let node = &mut scene.cluster.nodes[away];
     // Applying the split would stop the node here for good.
@@ -52,15 +58,7 @@ fn a_childs_raft_snapshot_waits_for_the_parent_to_split() {
 
 #[test]
 fn a_node_that_skipped_the_split_can_elect_the_childs_leader() {
-    let mut scene = Scene::new(3);
-    let away = scene.follower();
-    scene.cluster.nodes[away].kill();
-    scene.insert(20_000);
-    scene
-        .cluster
-        .wait_for_status("the node to be missed", |status| !status.healthy);
-    scene.cluster.run(["cluster", "split", "1"]).ok();
-    scene.insert(100);
+    let (mut scene, away) = split_without_one_node();
 
     // Of the two nodes left, one has never heard of the child, and the other does not lead it.
     let child = scene.cluster.status().ranges[1].id;
