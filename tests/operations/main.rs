@@ -4,7 +4,6 @@ mod certificates;
 mod config;
 mod hostile;
 mod monitoring;
-mod releases;
 mod roles;
 
 use std::{
