@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
-use tenprint_coordinator::ReplicaId;
+use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::{NodeId, Refusal};
 
 use super::{Replica, Role};
@@ -118,9 +118,11 @@ impl Replica {
 
     async fn campaign_eagerly(&self, started: Instant) {
         // Once the term has moved, an election is under way, and a second would only restart it.
-        let term = self.role().ballot.term;
+        // The stored vote says where it began: a new group's role shows term 0 for a moment.
+        let stored = self.log.vote().map_or(0, |vote| vote.term);
+        let term = stored.max(Version::FIRST.term());
         while started.elapsed() < LEADER_SILENCE
-            && self.role().ballot.term == term
+            && self.role().ballot.term <= term
             && !self.election.has_live_leader()
         {
             let _ = self.raft.trigger().elect(true).await;
