@@ -15,14 +15,25 @@ const RECEIVER_SILENCE_MS: u64 = 30_000;
 impl Model {
     pub fn cancel_stranded_moves(&mut self, state: &ClusterState, observed: &Observed) {
         for (&range, running) in &state.moves {
-            let Some(to) = running.to else { continue };
-            let seen = observed.nodes.get(&to);
-            if observed.node_state(state, to) == NodeState::Dead
-                || observed.damaged.contains(&(range, to))
-                || seen.is_some_and(|node| {
-                    node.silent_ms >= RECEIVER_SILENCE_MS || node.load.disk_full
-                })
-            {
+            let is_unfit = |node| {
+                observed.node_state(state, node) == NodeState::Dead
+                    || observed.damaged.contains(&(range, node))
+                    || observed.nodes.get(&node).is_some_and(|seen| {
+                        seen.silent_ms >= RECEIVER_SILENCE_MS || seen.load.disk_full
+                    })
+            };
+            // A move that was cancelled too late takes its old replica back, which may be gone too.
+            let is_voter = |node| {
+                state
+                    .range(range)
+                    .is_ok_and(|record| record.descriptor.nodes().any(|voter| voter == node))
+            };
+            let returning = running
+                .voters
+                .iter()
+                .copied()
+                .filter(|&node| !is_voter(node));
+            if returning.chain(running.to).any(is_unfit) {
                 self.actions.push(Action::CancelMove(range));
             }
         }
@@ -166,5 +177,42 @@ impl Model {
         let range = &self.ranges[range];
         let is_up = |&voter: &usize| self.nodes[voter].state == NodeState::Up;
         range.is_idle && range.damaged.is_none() && range.voters.iter().all(is_up)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tenprint_protocol::{NodeId, RangeId};
+
+    use super::*;
+    use crate::{Command, NodeObservation, ReplicaId, Version, plan, state::tests::cluster};
+
+    #[test]
+    fn a_move_cancelled_too_late_does_not_wait_for_its_dead_source() {
+        let (mut state, range, from, to) = (cluster(), RangeId(1), NodeId(1), NodeId(4));
+        let start = Command::StartMove {
+            range,
+            from: Some(from),
+            to: Some(to),
+            pin: false,
+        };
+        state.apply(start).unwrap();
+        state.apply(Command::CancelMove(range)).unwrap();
+        let mut moved = state.ranges[&range].descriptor.clone();
+        moved.version = Version::new(2, 9);
+        moved.voters = [2, 3, 4].map(ReplicaId::from).into();
+        state.apply(Command::Describe(vec![moved.clone()])).unwrap();
+
+        let mut observed = Observed::default();
+        observed
+            .nodes
+            .extend((1..=4).map(|node| (NodeId(node), NodeObservation::default())));
+        assert!(!plan(&state, &observed).contains(&Action::CancelMove(range)));
+        observed.nodes.get_mut(&from).unwrap().silent_ms = state.settings.dead_after_ms;
+        assert!(plan(&state, &observed).contains(&Action::CancelMove(range)));
+
+        state.apply(Command::CancelMove(range)).unwrap();
+        state.apply(Command::FinishMove(moved)).unwrap();
+        assert!(state.moves.is_empty());
     }
 }
