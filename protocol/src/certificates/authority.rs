@@ -10,13 +10,15 @@ use std::{
 
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose,
+    KeyUsagePurpose, SignatureAlgorithm,
 };
 use x509_parser::parse_x509_certificate;
 
 use super::{CHAIN_FILE, CertificateError, KEY_FILE, Role, TRUSTED_FILE, folder};
 
 const SIGNING_KEY_FILE: &str = "ca.key";
+/// rcgen's default, P-384, makes a handshake many times as costly.
+const KEY_ALGORITHM: &SignatureAlgorithm = &rcgen::PKCS_ECDSA_P256_SHA256;
 const LIFE: Duration = Duration::from_secs(20 * 365 * 86_400);
 /// Certificates are valid from this long before they are made, for clocks that run behind.
 const BACKDATING: Duration = Duration::from_secs(86_400);
@@ -88,7 +90,7 @@ impl Authority {
         if role == Role::Node {
             (params.extended_key_usages).push(ExtendedKeyUsagePurpose::ServerAuth);
         }
-        let key = KeyPair::generate().map_err(failed)?;
+        let key = KeyPair::generate_for(KEY_ALGORITHM).map_err(failed)?;
         let certificate = params.signed_by(&key, &self.issuer).map_err(failed)?;
         write(&folder, TRUSTED_FILE, &self.trusted)?;
         write(&folder, KEY_FILE, key.serialize_pem().as_bytes())?;
@@ -104,7 +106,7 @@ fn create(folder: &Path) -> Result<(), CertificateError> {
     let mut params = params(&[], &name, SystemTime::now() + LIFE).map_err(failed)?;
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-    let key = KeyPair::generate().map_err(failed)?;
+    let key = KeyPair::generate_for(KEY_ALGORITHM).map_err(failed)?;
     let certificate = params.self_signed(&key).map_err(failed)?;
     write(folder, SIGNING_KEY_FILE, key.serialize_pem().as_bytes())?;
     write(folder, TRUSTED_FILE, certificate.pem().as_bytes())

@@ -62,6 +62,15 @@ fn keys_are_private_and_never_quoted() {
 }
 
 #[test]
+fn keys_are_on_the_curve_with_cheap_handshakes() {
+    let (folder, _, node) = authority_with_a_node();
+    for file in [node.join(KEY_FILE), folder.path().join("ca.key")] {
+        let key = rcgen::KeyPair::from_pem(&fs::read_to_string(file).unwrap()).unwrap();
+        assert_eq!(key.algorithm(), &rcgen::PKCS_ECDSA_P256_SHA256);
+    }
+}
+
+#[test]
 fn files_may_have_a_byte_order_mark_and_crlf() {
     let (_folder, _, node) = authority_with_a_node();
     for file in [TRUSTED_FILE, CHAIN_FILE, KEY_FILE].map(|name| node.join(name)) {
