@@ -1,7 +1,6 @@
 # From the root of the checkout:
 #   docker build -f deploy/Dockerfile -t tenprint .
 # Both bases must be Debian 12, since the binary links its RocksDB.
-# This file has not been built yet; `make deploy-test` is written to build it.
 ARG BUILD_IMAGE=rust:1.95-bookworm
 ARG RUNTIME_IMAGE=debian:bookworm-slim
 

@@ -2,7 +2,6 @@
 #   docker compose up -d
 #   docker compose run --rm admin cluster init
 # The status page is then at http://127.0.0.1:7481/.
-# This file has not been run yet; `make deploy-test` is written to run it.
 
 x-hardened: &hardened
   image: ${TENPRINT_IMAGE:-tenprint}
