@@ -26,6 +26,7 @@ deploy-test: $(BUILT)
 
 lint: setup
 	scripts/check-licences
+	scripts/check-client-only
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	cargo clippy --no-default-features --locked -- -D warnings
