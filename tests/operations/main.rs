@@ -4,6 +4,7 @@ mod certificates;
 mod config;
 mod hostile;
 mod monitoring;
+mod releases;
 mod roles;
 
 use std::{
