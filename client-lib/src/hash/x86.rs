@@ -25,9 +25,9 @@ pub(super) fn avx2() -> Option<Kernel<8>> {
     is_x86_feature_detected!("avx2").then(|| Kernel {
         // SAFETY: the feature that it is compiled for was detected above.
         compress: |states, blocks| unsafe { narrow::compress(states, blocks) },
-        // Eight lanes gain nothing on SHA extensions, so there it is never chosen.
+        // SHA extensions do the work of about four lanes.
         least_busy: if is_x86_feature_detected!("sha") {
-            usize::MAX
+            5
         } else {
             3
         },
