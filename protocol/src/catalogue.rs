@@ -3,9 +3,9 @@
 //! The coordinator knows a repository by the name of its space, and holds only
 //! ids and times for it. Every request is safe to repeat.
 
-use std::{collections::BTreeSet, fmt, ops::Range, str::FromStr};
+use std::{collections::BTreeSet, fmt, ops::Range};
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 use crate::{Fence, LeaseId};
 
@@ -16,54 +16,13 @@ pub const REPOSITORY_SPACE_PREFIX: &str = "repository/";
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SnapshotId(pub [u8; 16]);
 
-impl fmt::Display for SnapshotId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&hex::encode(self.0))
-    }
-}
-
-impl fmt::Debug for SnapshotId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
 /// The text was not 32 hexadecimal digits.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("a snapshot id is 32 hexadecimal digits")]
 #[non_exhaustive]
 pub struct ParseSnapshotIdError;
 
-impl FromStr for SnapshotId {
-    type Err = ParseSnapshotIdError;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let mut bytes = [0; 16];
-        hex::decode_to_slice(text, &mut bytes).map_err(|_| ParseSnapshotIdError)?;
-        Ok(Self(bytes))
-    }
-}
-
-impl Serialize for SnapshotId {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        if serializer.is_human_readable() {
-            serializer.collect_str(self)
-        } else {
-            self.0.serialize(serializer)
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for SnapshotId {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        if deserializer.is_human_readable() {
-            let text = String::deserialize(deserializer)?;
-            text.parse().map_err(serde::de::Error::custom)
-        } else {
-            Deserialize::deserialize(deserializer).map(Self)
-        }
-    }
-}
+crate::text::in_hex!(SnapshotId, 16, ParseSnapshotIdError);
 
 /// What a lease is for. Of prune, check and rebuild, a repository has one at a time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
