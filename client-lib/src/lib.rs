@@ -3,7 +3,11 @@
 //! A [`Cluster`] opens a [`Space`], which answers for batches of fingerprints
 //! whether anyone has stored them, and where. The `deduplicate` example is a
 //! small backup client to start from.
+//!
+//! All that this documentation shows stays in later versions. Hidden items serve
+//! the `tenprint` binary, and may change.
 
+#[doc(hidden)]
 pub mod analyze;
 pub mod chunk;
 pub mod hash;

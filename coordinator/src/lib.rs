@@ -7,6 +7,9 @@
 //!
 //! Ranges are the truth about themselves. The range map only follows the
 //! [`Descriptor`]s that their leaders report.
+//!
+//! This crate is a part of the `tenprint` binary, and its Rust interface may change.
+//! Other programs use `tenprint-client`.
 
 mod catalogue;
 mod descriptor;

@@ -16,6 +16,9 @@
 //!
 //! The coordinator is one more group, range 0, whose index stays empty. The
 //! embedded default is this same node with one voter and no socket.
+//!
+//! This crate is a part of the `tenprint` binary, and its Rust interface may change.
+//! Other programs use `tenprint-client`.
 
 mod access;
 mod control;

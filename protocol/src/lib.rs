@@ -7,6 +7,9 @@
 //! Messages are bincode, so the order of fields, variants and methods is the
 //! wire format: append, never reorder. What nodes say among themselves is
 //! private to `tenprint-node`.
+//!
+//! The wire format is stable. Of the Rust interface, only what `tenprint-client`
+//! exports again is.
 
 pub mod admin;
 mod answers;

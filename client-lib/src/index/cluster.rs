@@ -131,6 +131,7 @@ impl Cluster {
 
     /// Works on a repository's leases and snapshot catalogue. After a time-out
     /// the request is sent again.
+    #[doc(hidden)]
     pub async fn catalogue(
         &self,
         request: CatalogueRequest,
@@ -143,6 +144,7 @@ impl Cluster {
     }
 
     /// Manages the cluster. A split whose outcome is unknown is not sent again.
+    #[doc(hidden)]
     pub async fn admin(&self, request: AdminRequest) -> Result<AdminReply, IndexError> {
         let manner = match request {
             AdminRequest::Status => Manner::Read,

@@ -26,6 +26,9 @@
 //! assert_eq!(index.view().scan(Fingerprint::MIN, 10)?, [entry]);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! This crate is a part of the `tenprint` binary, and its Rust interface may change.
+//! Other programs use `tenprint-client`.
 
 mod cache;
 mod checkpoint;

@@ -76,6 +76,7 @@ impl Certificates {
     }
 
     /// Refuses a certificate with a lesser role, or that `ca.crt` does not vouch for now.
+    #[doc(hidden)]
     pub fn check(&self, role: Role) -> Result<(), CertificateError> {
         self.current().check(&self.0.folder, role)
     }

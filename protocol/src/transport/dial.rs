@@ -50,6 +50,7 @@ impl Dialer {
     /// loopback address too. Proxies and firewalls can then tell apart the
     /// callers on one machine.
     #[must_use]
+    #[doc(hidden)]
     pub fn with_loopback_source(mut self, source: IpAddr) -> Self {
         if let Way::Tcp(_, from) = &mut self.0 {
             *from = Some(source).filter(|source| source.is_ipv4() && source.is_loopback());
@@ -58,6 +59,7 @@ impl Dialer {
     }
 
     /// Connects to `service` at `address`, which is `HOST:PORT`.
+    #[doc(hidden)]
     pub async fn dial(
         &self,
         address: &str,

@@ -21,6 +21,7 @@ pub enum Security {
 
 impl Security {
     /// Resolves `HOST:PORT` to those of its addresses that may be used, of which there is at least one.
+    #[doc(hidden)]
     pub async fn resolve(&self, address: &str) -> Result<Vec<SocketAddr>, TransportError> {
         let mut found = Vec::from_iter(tokio::net::lookup_host(address).await?);
         if found.is_empty() {
