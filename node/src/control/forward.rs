@@ -14,7 +14,7 @@ use tenprint_protocol::{
     check_name, limits,
 };
 
-use super::{Request, Response, init, leader, messages::mismatch, recover};
+use super::{Request, Response, init, leader, messages::mismatch, recover, routing};
 use crate::{error::unavailable, host::Host, peer::Lane};
 
 const SEARCH_TIME: Duration = Duration::from_secs(2);
@@ -140,7 +140,7 @@ pub(crate) async fn routes(
         Ok(_) => Err(mismatch()),
         Err(refusal) if refusal.is_passing() => {
             let remembered = host.contact.routes.lock().get(&space).cloned();
-            leader::routes_from_replica(host, &space)
+            routing::routes_from_replica(host, &space)
                 .or(remembered)
                 .ok_or(refusal)
         }

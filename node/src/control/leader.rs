@@ -1,24 +1,22 @@
 //! Answering requests as the coordinator's leader.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
 use tenprint_coordinator::{
-    ClusterState, Command, Descriptor, NodeIdentity, NodeLoad, NodeObservation, NodeRecord,
-    Observed, RangeObservation, ReplicaId, SILENT_AFTER_MS, Standing, place,
+    ClusterState, Command, NodeIdentity, NodeRecord, Observed, Standing, place,
 };
-use tenprint_protocol::{
-    ClusterId, NodeId, RangeId, RangeRef, Refusal, Route, SpaceRoutes, admin::AdminReply,
-};
+use tenprint_protocol::{NodeId, RangeId, Refusal, SpaceRoutes, admin::AdminReply};
 use tokio::sync::Notify;
 
 use super::{
     Request, Response, admin,
+    heard::Heard,
     messages::{Report, mismatch},
+    routing::space_routes,
 };
 use crate::{
     error::unavailable,
@@ -39,23 +37,6 @@ pub(crate) struct Leader {
     heard: Mutex<Option<Heard>>,
     /// The state has changed, and the executor should look at it now.
     pub(super) wake: Notify,
-}
-
-#[derive(Debug)]
-struct Heard {
-    term: u64,
-    since: Instant,
-    nodes: BTreeMap<NodeId, HeardNode>,
-    /// With the term of the leader that said so.
-    ranges: BTreeMap<RangeId, (u64, RangeObservation)>,
-}
-
-#[derive(Debug)]
-struct HeardNode {
-    at: Instant,
-    load: NodeLoad,
-    damaged: Vec<(RangeId, ReplicaId)>,
-    leads: BTreeSet<RangeId>,
 }
 
 /// This node as the coordinator's leader, in one term.
@@ -107,67 +88,16 @@ impl Office {
     fn with_heard<T>(&self, look: impl FnOnce(&mut Heard) -> T) -> T {
         let mut heard = self.host.leader.heard.lock();
         heard.take_if(|heard| heard.term < self.term);
-        let fresh = || Heard {
-            term: self.term,
-            since: Instant::now(),
-            nodes: BTreeMap::new(),
-            ranges: BTreeMap::new(),
-        };
-        look(heard.get_or_insert_with(fresh))
+        look(heard.get_or_insert_with(|| Heard::new(self.term)))
     }
 
     /// Whether every node has reported in this term, or has had the time to.
     pub fn has_heard_enough(&self, state: &ClusterState) -> bool {
-        let mut expected = state
-            .nodes
-            .iter()
-            .filter(|(_, node)| matches!(node.standing, Standing::Active | Standing::Draining));
-        self.with_heard(|heard| {
-            milliseconds_since(heard.since) >= SILENT_AFTER_MS
-                || expected.all(|(id, _)| heard.nodes.contains_key(id))
-        })
+        self.with_heard(|heard| heard.is_enough(state))
     }
 
     pub fn observed(&self, state: &ClusterState) -> Observed {
-        self.with_heard(|heard| {
-            let mut observed = Observed::default();
-            for &id in state.nodes.keys() {
-                let node = heard.nodes.get(&id);
-                let silent_ms = milliseconds_since(node.map_or(heard.since, |node| node.at));
-                observed.nodes.insert(
-                    id,
-                    NodeObservation {
-                        silent_ms,
-                        load: node.map(|node| node.load.clone()).unwrap_or_default(),
-                    },
-                );
-                let is_member = |&&(range, replica): &&(RangeId, ReplicaId)| {
-                    state
-                        .range(range)
-                        .is_ok_and(|record| !record.descriptor.has_removed(replica))
-                };
-                observed.damaged.extend(
-                    node.iter()
-                        .flat_map(|node| &node.damaged)
-                        .filter(is_member)
-                        .map(|&(range, _)| (range, id)),
-                );
-            }
-            observed.ranges = heard
-                .ranges
-                .iter()
-                .map(|(&range, &(_, seen))| {
-                    (
-                        range,
-                        RangeObservation {
-                            leader: heard.leader(range),
-                            ..seen
-                        },
-                    )
-                })
-                .collect();
-            observed
-        })
+        self.with_heard(|heard| heard.observed(state))
     }
 
     /// The node that lately reported leading the range.
@@ -189,13 +119,7 @@ impl Office {
         let state = self.commit(Command::Join(identity.clone())).await?;
         let node = state.node_with_token(identity.token).ok_or_else(mismatch)?;
         tracing::info!("node {node} has joined from {}", identity.address);
-        let newcomer = || HeardNode {
-            at: Instant::now(),
-            load: NodeLoad::default(),
-            damaged: Vec::new(),
-            leads: BTreeSet::new(),
-        };
-        self.with_heard(|heard| _ = heard.nodes.entry(node).or_insert_with(newcomer));
+        self.with_heard(|heard| heard.welcome(node));
         self.host.peers.directory.write().learn(node, &identity);
         Ok(Response::Joined(
             Member {
@@ -311,60 +235,6 @@ impl Office {
     }
 }
 
-impl Heard {
-    /// Says whether a range has a new leader.
-    fn take_in(&mut self, report: &Report) -> bool {
-        let (mut leads, mut is_news) = (BTreeSet::new(), false);
-        for (range, led) in report
-            .replicas
-            .iter()
-            .filter_map(|replica| Some((replica.range, replica.led.as_ref()?)))
-        {
-            leads.insert(range);
-            let known = self.ranges.get(&range).map(|&(term, _)| term);
-            is_news |= known < Some(led.term);
-            if known <= Some(led.term) {
-                let seen = RangeObservation {
-                    leader: Some(report.node),
-                    entries: led.entries,
-                    pages: led.pages,
-                };
-                self.ranges.insert(range, (led.term, seen));
-            }
-        }
-        let damaged = report
-            .replicas
-            .iter()
-            .filter(|replica| replica.damaged)
-            .map(|replica| (replica.range, replica.id));
-        self.nodes.insert(
-            report.node,
-            HeardNode {
-                at: Instant::now(),
-                load: report.load.clone(),
-                damaged: damaged.collect(),
-                leads,
-            },
-        );
-        is_news
-    }
-
-    fn leader(&self, range: RangeId) -> Option<NodeId> {
-        let still_leads = |node: &HeardNode| {
-            node.leads.contains(&range) && milliseconds_since(node.at) < SILENT_AFTER_MS
-        };
-        self.ranges
-            .get(&range)?
-            .1
-            .leader
-            .filter(|leader| self.nodes.get(leader).is_some_and(still_leads))
-    }
-}
-
-fn milliseconds_since(instant: Instant) -> u64 {
-    instant.elapsed().as_millis() as u64
-}
-
 /// Answers a request if this node leads the coordinator.
 pub(crate) async fn answer(host: &Arc<Host>, request: Request) -> Result<Response, Refusal> {
     let office = Office::enter(host)?;
@@ -394,66 +264,5 @@ pub(crate) async fn answer(host: &Arc<Host>, request: Request) -> Result<Respons
             .commit(Command::Recover { lost, empty })
             .await
             .map(|_| Response::Admin(AdminReply::Done)),
-    }
-}
-
-/// Routes from this node's own replica of the coordinator, which may be behind.
-pub(super) fn routes_from_replica(host: &Host, name: &str) -> Option<SpaceRoutes> {
-    let state = host
-        .registry
-        .running(RangeId::COORDINATOR)
-        .ok()?
-        .machine
-        .summary()
-        .cluster
-        .clone()?;
-    space_routes(host, &state, name, |_| None).ok()
-}
-
-fn space_routes(
-    host: &Host,
-    state: &ClusterState,
-    name: &str,
-    leader: impl Fn(RangeId) -> Option<NodeId>,
-) -> Result<SpaceRoutes, Refusal> {
-    let space = *state
-        .spaces
-        .get(name)
-        .ok_or_else(|| Refusal::NoSuchSpace(name.into()))?;
-    let ranges = state
-        .ranges_of(space)
-        .ok_or_else(|| unavailable("the range map is being put together again"))?;
-    let address = |node| {
-        host.peers
-            .address(node)
-            .or_else(|| Some(state.nodes.get(&node)?.identity.address.clone()))
-    };
-    let routes = ranges
-        .into_iter()
-        .map(|range| route(state.id, range, leader(range.id), address));
-    Ok(SpaceRoutes {
-        space,
-        routes: routes.collect(),
-    })
-}
-
-/// The route to a range, with its likely leader first.
-pub(crate) fn route(
-    cluster: ClusterId,
-    range: &Descriptor,
-    leader: Option<NodeId>,
-    address: impl Fn(NodeId) -> Option<String>,
-) -> Route {
-    let nodes = leader
-        .into_iter()
-        .chain(range.nodes().filter(|&node| Some(node) != leader));
-    Route {
-        range: RangeRef {
-            cluster,
-            id: range.id,
-            epoch: range.epoch,
-        },
-        interval: range.interval,
-        addresses: nodes.filter_map(address).collect(),
     }
 }

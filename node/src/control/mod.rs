@@ -7,15 +7,18 @@
 mod admin;
 mod executor;
 mod forward;
+mod heard;
 mod init;
 mod join;
 mod leader;
 mod messages;
 mod recover;
 mod report;
+mod routing;
 
 pub(crate) use executor::lead;
 pub(crate) use forward::{Contact, admin, catalogue, routes};
 pub(crate) use join::{Joining, belong, found, resume};
-pub(crate) use leader::{Leader, answer, route};
+pub(crate) use leader::{Leader, answer};
 pub(crate) use messages::{Request, Response};
+pub(crate) use routing::route;
