@@ -11,11 +11,12 @@ use tenprint_protocol::{Change, Fingerprint, limits};
 use crate::{
     folder::{self, FolderId},
     machine::Home,
+    raft::Edit,
 };
 
 #[derive(Clone, Copy)]
 pub(crate) enum Bug {
-    /// Log writes are acknowledged before they are on the disk.
+    /// Log entries are acknowledged before they are on the disk.
     NoFsync,
     /// A replica that takes itself for the leader answers reads unchecked.
     NoReadIndex,
@@ -33,6 +34,12 @@ impl Bug {
         cfg!(feature = "planted-bugs")
             && env::var_os("TENPRINT_PLANTED_BUG").is_some_and(|planted| planted == name)
     }
+}
+
+/// Only appends go unsynced. A node that lost its identity and votes too would not come
+/// back at all, which anyone would notice.
+pub(crate) fn skips_fsync(edits: &[Edit]) -> bool {
+    Bug::NoFsync.is_planted() && edits.iter().all(|edit| matches!(edit, Edit::PutEntry(..)))
 }
 
 /// Loses the entries from `at` on that the last checkpoint does not have.

@@ -1,0 +1,252 @@
+//! The node's one RocksDB: its options, its durable writes, and what it does on a full disk.
+
+use std::{
+    fs, io,
+    path::PathBuf,
+    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    thread,
+    time::Duration,
+};
+
+use parking_lot::RwLock;
+use rocksdb::{
+    BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode, LogLevel, Options, WriteBatch,
+    WriteOptions,
+};
+use serde::Serialize;
+use tokio::sync::watch;
+
+use super::{LogEntry, to_stored, watermark::Watermark};
+use crate::{folder::DataFolder, planted};
+
+/// A write this large skips RocksDB's own log, and is flushed at once. It would be
+/// flushed soon anyway, so it reaches the disk once instead of twice.
+const DIRECT_BYTES: usize = 2 << 20;
+const FULL_DISK_RETRY: Duration = Duration::from_millis(250);
+
+/// One change. The edits of one write are atomic.
+pub(crate) enum Edit {
+    Put(Vec<u8>, Vec<u8>),
+    /// Encoded on the writer's thread, since it may be megabytes.
+    PutEntry(Vec<u8>, LogEntry),
+    /// From the first key up to, but without, the second.
+    DeleteRange(Vec<u8>, Vec<u8>),
+}
+
+impl Edit {
+    pub fn put(key: impl Into<Vec<u8>>, value: &impl Serialize) -> io::Result<Self> {
+        Ok(Self::Put(key.into(), to_stored(value)?))
+    }
+
+    pub(super) fn size_bytes(&self) -> usize {
+        match self {
+            Self::Put(_, value) => value.len(),
+            Self::PutEntry(_, entry) => entry.size_bytes(),
+            Self::DeleteRange(..) => 0,
+        }
+    }
+}
+
+pub(super) struct Database {
+    /// `None` once closed, and while it cannot be reopened for lack of room.
+    open: RwLock<Option<DB>>,
+    options: Options,
+    path: PathBuf,
+    reserve: PathBuf,
+    watermark: Watermark,
+    stalled: AtomicBool,
+    closing: AtomicBool,
+    unreclaimed_bytes: AtomicUsize,
+    failure: watch::Sender<Option<String>>,
+}
+
+impl Database {
+    pub fn open(folder: &DataFolder, memory_bytes: u64) -> io::Result<Self> {
+        let database = Self {
+            open: RwLock::new(None),
+            options: options(memory_bytes),
+            path: folder.logs(),
+            reserve: folder.reserve(),
+            watermark: Watermark::open(&folder.watermark())?,
+            stalled: AtomicBool::new(false),
+            closing: AtomicBool::new(false),
+            unreclaimed_bytes: AtomicUsize::new(0),
+            failure: watch::Sender::new(None),
+        };
+        match database.reopen() {
+            Err(error) if is_full(&error) => database.release_reserve_and_reopen()?,
+            opened => opened?,
+        }
+        Ok(database)
+    }
+
+    pub fn reclaim_past(&self, bytes: usize) {
+        let reset = |written| (written > bytes).then_some(0);
+        let due = self.unreclaimed_bytes.fetch_update(Relaxed, Relaxed, reset);
+        if let (Ok(_), Some(db)) = (due, &*self.open.read()) {
+            db.compact_range(None::<&[u8]>, None::<&[u8]>);
+        }
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.stalled.load(Relaxed)
+    }
+
+    pub fn stop_waiting(&self) {
+        self.closing.store(true, Relaxed);
+    }
+
+    pub fn fail(&self, cause: &io::Error) {
+        self.stop_waiting();
+        self.failure.send_replace(Some(cause.to_string()));
+    }
+
+    pub fn failures(&self) -> watch::Receiver<Option<String>> {
+        self.failure.subscribe()
+    }
+
+    pub fn close(&self) {
+        *self.open.write() = None;
+    }
+
+    fn reopen(&self) -> io::Result<()> {
+        let mut open = self.open.write();
+        *open = None;
+        let db = DB::open(&self.options, &self.path).map_err(into_io)?;
+        self.watermark.check(db.latest_sequence_number())?;
+        *open = Some(db);
+        Ok(())
+    }
+
+    fn release_reserve_and_reopen(&self) -> io::Result<()> {
+        let _ = fs::remove_file(&self.reserve);
+        self.reopen()
+    }
+
+    pub fn read<T>(&self, read: impl Fn(&DB) -> io::Result<T>) -> io::Result<T> {
+        loop {
+            if let Some(db) = &*self.open.read() {
+                return read(db);
+            }
+            if self.closing.load(Relaxed) {
+                return Err(closed());
+            }
+            thread::sleep(FULL_DISK_RETRY);
+        }
+    }
+
+    pub fn write_when_there_is_room(&self, edits: &[Edit]) -> io::Result<()> {
+        let mut result = self.write(edits);
+        while result.as_ref().is_err_and(is_full) && !self.closing.load(Relaxed) {
+            if self.stalled.swap(true, Relaxed) {
+                thread::sleep(FULL_DISK_RETRY);
+            } else {
+                tracing::warn!(
+                    "the disk of {} is full: waiting for room",
+                    self.path.display()
+                );
+            }
+            // RocksDB stays read-only after a failed write.
+            result = self
+                .release_reserve_and_reopen()
+                .and_then(|()| self.write(edits));
+        }
+        self.stalled.store(false, Relaxed);
+        result
+    }
+
+    fn write(&self, edits: &[Edit]) -> io::Result<()> {
+        let (mut batch, bytes) = (
+            WriteBatch::default(),
+            edits.iter().map(Edit::size_bytes).sum::<usize>(),
+        );
+        for edit in edits {
+            match edit {
+                Edit::Put(key, value) => batch.put(key, value),
+                Edit::PutEntry(key, entry) => batch.put(key, to_stored(entry)?),
+                Edit::DeleteRange(from, to) => batch.delete_range(from, to),
+            }
+        }
+        let (mut options, is_direct) = (WriteOptions::default(), bytes >= DIRECT_BYTES);
+        options.disable_wal(is_direct);
+        options.set_sync(!is_direct && !planted::skips_fsync(edits));
+        let open = self.open.read();
+        let db = open.as_ref().ok_or_else(closed)?;
+        db.write_opt(batch, &options).map_err(into_io)?;
+        if is_direct {
+            db.flush().map_err(into_io)?;
+        }
+        self.unreclaimed_bytes.fetch_add(bytes, Relaxed);
+        self.watermark.raise(db.latest_sequence_number());
+        Ok(())
+    }
+}
+
+fn options(memory_bytes: u64) -> Options {
+    let mut options = Options::default();
+    options.create_if_missing(true);
+    // Fingerprints do not compress.
+    options.set_compression_type(DBCompressionType::None);
+    options.set_write_buffer_size((memory_bytes / 64).clamp(1 << 20, 32 << 20) as usize);
+    options.set_max_write_buffer_number(3);
+    // Large entries go to blob files, which compactions drop without rewriting.
+    options.set_enable_blob_files(true);
+    options.set_min_blob_size(4096);
+    // The default would take damage in mid-log for its end, and so forget what was acknowledged.
+    options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+    options.set_manifest_preallocation_size(64 << 10);
+    options.set_max_open_files(128);
+    options.set_log_level(LogLevel::Warn);
+    options.set_keep_log_file_num(1);
+    options.set_stats_dump_period_sec(0);
+    let mut table = BlockBasedOptions::default();
+    table.set_block_cache(&Cache::new_lru_cache(1 << 20));
+    options.set_block_based_table_factory(&table);
+    options
+}
+
+pub(super) fn into_io(error: rocksdb::Error) -> io::Error {
+    let kind = match error.kind() {
+        rocksdb::ErrorKind::Corruption => io::ErrorKind::InvalidData,
+        _ if ["No space left", "quota exceeded"]
+            .iter()
+            .any(|text| error.as_ref().contains(text)) =>
+        {
+            io::ErrorKind::StorageFull
+        }
+        _ => io::ErrorKind::Other,
+    };
+    io::Error::new(kind, error)
+}
+
+fn is_full(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::StorageFull
+}
+
+pub(super) fn closed() -> io::Error {
+    io::Error::other("the node's log store is closed")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::raft::from_stored;
+
+    #[test]
+    fn writes_large_and_small_are_in_the_files_once_acknowledged() {
+        let lengths = [10, DIRECT_BYTES, 10, DIRECT_BYTES, DIRECT_BYTES, 10];
+        let root = tempfile::tempdir().unwrap();
+        let folder = DataFolder::open(root.path()).unwrap();
+        let database = Database::open(&folder, 1 << 30).unwrap();
+        for (last, length) in lengths.into_iter().enumerate() {
+            let edit = Edit::put([last as u8], &"x".repeat(length)).unwrap();
+            database.write(&[edit]).unwrap();
+            // A second reader sees the files alone, as a restart after a kill would.
+            let files = DB::open_for_read_only(&options(1 << 30), folder.logs(), false).unwrap();
+            for (key, &length) in lengths[..=last].iter().enumerate() {
+                let stored = files.get([key as u8]).unwrap().unwrap();
+                assert_eq!(from_stored::<String>(&stored).unwrap().len(), length);
+            }
+        }
+    }
+}
