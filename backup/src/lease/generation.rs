@@ -36,7 +36,10 @@ impl Generation {
         repository: &Repository,
         cluster: &Cluster,
     ) -> Result<Option<Self>> {
-        let index = identify(cluster).await?;
+        Self::current_in(repository, identify(cluster).await?).await
+    }
+
+    async fn current_in(repository: &Repository, index: u64) -> Result<Option<Self>> {
         let mut number = newest(repository).await?;
         if number.is_none() {
             if repository.containers().try_next().await?.is_none() {
@@ -55,12 +58,14 @@ impl Generation {
 
     /// The current generation, or else the first.
     pub(super) async fn bind(repository: &Repository, cluster: &Cluster) -> Result<Self> {
-        if let Some(current) = Self::current(repository, cluster).await? {
+        let index = identify(cluster).await?;
+        if let Some(current) = Self::current_in(repository, index).await? {
             return Ok(current);
         }
-        let record = Record::new(repository, identify(cluster).await?);
-        record.write(repository, FIRST).await?;
-        Self::current(repository, cluster)
+        Record::new(repository, index)
+            .write(repository, FIRST)
+            .await?;
+        Self::current_in(repository, index)
             .await?
             .ok_or(Error::ForeignIndex)
     }

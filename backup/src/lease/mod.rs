@@ -10,6 +10,7 @@ pub(crate) mod stamp;
 
 use std::{fmt, ops::Range, sync::Arc, time::Duration};
 
+use futures::future::OptionFuture;
 use jiff::Timestamp;
 use tenprint_client::{Cluster, Space};
 use tenprint_protocol::{
@@ -70,6 +71,19 @@ struct Holder {
 struct Counters {
     blocks: u32,
     unused: Range<u64>,
+}
+
+impl Counters {
+    async fn refill(&mut self, holder: &Holder) -> Result<()> {
+        let ordinal = self.blocks;
+        match holder.act(Action::Grant { ordinal }).await? {
+            CatalogueReply::Granted(block) if block.end <= ContainerId::MAX_COUNTER + 1 => {
+                (self.blocks, self.unused) = (ordinal + 1, block);
+                Ok(())
+            }
+            _ => Err(unfitting_reply()),
+        }
+    }
 }
 
 impl Lease {
@@ -154,16 +168,19 @@ impl Lease {
             .clone()
             .renew(Duration::from_millis(ttl_ms) / RENEWALS_PER_TTL);
         let renewal = AbortOnDropHandle::new(tokio::spawn(renewal));
-        let confirmed = async {
-            stamp::confirm(&holder, stamps, purpose, writes).await?;
-            Ok(cluster.space(&holder.generation.space).await?)
-        };
-        match confirmed.await {
+        // None of the three needs another's answer, so they share a round trip.
+        let mut counters = Counters::default();
+        let (confirmed, space, granted) = tokio::join!(
+            stamp::confirm(&holder, stamps, purpose, writes),
+            cluster.space(&holder.generation.space),
+            OptionFuture::from((purpose == Purpose::Backup).then(|| counters.refill(&holder))),
+        );
+        match confirmed.and(granted.transpose()).and_then(|_| Ok(space?)) {
             Ok(space) => Ok(Self(Arc::new(Open {
                 holder,
                 space: space.with_lease(id),
                 time: crate::snapshots::timestamp(time_ms),
-                counters: Mutex::default(),
+                counters: Mutex::new(counters),
                 renewal,
             }))),
             Err(error) => {
@@ -195,14 +212,7 @@ impl Lease {
             if let Some(counter) = counters.unused.next() {
                 return Ok(ContainerId::new(self.generation(), counter));
             }
-            let ordinal = counters.blocks;
-            match self.act(Action::Grant { ordinal }).await? {
-                CatalogueReply::Granted(block) if block.end <= ContainerId::MAX_COUNTER + 1 => {
-                    counters.blocks += 1;
-                    counters.unused = block;
-                }
-                _ => return Err(unfitting_reply()),
-            }
+            counters.refill(&self.0.holder).await?;
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use hashbrown::HashMap;
-use tenprint_protocol::Fingerprint;
+use tenprint_protocol::{Claim, Fingerprint};
 use tokio::sync::oneshot;
 
 use super::draft::{Draft, Home, SmallDraft, StreamId};
@@ -40,6 +40,8 @@ struct Level {
     waiting: VecDeque<(Fingerprint, u64, Home)>,
     /// References that are in no branch yet.
     run: Vec<ChunkRef>,
+    /// One of them names a container that this writer has just stored.
+    names_new: bool,
 }
 
 impl Assembly {
@@ -91,14 +93,13 @@ impl Assembly {
             return false;
         };
         let lowest = stream.levels.iter().find(|level| !level.is_drained());
-        let is_inside = |home: &Home| matches!(home, Home::Awaited(fate) if fate.packed.get() == Some(&container));
         lowest.is_some_and(|level| {
             level.expected == 0
                 && level
                     .waiting
                     .iter()
                     .rev()
-                    .any(|waiting| is_inside(&waiting.2))
+                    .any(|waiting| waiting.2.packed() == Some(container))
         })
     }
 
@@ -115,7 +116,7 @@ impl Assembly {
                 if run.len() == BRANCH_REFS
                     || run.len() >= BRANCH_LEAST_REFS && chunk.fingerprint.0[19] == 0
                 {
-                    self.end_branch(id, stream, depth);
+                    self.end_branch(id, stream, depth, None);
                 }
             }
             let level = &stream.levels[depth];
@@ -127,14 +128,24 @@ impl Assembly {
                 return true;
             }
             if is_complete && !level.run.is_empty() {
-                self.end_branch(id, stream, depth);
+                // Somebody may be waiting, and such a branch is new unless another client is
+                // making it this moment. A claim would cost a round trip to spare a few KiB.
+                let answer = level.names_new.then_some(Claim::Yours);
+                self.end_branch(id, stream, depth, answer);
             }
             depth += 1;
         }
         false
     }
 
-    fn end_branch(&mut self, id: StreamId, stream: &mut Stream, depth: usize) {
+    fn end_branch(
+        &mut self,
+        id: StreamId,
+        stream: &mut Stream,
+        depth: usize,
+        answer: Option<Claim>,
+    ) {
+        stream.levels[depth].names_new = false;
         let branch = Recipe::new(depth as u8, &std::mem::take(&mut stream.levels[depth].run));
         let mut bytes = vec![BRANCH_VERSION];
         branch.encode(&mut bytes);
@@ -152,7 +163,7 @@ impl Assembly {
             size: branch.size(),
             parent: None,
             smalls: vec![SmallDraft::new(fingerprint, bytes.into())],
-            answer: None,
+            answer,
             end: None,
         });
     }
@@ -165,7 +176,8 @@ impl Level {
 
     fn pop_known(&mut self) -> Option<ChunkRef> {
         let container = self.waiting.front()?.2.indexed()?;
-        let (fingerprint, size, _) = self.waiting.pop_front()?;
+        let (fingerprint, size, home) = self.waiting.pop_front()?;
+        self.names_new |= home.packed() == Some(container);
         Some(ChunkRef {
             fingerprint,
             container,

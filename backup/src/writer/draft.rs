@@ -80,6 +80,14 @@ pub(super) enum Home {
 }
 
 impl Home {
+    /// Where this writer has put the chunk, if it has.
+    pub(super) fn packed(&self) -> Option<ContainerId> {
+        match self {
+            Self::Known(_) => None,
+            Self::Awaited(fate) => fate.packed.get().copied(),
+        }
+    }
+
     pub(super) fn indexed(&self) -> Option<ContainerId> {
         match self {
             Self::Known(container) => Some(*container),
