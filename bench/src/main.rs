@@ -1,10 +1,12 @@
 //! Tenprint's benchmarks and their baselines. Build with `--release`.
 
+mod backup;
 mod chunk;
 mod index;
 mod latency;
 mod measure;
 mod memory;
+mod prose;
 mod report;
 
 use clap::{Parser, Subcommand};
@@ -24,6 +26,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Benchmark {
+    /// Backups and restores, against restic, borg and rustic
+    Backup(backup::Args),
     /// Chunking and hashing on one core, against FastCDC and MinCDC
     Chunk(chunk::Args),
     /// Lookups and inserts, against a sorted array and RocksDB
@@ -53,6 +57,7 @@ fn main() -> anyhow::Result<()> {
         );
     }
     match arguments.benchmark {
+        Benchmark::Backup(args) => output.print(&backup::run(args)?),
         Benchmark::Chunk(args) => output.print(&chunk::run(args)?),
         Benchmark::Index(args) => output.print(&index::compare::run(args)?),
         Benchmark::Streams(args) => output.print(&index::streams::run(args)?),

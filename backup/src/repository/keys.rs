@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use argon2::{Algorithm, Argon2, Params, Version};
+use argon2::{Algorithm, Argon2, Block, Params, Version};
 use futures::{TryStreamExt, future::ready};
 use jiff::Timestamp;
 use object_store::path::Path;
@@ -15,8 +15,10 @@ use super::{
 use crate::{Error, Result, encoding::Malformed};
 
 const FOLDER: &str = "keys";
+/// With the next two, RFC 9106's choice for machines that cannot spare 2 GiB.
 const MEMORY_KIB: u32 = 64 << 10;
 const PASSES: u32 = 3;
+const LANES: u32 = 4;
 
 /// The most keys of one repository. A wrong password is tried on each.
 const MAX_KEYS: usize = 64;
@@ -111,15 +113,29 @@ impl Stretching {
                 self.memory_kib <= MAX_MEMORY_KIB && self.passes <= MAX_PASSES && self.lanes <= 64;
             bounded.then_some(())?;
             let params = Params::new(self.memory_kib, self.passes, self.lanes, Some(32)).ok()?;
-            let mut key = [0; 32];
+            let (mut key, memory) = ([0; 32], blocks(params.block_count())?);
             Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
-                .hash_password_into(password.0.as_bytes(), &self.salt, &mut key)
+                .hash_password_into_with_memory(password.0.as_bytes(), &self.salt, &mut key, memory)
                 .ok()?;
             Some(Sealer::new(key, true))
         };
         let sealer = tokio::task::spawn_blocking(stretch).await?;
         sealer.ok_or_else(|| Malformed("its Argon2 parameters are out of bounds").of(path))
     }
+}
+
+/// Argon2's memory, in huge pages where there are any. Small ones cost as much as the hashing.
+fn blocks(count: usize) -> Option<Vec<Block>> {
+    let mut blocks: Vec<Block> = Vec::new();
+    blocks.try_reserve_exact(count).ok()?;
+    let (start, page) = (blocks.as_mut_ptr().cast::<u8>(), rustix::param::page_size());
+    let skipped = start.align_offset(page);
+    let length = (count * Block::SIZE).saturating_sub(skipped) / page * page;
+    let advice = rustix::mm::Advice::LinuxHugepage;
+    // SAFETY: the pages lie inside the vector, and this advice changes no content.
+    _ = unsafe { rustix::mm::madvise(start.wrapping_add(skipped).cast(), length, advice) };
+    blocks.resize(count, Block::new());
+    Some(blocks)
 }
 
 pub(super) fn path_of(id: &str) -> Path {
@@ -159,7 +175,7 @@ pub(super) async fn wrap(
         argon2id: Stretching {
             memory_kib: MEMORY_KIB,
             passes: PASSES,
-            lanes: 1,
+            lanes: LANES,
             salt: rand::random(),
         },
         master: master.0.to_vec(),

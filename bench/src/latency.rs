@@ -3,8 +3,6 @@
 //! The client reaches a node through a relay that holds every byte back. The node
 //! advertises the relay's address, so no request can go round it.
 
-mod prose;
-
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -32,6 +30,7 @@ use tokio::{
 use crate::{
     index::{nodes::Site, workload::median},
     measure::timed,
+    prose,
     report::Output,
 };
 

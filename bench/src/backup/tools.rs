@@ -1,0 +1,202 @@
+//! How each backup tool is driven.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use tenprint_testkit::{PASSWORD, Sandbox, TestCluster, tree};
+
+use super::usage::Usage;
+use crate::index::nodes;
+
+/// Chunks of 1 to 64 KiB, and about 5 KiB on average: near the size of our small ones.
+const BORG_SMALL_CHUNKS: &str = "buzhash,10,16,12,4095";
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Tool {
+    /// With its embedded index
+    Tenprint,
+    /// Through three nodes on this machine
+    TenprintCluster,
+    Restic,
+    /// With -C zstd,3
+    Borg,
+    /// The same, with chunks of about 5 KiB
+    BorgSmall,
+    Rustic,
+}
+
+impl Tool {
+    pub fn name(self) -> String {
+        let value = self.to_possible_value();
+        value.map_or_else(String::new, |value| value.get_name().into())
+    }
+
+    /// The program of a peer.
+    fn program(self) -> Option<&'static str> {
+        match self {
+            Self::Tenprint | Self::TenprintCluster => None,
+            Self::Restic => Some("restic"),
+            Self::Borg | Self::BorgSmall => Some("borg"),
+            Self::Rustic => Some("rustic"),
+        }
+    }
+
+    /// Whether it is another tool as its users run it.
+    pub fn is_peer(self) -> bool {
+        matches!(self, Self::Restic | Self::Borg | Self::Rustic)
+    }
+
+    /// `None` if it is not installed.
+    pub fn version(self, sandbox: &Sandbox) -> Option<String> {
+        let mut command = self.program().map_or(sandbox.command(), Command::new);
+        let flag = match self {
+            Self::Restic => "version",
+            _ => "--version",
+        };
+        let output = String::from_utf8(command.arg(flag).output().ok()?.stdout).ok()?;
+        let version = output.split_whitespace().nth(1)?;
+        Some(version.trim_start_matches('v').into())
+    }
+}
+
+/// An encrypted repository of one tool, with that tool's caches. Dropping it deletes both.
+pub struct Repository {
+    tool: Tool,
+    cluster: Option<TestCluster>,
+    sandbox: Sandbox,
+    backups: usize,
+}
+
+impl Repository {
+    pub fn create(tool: Tool, sandbox: Sandbox) -> Result<Self> {
+        let repository = Self {
+            tool,
+            cluster: (tool == Tool::TenprintCluster).then(|| sandbox.cluster(3, &[])),
+            sandbox,
+            backups: 0,
+        };
+        let mut init = repository.command("init");
+        if matches!(tool, Tool::Borg | Tool::BorgSmall) {
+            init.args(["--encryption", "repokey"]);
+        }
+        Usage::of(init)?;
+        Ok(repository)
+    }
+
+    fn command(&self, name: &str) -> Command {
+        let mut command = (self.tool.program()).map_or(self.sandbox.command(), Command::new);
+        let repository = self.sandbox.path("repository");
+        command
+            .arg(name)
+            .env("HOME", self.sandbox.path("home"))
+            .env_remove("XDG_CACHE_HOME")
+            .env_remove("XDG_CONFIG_HOME");
+        for variable in [
+            "TENPRINT_REPO",
+            "RESTIC_REPOSITORY",
+            "BORG_REPO",
+            "RUSTIC_REPOSITORY",
+        ] {
+            command.env(variable, &repository);
+        }
+        for variable in ["RESTIC_PASSWORD", "BORG_PASSPHRASE", "RUSTIC_PASSWORD"] {
+            command.env(variable, PASSWORD);
+        }
+        if let Some(cluster) = &self.cluster {
+            command.env("TENPRINT_CLUSTER", cluster.addresses().join(","));
+        }
+        command
+    }
+
+    /// Backs `source` up under its bare name. The CPU time includes the nodes'.
+    pub fn back_up(&mut self, source: &Path) -> Result<Usage> {
+        self.backups += 1;
+        let mut command = match self.tool {
+            Tool::Borg | Tool::BorgSmall => {
+                let mut create = self.command("create");
+                create.args(["-C", "zstd,3"]);
+                if self.tool == Tool::BorgSmall {
+                    create.args(["--chunker-params", BORG_SMALL_CHUNKS]);
+                }
+                create.arg(format!("::{}", self.backups));
+                create
+            }
+            _ => self.command("backup"),
+        };
+        let (folder, name) = split(source)?;
+        command.current_dir(folder).arg(name);
+        let of_nodes = || {
+            let time = self.cluster.as_ref().map(nodes::cpu_time).transpose()?;
+            anyhow::Ok(time.unwrap_or_default().as_secs_f64())
+        };
+        let (before, mut usage) = (of_nodes()?, Usage::of(command)?);
+        usage.cpu_s += of_nodes()? - before;
+        Ok(usage)
+    }
+
+    /// Restores the last backup into the empty folder `target`, and compares it with `source`.
+    pub fn restore(&self, source: &Path, target: &Path) -> Result<Usage> {
+        fs::create_dir(target)?;
+        let (name, arguments) = match self.tool {
+            Tool::Borg | Tool::BorgSmall => ("extract", format!("::{}", self.backups)),
+            Tool::Rustic => ("restore", "latest .".into()),
+            _ => ("restore", "latest --target .".into()),
+        };
+        let mut command = self.command(name);
+        command.current_dir(target).args(arguments.split(' '));
+        let usage = Usage::of(command)?;
+        let (restored, tool) = (target.join(split(source)?.1), self.tool.name());
+        let is_same = match source.is_dir() {
+            true => tree::differences(source, &restored).is_empty(),
+            false => Command::new("cmp")
+                .arg(source)
+                .arg(restored)
+                .status()?
+                .success(),
+        };
+        ensure!(is_same, "{tool} did not restore {}", source.display());
+        Ok(usage)
+    }
+
+    /// Writes the file of the last backup to a pipe. For Tenprint only.
+    pub fn dump(&self, source: &Path) -> Result<Usage> {
+        let mut command = self.command("dump");
+        command.arg("latest").arg(split(source)?.1);
+        Usage::of(command)
+    }
+
+    /// The length of all its files, an embedded index's too.
+    pub fn bytes(&self) -> Result<u64> {
+        let files = files_in(&self.sandbox.path("repository"))?;
+        files.iter().map(|file| Ok(file.metadata()?.len())).sum()
+    }
+}
+
+fn split(path: &Path) -> Result<(&Path, &Path)> {
+    let parts = path.parent().zip(path.file_name().map(Path::new));
+    parts.with_context(|| format!("{} has no name", path.display()))
+}
+
+/// The regular files at or below `root`, in order.
+pub fn files_in(root: &Path) -> Result<Vec<PathBuf>> {
+    let kind = fs::symlink_metadata(root);
+    let kind = kind.with_context(|| format!("cannot find {}", root.display()))?;
+    let (mut files, mut pending) = (Vec::new(), vec![(root.to_owned(), kind.file_type())]);
+    while let Some((path, kind)) = pending.pop() {
+        if kind.is_dir() {
+            for entry in fs::read_dir(path)? {
+                let entry = entry?;
+                pending.push((entry.path(), entry.file_type()?));
+            }
+        } else if kind.is_file() {
+            files.push(path);
+        }
+    }
+    files.sort();
+    Ok(files)
+}
