@@ -7,6 +7,9 @@
 //!
 //! On top of those, [`save`] turns files into a [`Snapshot`] and its [`listing`],
 //! and [`restore`] and [`browse`] read them back.
+//!
+//! This crate is a part of the `tenprint` binary, and its Rust interface may change.
+//! Other programs use `tenprint-client`.
 
 pub mod browse;
 mod cache;
@@ -14,6 +17,7 @@ mod container;
 mod disk;
 pub mod encoding;
 mod error;
+mod glob;
 mod lease;
 pub mod listing;
 pub mod maintenance;
@@ -29,6 +33,7 @@ pub mod restore;
 pub mod save;
 mod small_reader;
 pub mod snapshots;
+mod sorter;
 mod sparse;
 pub mod text;
 mod writer;

@@ -6,8 +6,8 @@ use bytemuck::{Pod, Zeroable};
 use futures::TryStreamExt;
 use tenprint_protocol::Fingerprint;
 
-use super::{layout::Layout, sorter::Sorter};
-use crate::{Container, ContainerId, Error, Piece, Result, Slice, StoredChunk};
+use super::layout::Layout;
+use crate::{Container, ContainerId, Error, Piece, Result, Slice, StoredChunk, sorter::Sorter};
 
 /// A slice, and the chunk that has it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]

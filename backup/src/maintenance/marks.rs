@@ -21,13 +21,13 @@ use tokio_util::sync::CancellationToken;
 use super::{
     BATCH_ENTRIES,
     layout::{Layout, Settled},
-    sorter::{Merge, Sorted, Sorter},
 };
 use crate::{
     ChunkReader, ChunkRef, ContainerId, Error, Lease, Recipe, Repository, Result, Slice, Snapshot,
     listing::{Visitor, visit},
     records::{PENDING, PendingName, SNAPSHOTS},
     snapshots,
+    sorter::{Merge, Sorted, Sorter},
 };
 
 /// How many listing blocks and long recipes are remembered, so that those

@@ -14,7 +14,6 @@ mod marks;
 mod prune;
 mod rebuild;
 mod retention;
-mod sorter;
 mod stats;
 
 pub use check::{CheckOptions, CheckReport, DamagedSnapshot, check, check_store};

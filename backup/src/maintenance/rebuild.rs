@@ -8,19 +8,14 @@ use tenprint_protocol::{
     failpoint,
 };
 
-use super::{
-    BATCH_ENTRIES,
-    hosts::Needs,
-    layout::Layout,
-    marks::Mark,
-    sorter::{Sorted, Sorter},
-};
+use super::{BATCH_ENTRIES, hosts::Needs, layout::Layout, marks::Mark};
 use crate::{
     ContainerId, Lease, Repository, Result, StoredChunk,
     lease::generation,
     records::{LATE, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
     reserve::with_room,
     snapshots,
+    sorter::{Sorted, Sorter},
 };
 
 /// What a rebuild found.

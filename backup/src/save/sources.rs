@@ -12,8 +12,9 @@ use std::{
 
 use crate::{
     Error, Progress, Result,
+    glob::{Case, Glob},
     listing::path,
-    pattern::{Case, Glob, LINE_BYTES},
+    pattern::LINE_BYTES,
     text::{Lines, TextError},
 };
 

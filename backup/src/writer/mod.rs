@@ -26,7 +26,6 @@ mod parked;
 mod pending;
 mod pipeline;
 mod recent;
-mod spill;
 mod stats;
 mod survey;
 #[cfg(test)]

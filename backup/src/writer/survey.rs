@@ -6,11 +6,12 @@
 
 use std::{
     fs::File,
-    io::{self, BufWriter, Read, Write},
+    io::{self, Read},
     os::unix::fs::FileExt,
     sync::Arc,
 };
 
+use bytemuck::{Pod, Zeroable};
 use bytes::Bytes;
 use tenprint_client::policy::{Decider, Proposer};
 use tenprint_protocol::{Claim, Fingerprint, limits::BATCH_KEYS};
@@ -20,58 +21,47 @@ use super::{
     PendingRecipe, Shared,
     draft::{Draft, SmallDraft},
     grouper::decides_by_index,
-    spill::Sorter,
 };
-use crate::{Content, Error, Recipe, Result, encoding::Cursor, small_reader::SmallReader};
-
-const RECORD_BYTES: usize = 58;
-const FINGERPRINT_BYTES: usize = size_of::<Fingerprint>();
+use crate::{
+    Content, Error, Recipe, Result,
+    small_reader::SmallReader,
+    sorter::{List, Sorter},
+};
 
 /// Chunks are handed to the pipeline once they take this much memory.
 const BATCH_BYTES: usize = 1 << 20;
 
 type FileKey = [u8; 16];
 
-/// One chunk of one file.
-#[derive(Clone, Copy)]
-struct Record {
+/// Where a chunk lies in a file.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(C, packed)]
+struct Place {
     file: FileKey,
     offset: u64,
     length: u32,
-    last: bool,
-    container: Option<u64>,
-    fingerprint: Fingerprint,
+    /// 1 if the file ends with it.
+    last: u8,
 }
 
-impl Record {
-    /// Sorts by file and offset. Rotated so that the fingerprint leads, it sorts by that.
-    fn encode(&self) -> [u8; RECORD_BYTES] {
-        let fields: [&[u8]; 6] = [
-            &self.file,
-            &self.offset.to_be_bytes(),
-            &self.length.to_be_bytes(),
-            &[self.last.into(), self.container.is_some().into()],
-            &self.container.unwrap_or_default().to_be_bytes(),
-            &self.fingerprint.0,
-        ];
-        let mut bytes = fields.into_iter().flatten();
-        std::array::from_fn(|_| bytes.next().copied().unwrap_or_default())
-    }
+/// Sorts by fingerprint. A file with several names is surveyed under each, and
+/// the sorter drops the repeats.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(C)]
+struct Question {
+    fingerprint: Fingerprint,
+    place: Place,
+}
 
-    fn decode(bytes: &[u8; RECORD_BYTES]) -> Self {
-        fn field<const N: usize>(cursor: &mut Cursor<'_>) -> [u8; N] {
-            cursor.array().expect("a record holds all its fields")
-        }
-        let cursor = &mut Cursor::new(bytes);
-        Self {
-            file: field(cursor),
-            offset: u64::from_be_bytes(field(cursor)),
-            length: u32::from_be_bytes(field(cursor)),
-            last: field(cursor) == [1],
-            container: (field(cursor) == [1]).then_some(u64::from_be_bytes(field(cursor))),
-            fingerprint: Fingerprint(field(cursor)),
-        }
-    }
+/// Sorts by file and offset.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(C, packed)]
+struct Answer {
+    place: Place,
+    fingerprint: Fingerprint,
+    /// 1 if the index has the chunk, in `container`.
+    present: u8,
+    container: u64,
 }
 
 fn file_key(name: &[u8]) -> FileKey {
@@ -79,21 +69,10 @@ fn file_key(name: &[u8]) -> FileKey {
     std::array::from_fn(|position| hash.as_bytes()[position])
 }
 
-fn spill_failed(cause: io::Error) -> Error {
-    let folder = std::env::temp_dir();
-    Error::io(
-        format!(
-            "keep the list of chunks in {} (set TMPDIR to move it)",
-            folder.display()
-        ),
-        cause,
-    )
-}
-
 /// The first pass. Its methods block.
 pub struct Survey {
     shared: Arc<Shared>,
-    by_fingerprint: Sorter<RECORD_BYTES>,
+    by_fingerprint: Sorter<Question>,
 }
 
 impl Survey {
@@ -127,90 +106,50 @@ impl Survey {
                 return Ok(());
             }
             for chunk in decider.decide(&proposer.propose(&batch), |_| false) {
-                let record = Record {
+                let place = Place {
                     file,
                     offset,
                     length: chunk.length,
-                    last: chunk.last,
-                    container: None,
-                    fingerprint: chunk.fingerprint,
+                    last: chunk.last.into(),
                 };
                 offset += u64::from(chunk.length);
-                let mut bytes = record.encode();
-                bytes.rotate_right(FINGERPRINT_BYTES);
-                self.by_fingerprint.push(bytes).map_err(spill_failed)?;
+                let fingerprint = chunk.fingerprint;
+                self.by_fingerprint.push(Question { fingerprint, place })?;
             }
         }
     }
 
     /// Asks the index about every chunk, in the order of their fingerprints.
     pub fn ask(self) -> Result<Surveyed> {
-        let mut sorted = self
-            .by_fingerprint
-            .finish()
-            .map_err(spill_failed)?
-            .peekable();
-        let mut by_file = Sorter::default();
-        while sorted.peek().is_some() {
-            let batch = sorted.by_ref().take(BATCH_KEYS).map(|bytes| {
-                let mut bytes = bytes.map_err(spill_failed)?;
-                bytes.rotate_left(FINGERPRINT_BYTES);
-                Ok(Record::decode(&bytes))
-            });
-            let batch: Vec<_> = batch.collect::<Result<_>>()?;
-            let keys: Vec<_> = batch.iter().map(|record| record.fingerprint).collect();
-            let answers = self
-                .shared
-                .repository
-                .runtime()
-                .block_on(self.shared.query(&keys))?;
-            for (record, container) in batch.into_iter().zip(answers) {
-                by_file
-                    .push(
-                        Record {
-                            container,
-                            ..record
-                        }
-                        .encode(),
-                    )
-                    .map_err(spill_failed)?;
+        let (questions, mut by_file) = (self.by_fingerprint.finish(), Sorter::default());
+        let (mut left, runtime) = (
+            questions.read()?.peekable(),
+            self.shared.repository.runtime(),
+        );
+        while left.peek().is_some() {
+            let batch: Vec<_> = left.by_ref().take(BATCH_KEYS).collect::<Result<_>>()?;
+            let keys: Vec<_> = batch.iter().map(|question| question.fingerprint).collect();
+            let containers = runtime.block_on(self.shared.query(&keys))?;
+            for (Question { fingerprint, place }, container) in batch.into_iter().zip(containers) {
+                by_file.push(Answer {
+                    place,
+                    fingerprint,
+                    present: container.is_some().into(),
+                    container: container.unwrap_or_default(),
+                })?;
             }
         }
-        drop(sorted);
-        let (list, count) = write_distinct(by_file).map_err(spill_failed)?;
         Ok(Surveyed {
+            answers: by_file.finish().into_list()?,
             shared: self.shared,
-            list,
-            count,
         })
     }
-}
-
-/// A file with several names is surveyed under each, and so has every record repeated.
-fn write_distinct(records: Sorter<RECORD_BYTES>) -> io::Result<(File, u64)> {
-    let mut list = BufWriter::new(tempfile::tempfile()?);
-    let (mut last, mut count) = (None, 0);
-    for record in records.finish()? {
-        let record = record?;
-        let Record {
-            file,
-            offset,
-            fingerprint,
-            ..
-        } = Record::decode(&record);
-        if last.replace((file, offset, fingerprint)) != Some((file, offset, fingerprint)) {
-            list.write_all(&record)?;
-            count += 1;
-        }
-    }
-    Ok((list.into_inner()?, count))
 }
 
 /// The second pass: what the index said about each file's chunks. Its methods block.
 pub struct Surveyed {
     shared: Arc<Shared>,
-    list: File,
-    count: u64,
+    answers: List<Answer>,
 }
 
 impl Surveyed {
@@ -224,38 +163,40 @@ impl Surveyed {
         file: &File,
         parent: Option<&Recipe>,
     ) -> Result<Option<PendingRecipe>> {
-        let key = file_key(version);
-        let numbers = self.first_where(|record| record.file >= key)?
-            ..self.first_where(|record| record.file > key)?;
-        if numbers.is_empty() || !self.record(numbers.end - 1)?.last {
+        let (key, answers) = (file_key(version), &self.answers);
+        let numbers = answers.partition_point(|answer| answer.place.file < key)?
+            ..answers.partition_point(|answer| answer.place.file <= key)?;
+        if numbers.is_empty() || answers.get(numbers.end - 1)?.place.last == 0 {
             return Ok(None);
         }
         let (stream, end, pending) = PendingRecipe::new(&self.shared);
         let (mut drafts, mut memory, mut offset) = (Vec::new(), 0, 0);
         let outcome = numbers.into_iter().try_for_each(|number| {
-            let record = self.record(number)?;
-            let smalls = match record.container {
-                _ if record.offset != offset => return Err(Error::Changed),
+            let answer = answers.get(number)?;
+            let (place, fingerprint) = (answer.place, answer.fingerprint);
+            let container = (answer.present == 1).then_some(answer.container);
+            let smalls = match container {
+                _ if place.offset != offset => return Err(Error::Changed),
                 Some(_) => Vec::new(),
-                None => self.read_again(file, &record)?,
+                None => self.read_again(file, place, fingerprint)?,
             };
             if memory >= BATCH_BYTES {
                 self.shared
                     .send(std::mem::take(&mut drafts), std::mem::take(&mut memory))?;
             }
-            offset += u64::from(record.length);
+            offset += u64::from(place.length);
             memory +=
                 size_of::<Draft>() + smalls.iter().map(|small| small.bytes.len()).sum::<usize>();
             drafts.push(Draft {
                 stream,
                 level: 0,
                 content: Content::Data,
-                fingerprint: record.fingerprint,
-                offset: record.offset,
-                size: record.length.into(),
+                fingerprint,
+                offset: place.offset,
+                size: place.length.into(),
                 parent: parent.cloned(),
                 smalls,
-                answer: record.container.map(Claim::Present),
+                answer: container.map(Claim::Present),
                 end: None,
             });
             Ok(())
@@ -274,30 +215,33 @@ impl Surveyed {
         Ok(Some(pending))
     }
 
-    fn read_again(&self, file: &File, record: &Record) -> Result<Vec<SmallDraft>> {
+    fn read_again(
+        &self,
+        file: &File,
+        place: Place,
+        fingerprint: Fingerprint,
+    ) -> Result<Vec<SmallDraft>> {
         let repository = &self.shared.repository;
         // The last cuts of a chunk depend on the bytes that follow it.
-        let beyond = if record.last {
+        let beyond = if place.last == 1 {
             0
         } else {
             repository.splitter().lookahead_bytes() + 1
         };
-        let mut bytes = vec![0; record.length as usize + beyond];
-        let read = read_up_to(file, &mut bytes, record.offset)
+        let mut bytes = vec![0; place.length as usize + beyond];
+        let read = read_up_to(file, &mut bytes, place.offset)
             .map_err(|cause| Error::Source(cause.into()))?;
         let (mut cuts, mut length) = (Vec::new(), 0);
         repository.splitter().split(&bytes[..read], true, &mut cuts);
         cuts.retain(|cut| {
             length += cut.length;
-            length <= record.length
+            length <= place.length
         });
         let fingerprints = repository.hash_cuts(&bytes, &cuts);
-        if cuts.is_empty()
-            || repository.fingerprinter().combine(&fingerprints) != record.fingerprint
-        {
+        if cuts.is_empty() || repository.fingerprinter().combine(&fingerprints) != fingerprint {
             return Err(Error::Changed);
         }
-        bytes.truncate(record.length as usize);
+        bytes.truncate(place.length as usize);
         bytes.shrink_to_fit();
         let mut bytes = Bytes::from(bytes);
         let smalls = cuts.iter().zip(fingerprints);
@@ -306,28 +250,6 @@ impl Surveyed {
                 SmallDraft::new(fingerprint, bytes.split_to(cut.length as usize))
             })
             .collect())
-    }
-
-    fn record(&self, number: u64) -> Result<Record> {
-        let mut bytes = [0; RECORD_BYTES];
-        self.list
-            .read_exact_at(&mut bytes, number * RECORD_BYTES as u64)
-            .map_err(spill_failed)?;
-        Ok(Record::decode(&bytes))
-    }
-
-    /// Binary search, for a condition that holds from some record on.
-    fn first_where(&self, holds: impl Fn(&Record) -> bool) -> Result<u64> {
-        let (mut low, mut high) = (0, self.count);
-        while low < high {
-            let middle = low.midpoint(high);
-            if holds(&self.record(middle)?) {
-                high = middle;
-            } else {
-                low = middle + 1;
-            }
-        }
-        Ok(low)
     }
 }
 

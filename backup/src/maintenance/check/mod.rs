@@ -16,9 +16,13 @@ use super::{
     BATCH_ENTRIES,
     layout::{ChunkSet, DAMAGED, Layout, Settled, encode_damage},
     marks::{Mark, Marker, Marks, Wants},
+};
+use crate::{
+    Lease, Repository, Result,
+    records::TOMBSTONES,
+    snapshots,
     sorter::{Sorted, Sorter},
 };
-use crate::{Lease, Repository, Result, records::TOMBSTONES, snapshots};
 
 /// The most problems that are put into words. All are counted.
 const PROBLEMS_LISTED: usize = 1000;

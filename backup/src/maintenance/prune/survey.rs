@@ -18,10 +18,10 @@ use crate::{
         hosts::{copies, lacks_chunks},
         layout::{Layout, Settled},
         marks::{Mark, Marker, Marks, Wants},
-        sorter::{Merge, Sorted, Sorter},
     },
     records::TOMBSTONES,
     snapshots,
+    sorter::{Merge, Sorted, Sorter},
 };
 
 /// The state of a repository, as of its roots.

@@ -5,6 +5,7 @@ use std::{
     collections::BinaryHeap,
     fs::File,
     io::{self, BufWriter, Write},
+    marker::PhantomData,
     os::unix::fs::FileExt,
 };
 
@@ -20,7 +21,7 @@ const FAN_IN: usize = 32;
 
 /// Collects a set of records. What outgrows the buffer goes to unnamed
 /// temporary files, which vanish with the process.
-pub(super) struct Sorter<T> {
+pub(crate) struct Sorter<T> {
     buffer: Vec<T>,
     capacity: usize,
     /// Levels never rise along it.
@@ -28,10 +29,13 @@ pub(super) struct Sorter<T> {
 }
 
 /// The distinct records of a [`Sorter`], to be read in order any number of times.
-pub(super) struct Sorted<T> {
+pub(crate) struct Sorted<T> {
     rest: Vec<T>,
     runs: Vec<Run>,
 }
+
+/// Sorted records on disk, by their numbers.
+pub(crate) struct List<T>(Run, PhantomData<T>);
 
 struct Run {
     file: File,
@@ -50,7 +54,7 @@ impl<T: Pod + Ord> Default for Sorter<T> {
 }
 
 impl<T: Pod + Ord> Sorter<T> {
-    pub(super) fn push(&mut self, record: T) -> Result<()> {
+    pub(crate) fn push(&mut self, record: T) -> Result<()> {
         self.buffer.push(record);
         if self.buffer.len() >= self.capacity {
             self.settle();
@@ -61,7 +65,7 @@ impl<T: Pod + Ord> Sorter<T> {
         Ok(())
     }
 
-    pub(super) fn finish(mut self) -> Sorted<T> {
+    pub(crate) fn finish(mut self) -> Sorted<T> {
         self.settle();
         Sorted {
             rest: self.buffer,
@@ -89,12 +93,39 @@ impl<T: Pod + Ord> Sorter<T> {
 }
 
 impl<T: Pod + Ord> Sorted<T> {
-    pub(super) fn read(&self) -> Result<Merge<'_, T>> {
+    pub(crate) fn read(&self) -> Result<Merge<'_, T>> {
         Merge::new(&self.rest, &self.runs)
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    /// The same records in one file, which can be searched.
+    pub(crate) fn into_list(self) -> Result<List<T>> {
+        Ok(List(Run::write(self.read()?, 0)?, PhantomData))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
         self.rest.is_empty() && self.runs.is_empty()
+    }
+}
+
+impl<T: Pod> List<T> {
+    pub(crate) fn get(&self, number: u64) -> Result<T> {
+        let (mut record, offset) = (T::zeroed(), number * size_of::<T>() as u64);
+        let read = (self.0.file).read_exact_at(bytemuck::bytes_of_mut(&mut record), offset);
+        read.map(|()| record).map_err(failed)
+    }
+
+    /// How many records pass `is_before`, which must fail from some record on.
+    pub(crate) fn partition_point(&self, is_before: impl Fn(&T) -> bool) -> Result<u64> {
+        let (mut low, mut high) = (0, self.0.count);
+        while low < high {
+            let middle = low.midpoint(high);
+            if is_before(&self.get(middle)?) {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
+        }
+        Ok(low)
     }
 }
 
@@ -123,7 +154,7 @@ fn failed(cause: io::Error) -> Error {
 }
 
 /// Reads sorted records.
-pub(super) struct Merge<'a, T> {
+pub(crate) struct Merge<'a, T> {
     sources: Vec<Source<'a, T>>,
     /// The next record of each source that has one.
     heads: BinaryHeap<Reverse<(T, usize)>>,
@@ -154,7 +185,7 @@ impl<'a, T: Pod + Ord> Merge<'a, T> {
     }
 
     /// The next record whose `key` is `wanted`. Records with lesser keys are passed over.
-    pub(super) fn next_with<K: Ord>(
+    pub(crate) fn next_with<K: Ord>(
         &mut self,
         key: impl Fn(&T) -> K,
         wanted: K,
@@ -265,5 +296,10 @@ mod tests {
             merge.next().unwrap().ok(),
             expected.range(800..).next().copied()
         );
+
+        let list = sorted.into_list().unwrap();
+        let below = list.partition_point(|&number| number < 800).unwrap();
+        assert_eq!(below, expected.range(..800).count() as u64);
+        assert_eq!(list.get(below).ok(), expected.range(800..).next().copied());
     }
 }
