@@ -12,6 +12,8 @@ use bytes::Bytes;
 use super::path;
 use crate::encoding::{Cursor, Malformed, Put};
 
+const INVALID_PATH: Malformed = Malformed("a path has an empty name, `.`, `..` or a zero byte");
+
 /// A block that is being filled.
 pub(super) struct OpenBlock {
     pub first: Vec<u8>,
@@ -54,6 +56,10 @@ pub(super) struct Block {
 impl Block {
     /// Stands on the first item, if there is one.
     pub fn open(bytes: Bytes, key: &[u8]) -> Result<Self, Malformed> {
+        // A root's key comes from the snapshot's record, where nothing else checks it.
+        if !path::is_valid(key) {
+            return Err(INVALID_PATH);
+        }
         let level = Cursor::new(&bytes).byte()?;
         let mut block = Self {
             level,
@@ -102,9 +108,7 @@ impl Block {
         // The folders in front of the edit were checked with an earlier path.
         let edited = memchr::memrchr(b'/', &self.path[..kept]).map_or(0, |slash| slash + 1);
         if !path::is_valid(&self.path[edited..]) || self.path.ends_with(b"/") {
-            return Err(Malformed(
-                "a path has an empty name, `.`, `..` or a zero byte",
-            ));
+            return Err(INVALID_PATH);
         }
         let start = body.as_ptr().addr() - self.bytes.as_ptr().addr();
         self.body = Some(start..start + body.len());
@@ -144,6 +148,8 @@ mod tests {
             ["", "/etc"],
             ["a", "a//b"],
             ["a", "a\0"],
+            ["../a", "../b"],
+            ["/etc/a", "/etc/b"],
         ] {
             assert!(read_back(&bad).is_err(), "{bad:?}");
         }
