@@ -159,7 +159,7 @@ impl PageFile {
     }
 
     fn read_fences(&self) -> Result<Vec<Fence>> {
-        let mut fences = bytemuck::zeroed_vec(self.summary.blocks());
+        let mut fences: Vec<Fence> = bytemuck::zeroed_vec(self.summary.blocks());
         let bytes = bytemuck::cast_slice_mut(&mut fences);
         self.read_at(self.summary.fences_offset(), bytes)?;
         self.verify(
@@ -167,6 +167,11 @@ impl PageFile {
             self.summary.fences_checksum,
             format_args!("the fences"),
         )?;
+        let ascend = fences.is_sorted_by(|a, b| precedes(&a.first, &b.first));
+        if !ascend || fences[0].first != self.summary.first {
+            let cause = "the fences are out of order";
+            return Err(self.folder.corrupt(&self.path(), cause));
+        }
         Ok(fences)
     }
 
@@ -205,9 +210,26 @@ impl PageFile {
             self.read_unverified(first, piece)?;
             for (entries, block) in piece.chunks(BLOCK_ENTRIES).zip(first..) {
                 self.verify_block(fences, block, entries)?;
+                self.verify_order(fences, block, entries)?;
             }
         }
         Ok(entries)
+    }
+
+    /// A checksum does not show that a block was written in order, which scans, merges and
+    /// the cache rely on. A lookup in a single block only bisects it, and does without this.
+    fn verify_order(&self, fences: &[Fence], block: usize, entries: &[Entry]) -> Result<()> {
+        let (first, last) = (&entries[0], &entries[entries.len() - 1]);
+        let ends_in_place = match fences.get(block + 1) {
+            Some(next) => last.fingerprint < next.first,
+            None => last.fingerprint == self.summary.last,
+        };
+        let ascends = entries.is_sorted_by(|a, b| precedes(&a.fingerprint, &b.fingerprint));
+        if first.fingerprint != fences[block].first || !ends_in_place || !ascends {
+            let cause = format!("block {block} is out of order");
+            return Err(self.folder.corrupt(&self.path(), cause));
+        }
+        Ok(())
     }
 
     /// Has the kernel start to read `blocks`, without waiting for them.
