@@ -17,6 +17,8 @@ mod container;
 mod disk;
 pub mod encoding;
 mod error;
+#[doc(hidden)]
+pub mod fuzzing;
 mod glob;
 mod lease;
 pub mod listing;

@@ -16,6 +16,7 @@ mod block;
 mod build;
 mod compact;
 mod forward;
+pub(crate) mod fuzzing;
 mod id;
 mod read;
 mod smalls;

@@ -13,6 +13,7 @@ mod block;
 mod builder;
 mod cursor;
 mod entry;
+pub(crate) mod fuzzing;
 mod holes;
 mod links;
 pub mod path;

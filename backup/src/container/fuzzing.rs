@@ -1,0 +1,38 @@
+//! What any table must be like, once it is accepted.
+
+use tenprint_client::chunk::MAX_CHUNK_BYTES;
+
+use super::{FRAME_BYTES, Smalls, Table};
+use crate::encoding::Cursor;
+
+/// Takes a table as a blob, and then its small chunks.
+pub fn check_table(input: &[u8]) -> bool {
+    let mut cursor = Cursor::new(input);
+    let Ok(table) = cursor.blob().and_then(Table::decode) else {
+        return false;
+    };
+    assert_eq!(Table::decode(&table.encode()).as_ref(), Ok(&table));
+    let frames = table.frames.iter().map(|frame| frame.length as usize);
+    assert!(frames.clone().all(|length| length <= FRAME_BYTES));
+    let mut literal_bytes = 0;
+    for chunk in &table.chunks {
+        assert!(chunk.length() as usize <= MAX_CHUNK_BYTES);
+        assert!(chunk.pieces.iter().all(|piece| piece.length() > 0));
+        for slice in chunk.slices() {
+            assert!(slice.offset as usize + slice.length as usize <= MAX_CHUNK_BYTES);
+        }
+        literal_bytes += chunk.literal_bytes() as usize;
+    }
+    assert_eq!(literal_bytes, frames.sum::<usize>());
+    Smalls::decode(cursor.rest(), &table)
+        .inspect(|smalls| check_smalls(smalls, &table))
+        .is_ok()
+}
+
+fn check_smalls(smalls: &Smalls, table: &Table) {
+    for (number, chunk) in table.chunks.iter().enumerate() {
+        let covered: u32 = smalls.of(number).iter().map(|small| small.length).sum();
+        assert_eq!(covered, if chunk.has_gaps() { 0 } else { chunk.length() });
+    }
+    assert_eq!(Smalls::decode(&smalls.encode(), table).as_ref(), Ok(smalls));
+}
