@@ -6,7 +6,13 @@ DIR ?= /usr/include
 BINARY ?= $(or $(CARGO_TARGET_DIR),target)/release/tenprint
 BUILT = $(if $(filter file,$(origin BINARY)),build)
 
-.PHONY: build test demo lint setup deb deploy-test
+RELEASE = $(or $(CARGO_TARGET_DIR),target)/release
+CHAOS_JOBS ?= $(shell echo $$((3 * $$(nproc))))
+CHAOS_DIR ?= /dev/shm
+# For each fuzz target.
+FUZZ_SECONDS ?= 60
+
+.PHONY: build test chaos chaos-planted fuzz demo lint setup deb deploy-test
 
 build: setup
 	cargo build --release --locked
@@ -14,6 +20,22 @@ build: setup
 test: setup
 	@scripts/install-packages $(shell cat tests/packages.txt)
 	cargo test --workspace --locked
+
+# The long fault run. Faults of power and full disks need root.
+chaos: setup
+	cargo build --release --workspace --locked
+	$(RELEASE)/tenprint-chaos --seeds 100 --least-faults 1200 --duration 18s --jobs $(CHAOS_JOBS) --dir $(CHAOS_DIR)
+
+# Shows that the checker catches each planted bug. Needs root.
+# The second build leaves a tenprint without the bugs in the usual place.
+chaos-planted: setup
+	cargo build --release --workspace --locked --bin tenprint --features tenprint/planted-bugs
+	cp $(RELEASE)/tenprint $(RELEASE)/tenprint-planted
+	cargo build --release --workspace --locked
+	TMPDIR=$(CHAOS_DIR) chaos/planted $(RELEASE)/tenprint-chaos $(RELEASE)/tenprint-planted
+
+fuzz: setup
+	fuzz/run $(FUZZ_SECONDS)
 
 demo: build
 	@scripts/demo "$${CARGO_TARGET_DIR:-target}/release/tenprint" "$(DIR)"

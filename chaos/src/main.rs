@@ -26,6 +26,7 @@ use std::{
     num::{NonZeroU32, NonZeroUsize},
     path::PathBuf,
     process::ExitCode,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     thread,
     time::Duration,
 };
@@ -55,6 +56,10 @@ struct Args {
     /// How many seeds to run, each on a new cluster
     #[arg(long, default_value = "1", value_name = "N")]
     seeds: NonZeroU32,
+
+    /// Go on with further seeds until this many faults have been injected
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    least_faults: u64,
 
     /// How many seeds to run at a time
     #[arg(long, default_value = "1", value_name = "N")]
@@ -159,6 +164,10 @@ fn main() -> ExitCode {
         campaign(&plan, &args)
     };
     report.faults_not_run = faults_not_run;
+    if report.has_passed() && report.faults_injected < args.least_faults {
+        let shortfall = format!("fewer than {} faults found a target", args.least_faults);
+        report.errors.push(shortfall);
+    }
     let is_complete =
         report.errors.is_empty() && (args.faults.is_empty() || report.faults_not_run.is_empty());
     match (report.violations, print(&report, args.json)) {
@@ -186,8 +195,15 @@ fn campaign(plan: &Plan, args: &Args) -> Report {
     files.current = files.maximum;
     let _ = setrlimit(Resource::Nofile, files);
 
-    let seeds = Mutex::new((0..args.seeds.get()).map(|step| args.seed.wrapping_add(step.into())));
-    let (next_seed, total) = (|| seeds.lock().next(), Mutex::new(Report::default()));
+    let (started, total) = (AtomicU64::new(0), Mutex::new(Report::default()));
+    let next_seed = || {
+        let total = total.lock();
+        // More seeds are no use to a campaign that has failed, or whose faults find no target.
+        let is_short =
+            (1..args.least_faults).contains(&total.faults_injected) && total.has_passed();
+        let step = started.fetch_add(1, Relaxed);
+        (step < args.seeds.get().into() || is_short).then(|| args.seed.wrapping_add(step))
+    };
     let work = || {
         while let Some(seed) = next_seed() {
             let report = run::run(plan, seed).unwrap_or_else(|error| Report {

@@ -131,7 +131,7 @@ impl Report {
             writeln!(out, "  {count:>6} times `tenprint {name}` succeeded")?;
         }
         for (kind, reason) in &self.faults_not_run {
-            writeln!(out, "NOT RUN: {kind:?}: {reason}")?;
+            writeln!(out, "NOT RUN: {}: {reason}", name_of(kind))?;
         }
         for Finding { seed, violation } in &self.findings {
             let Violation {
@@ -141,13 +141,22 @@ impl Report {
             } = violation;
             writeln!(
                 out,
-                "VIOLATION: seed {seed} at {} ms: {anomaly:?}: {detail:?}",
-                at_us / 1000
+                "VIOLATION: seed {seed} at {} ms: {}: {detail:?}",
+                at_us / 1000,
+                name_of(anomaly)
             )?;
         }
         self.errors
             .iter()
             .try_for_each(|error| writeln!(out, "NOT RUN: {error}"))
+    }
+}
+
+/// A kind of fault or an anomaly, spelt as in flags and JSON.
+pub fn name_of(variant: &impl Serialize) -> String {
+    match serde_json::to_value(variant) {
+        Ok(serde_json::Value::String(name)) => name,
+        _ => unreachable!("a variant without fields is a string"),
     }
 }
 

@@ -3,7 +3,7 @@
 use crate::{
     history::Outcome,
     journal::Records,
-    report::{Finding, Report},
+    report::{Finding, Report, name_of},
 };
 
 const WIDTH: f64 = 1000.0;
@@ -154,7 +154,7 @@ fn events(report: &Report, records: &Records) -> String {
     let violations = report.findings.iter().map(|Finding { violation, .. }| {
         (
             violation.at_us,
-            format!("<strong>{:?}</strong>", violation.anomaly),
+            format!("<strong>{}</strong>", name_of(&violation.anomaly)),
             &violation.detail,
         )
     });
