@@ -78,7 +78,7 @@ fn check_pages(input: &[u8]) -> bool {
 }
 
 fn check_manifest(input: &[u8]) -> bool {
-    with_index(input, &*FILES, |index| {
+    with_index(input, FILES.as_slice(), |index| {
         let (found, interval) = (scan(index)?, index.interval());
         assert!(found.is_sorted_by_key(|entry| entry.fingerprint));
         assert!(found.iter().all(|one| interval.contains(&one.fingerprint)));
