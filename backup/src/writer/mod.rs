@@ -5,7 +5,7 @@
 //! one task         gather chunks into windows             pipeline
 //! a task a window  claim them; find slices for new ones   window, donors
 //! the one task     pack new chunks into frames            packer
-//! a thread a frame compress and seal                      upload
+//! a thread a core  compress and seal frames               upload
 //! a task each      upload a container, then insert        upload
 //! the one task     turn the answers into recipes          assembly
 //! ```

@@ -5,8 +5,8 @@ use std::{sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use tenprint_protocol::{Entry, Fingerprint, failpoint};
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, watch},
-    task::{JoinHandle, JoinSet},
+    sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch},
+    task::JoinSet,
     time::Instant,
 };
 
@@ -15,6 +15,9 @@ use crate::{
     ContainerId, Error, Result,
     container::{Builder, SealedFrame},
 };
+
+/// Frames that wait for a core, so that none idles until the packer is woken.
+const QUEUED_FRAMES: usize = 8;
 
 /// The most sealed containers that are held in memory.
 const UPLOADS: usize = 4;
@@ -27,7 +30,7 @@ pub(super) struct Filling {
     pub(super) builder: Builder,
     /// One for each chunk.
     pub(super) fates: Vec<Arc<Fate>>,
-    frames: Vec<JoinHandle<Result<SealedFrame>>>,
+    frames: Vec<oneshot::Receiver<Result<SealedFrame>>>,
 }
 
 impl Filling {
@@ -56,8 +59,7 @@ impl Uploads {
     pub(super) fn new(shared: &Arc<Shared>) -> Self {
         Self {
             shared: shared.clone(),
-            // One more than there are cores, so that none idles while the next frame is packed.
-            compressors: Arc::new(Semaphore::new(crate::cores() + 1)),
+            compressors: Arc::new(Semaphore::new(crate::cores() + QUEUED_FRAMES)),
             uploaders: Arc::new(Semaphore::new(UPLOADS)),
             inserters: Arc::new(Semaphore::new(INSERTS)),
             paid_until: Arc::new(Mutex::new(Instant::now())),
@@ -69,10 +71,12 @@ impl Uploads {
     pub(super) async fn compress(&self, filling: &mut Filling) -> Result<()> {
         for draft in filling.builder.take_drafts() {
             let (turn, shared) = (take_turn(&self.compressors).await?, self.shared.clone());
-            filling.frames.push(tokio::task::spawn_blocking(move || {
+            let (sealed, frame) = oneshot::channel();
+            filling.frames.push(frame);
+            rayon::spawn(move || {
                 let _turn = turn;
-                draft.seal(&shared.repository, shared.options.compression)
-            }));
+                _ = sealed.send(draft.seal(&shared.repository, shared.options.compression));
+            });
         }
         Ok(())
     }
@@ -125,7 +129,7 @@ async fn upload(
 ) -> Result<()> {
     let mut frames = Vec::with_capacity(filling.frames.len());
     for frame in filling.frames {
-        frames.push(frame.await??);
+        frames.push(frame.await.map_err(|_| Error::Stopped)??);
     }
     let (id, builder, repository) = (
         filling.builder.id(),
