@@ -3,7 +3,11 @@
 use std::{
     io::{self, Write},
     path::Path,
-    sync::atomic::{AtomicBool, Ordering::SeqCst},
+    sync::{
+        OnceLock,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    time::Duration,
 };
 
 use serde::Serialize;
@@ -16,6 +20,7 @@ pub struct Context {
     pub flags: Flags,
     #[cfg(feature = "node")]
     embedded: crate::embedded::Embedded,
+    dialled: OnceLock<Cluster>,
     interrupted: watch::Sender<bool>,
     command_cleans_up: AtomicBool,
 }
@@ -26,6 +31,7 @@ impl Context {
             flags,
             #[cfg(feature = "node")]
             embedded: Default::default(),
+            dialled: OnceLock::new(),
             interrupted: watch::Sender::new(false),
             command_cleans_up: AtomicBool::new(false),
         }
@@ -42,11 +48,24 @@ impl Context {
         Ok(Cluster::new(addresses.to_vec(), dialer).with_patience(self.flags.patience))
     }
 
+    /// Begins to connect to `--cluster`, so that the handshakes pass while a key is opened.
+    /// Any trouble is left for the first real request to report.
+    pub fn dial_ahead(&self) {
+        if !self.addresses().is_empty()
+            && let Ok(cluster) = self.connect(self.addresses())
+        {
+            let brief = cluster.clone().with_patience(Duration::ZERO);
+            tokio::spawn(async move { brief.existing_space("default").await.ok() });
+            self.dialled.get_or_init(|| cluster);
+        }
+    }
+
     /// The index: that of `--cluster`, or else the embedded one, which by default
     /// lies in `local_repository` if there is one.
     pub async fn cluster(&self, local_repository: Option<&Path>) -> anyhow::Result<Cluster> {
         if !self.addresses().is_empty() {
-            return self.connect(self.addresses());
+            let dialled = self.dialled.get().cloned();
+            return dialled.map_or_else(|| self.connect(self.addresses()), Ok);
         }
         #[cfg(feature = "node")]
         return self.embedded.open(&self.flags, local_repository).await;

@@ -4,13 +4,13 @@
 //! the store and the index belong together: see [`generation`] and [`stamp`].
 
 mod commit;
+mod counters;
 pub(crate) mod generation;
 mod index;
 pub(crate) mod stamp;
 
-use std::{fmt, ops::Range, sync::Arc, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
-use futures::future::OptionFuture;
 use jiff::Timestamp;
 use tenprint_client::{Cluster, Space};
 use tenprint_protocol::{
@@ -23,7 +23,7 @@ use tenprint_protocol::{
 use tokio::sync::{Mutex, SetOnce};
 use tokio_util::task::AbortOnDropHandle;
 
-use self::generation::Generation;
+use self::{counters::Counters, generation::Generation};
 use crate::{ContainerId, Error, Repository, Result, reserve};
 
 /// Three renewals in a row may fail before a lease lapses.
@@ -65,25 +65,6 @@ struct Holder {
     id: LeaseId,
     token: u64,
     lost: SetOnce<Error>,
-}
-
-#[derive(Default)]
-struct Counters {
-    blocks: u32,
-    unused: Range<u64>,
-}
-
-impl Counters {
-    async fn refill(&mut self, holder: &Holder) -> Result<()> {
-        let ordinal = self.blocks;
-        match holder.act(Action::Grant { ordinal }).await? {
-            CatalogueReply::Granted(block) if block.end <= ContainerId::MAX_COUNTER + 1 => {
-                (self.blocks, self.unused) = (ordinal + 1, block);
-                Ok(())
-            }
-            _ => Err(unfitting_reply()),
-        }
-    }
 }
 
 impl Lease {
@@ -170,12 +151,14 @@ impl Lease {
         let renewal = AbortOnDropHandle::new(tokio::spawn(renewal));
         // None of the three needs another's answer, so they share a round trip.
         let mut counters = Counters::default();
-        let (confirmed, space, granted) = tokio::join!(
+        if purpose == Purpose::Backup {
+            counters.ask_ahead(&holder);
+        }
+        let (confirmed, space) = tokio::join!(
             stamp::confirm(&holder, stamps, purpose, writes),
             cluster.space(&holder.generation.space),
-            OptionFuture::from((purpose == Purpose::Backup).then(|| counters.refill(&holder))),
         );
-        match confirmed.and(granted.transpose()).and_then(|_| Ok(space?)) {
+        match confirmed.and_then(|()| Ok(space?)) {
             Ok(space) => Ok(Self(Arc::new(Open {
                 holder,
                 space: space.with_lease(id),
@@ -207,13 +190,8 @@ impl Lease {
 
     /// An id that no other container has or will have.
     pub async fn next_container_id(&self) -> Result<ContainerId> {
-        let mut counters = self.0.counters.lock().await;
-        loop {
-            if let Some(counter) = counters.unused.next() {
-                return Ok(ContainerId::new(self.generation(), counter));
-            }
-            counters.refill(&self.0.holder).await?;
-        }
+        let counter = self.0.counters.lock().await.next(&self.0.holder).await?;
+        Ok(ContainerId::new(self.generation(), counter))
     }
 
     /// Keeps all that `parent` names for as long as the lease is open.

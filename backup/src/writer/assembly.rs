@@ -116,7 +116,7 @@ impl Assembly {
                 if run.len() == BRANCH_REFS
                     || run.len() >= BRANCH_LEAST_REFS && chunk.fingerprint.0[19] == 0
                 {
-                    self.end_branch(id, stream, depth, None);
+                    self.end_branch(id, stream, depth);
                 }
             }
             let level = &stream.levels[depth];
@@ -128,24 +128,18 @@ impl Assembly {
                 return true;
             }
             if is_complete && !level.run.is_empty() {
-                // Somebody may be waiting, and such a branch is new unless another client is
-                // making it this moment. A claim would cost a round trip to spare a few KiB.
-                let answer = level.names_new.then_some(Claim::Yours);
-                self.end_branch(id, stream, depth, answer);
+                self.end_branch(id, stream, depth);
             }
             depth += 1;
         }
         false
     }
 
-    fn end_branch(
-        &mut self,
-        id: StreamId,
-        stream: &mut Stream,
-        depth: usize,
-        answer: Option<Claim>,
-    ) {
-        stream.levels[depth].names_new = false;
+    fn end_branch(&mut self, id: StreamId, stream: &mut Stream, depth: usize) {
+        // Such a branch is new, unless another client is making it this moment. Once its
+        // stream has ended somebody may be waiting, and a claim is not worth its round trip.
+        let names_new = std::mem::take(&mut stream.levels[depth].names_new);
+        let answer = (names_new && stream.end.is_some()).then_some(Claim::Yours);
         let branch = Recipe::new(depth as u8, &std::mem::take(&mut stream.levels[depth].run));
         let mut bytes = vec![BRANCH_VERSION];
         branch.encode(&mut bytes);

@@ -47,6 +47,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let progress = display.progress.clone();
     let mut options = args.options();
     let mut input = args.input(&progress)?;
+    context.dial_ahead();
     let repository = crate::repository::open(context).await?;
     if let Some(name) = &args.parent {
         options.parent = Some(Snapshot::find(&repository, name, &SnapshotFilter::default()).await?);

@@ -1,0 +1,61 @@
+//! The counters of a lease's container ids, which the coordinator grants in blocks.
+
+use std::{ops::Range, sync::Arc};
+
+use tenprint_protocol::catalogue::{Action, CatalogueReply};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Holder, unfitting_reply};
+use crate::{ContainerId, Result};
+
+/// With this few left the next block is asked for, so that no packer waits for it.
+const LOW_COUNTERS: u64 = 16;
+
+#[derive(Default)]
+pub(super) struct Counters {
+    /// How many blocks have been taken.
+    blocks: u32,
+    unused: Range<u64>,
+    asked: Option<AbortOnDropHandle<Result<CatalogueReply>>>,
+}
+
+impl Counters {
+    /// Asks for the next block, unless that is under way. A repeat gets the same block.
+    pub(super) fn ask_ahead(
+        &mut self,
+        holder: &Arc<Holder>,
+    ) -> &mut AbortOnDropHandle<Result<CatalogueReply>> {
+        self.asked.get_or_insert_with(|| {
+            let (holder, ordinal) = (holder.clone(), self.blocks);
+            let grant = async move { holder.act(Action::Grant { ordinal }).await };
+            AbortOnDropHandle::new(tokio::spawn(grant))
+        })
+    }
+
+    pub(super) async fn next(&mut self, holder: &Arc<Holder>) -> Result<u64> {
+        loop {
+            if self.unused.end - self.unused.start <= LOW_COUNTERS {
+                self.ask_ahead(holder);
+            }
+            if let Some(counter) = self.unused.next() {
+                return Ok(counter);
+            }
+            let reply = self.ask_ahead(holder).await;
+            self.asked = None;
+            // The index may have been out of reach when it was asked, and be back by now.
+            let ordinal = self.blocks;
+            let reply = match reply? {
+                Err(_) => holder.act(Action::Grant { ordinal }).await?,
+                Ok(reply) => reply,
+            };
+            match reply {
+                CatalogueReply::Granted(block)
+                    if block.start < block.end && block.end <= ContainerId::MAX_COUNTER + 1 =>
+                {
+                    (self.blocks, self.unused) = (ordinal + 1, block);
+                }
+                _ => return Err(unfitting_reply()),
+            }
+        }
+    }
+}
