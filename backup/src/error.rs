@@ -24,7 +24,9 @@ pub enum Error {
         location: String,
     },
     /// `init` found a repository, or what is left of one.
-    #[error("{location} already holds a repository; choose another location")]
+    #[error(
+        "{location} already holds a repository, or files under the names that one uses; choose another location"
+    )]
     AlreadyInitialised {
         /// Where it was found.
         location: String,

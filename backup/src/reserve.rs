@@ -4,11 +4,13 @@ use std::{fs, path::PathBuf};
 
 use crate::{Repository, Result};
 
+pub(crate) const NAME: &str = "reserve";
+
 /// Enough for the few small files that prune and the embedded index write before the first deletion.
 const RESERVE_BYTES: usize = 256 << 10;
 
 fn path(repository: &Repository) -> Option<PathBuf> {
-    Some(repository.location().local_path()?.join("reserve"))
+    Some(repository.location().local_path()?.join(NAME))
 }
 
 /// Fills the reserve, as far as there is room.

@@ -14,6 +14,7 @@ use crate::NodeError;
 
 const FORMAT_VERSION: u32 = 1;
 const FORMAT_PREFIX: &str = "tenprint node data, format ";
+const HOLDER_PREFIX: &str = "process ";
 
 /// Names a folder under `replicas/`. Drawn at random.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -64,20 +65,46 @@ impl DataFolder {
                 });
             }
         }
-        // The name is a courtesy, which a full disk must not turn into a failure.
-        let host = rustix::system::uname()
-            .nodename()
-            .to_string_lossy()
-            .into_owned();
-        let _ = lock
-            .set_len(0)
-            .and_then(|()| write!(&lock, "process {} on {host}", std::process::id()));
         let folder = Self {
             root: root.into(),
             lock,
         };
+        folder.refuse_foreign_files().map_err(failed)?;
+        // The name is a courtesy, which a full disk must not turn into a failure.
+        let (system, id) = (rustix::system::uname(), std::process::id());
+        let host = system.nodename().to_string_lossy();
+        let _ = (folder.lock.set_len(0))
+            .and_then(|()| write!(&folder.lock, "{HOLDER_PREFIX}{id} on {host}"));
         folder.check_format().map_err(failed)?;
         Ok(folder)
+    }
+
+    /// A node overwrites and deletes under its own names, so in a new folder they must be free.
+    fn refuse_foreign_files(&self) -> io::Result<()> {
+        if self.root.join("format").try_exists()? {
+            return Ok(());
+        }
+        let is_taken = |path: &PathBuf| match fs::read_dir(path) {
+            Ok(names) => names.flatten().any(|name| name.file_name() != "lost+found"),
+            Err(_) => path.exists(),
+        };
+        let lock = self.root.join("lock");
+        let holder = fs::read(&lock)?;
+        let is_our_lock = holder.is_empty() || holder.starts_with(HOLDER_PREFIX.as_bytes());
+        let ours = [
+            self.replicas(),
+            self.logs(),
+            self.incoming(),
+            self.watermark(),
+            self.reserve(),
+        ];
+        match (ours.into_iter().find(is_taken)).or((!is_our_lock).then_some(lock)) {
+            Some(path) => Err(io::Error::other(format!(
+                "it has no file `format`, so {} may not be Tenprint's; move that away, or choose an empty folder",
+                path.display()
+            ))),
+            None => Ok(()),
+        }
     }
 
     fn check_format(&self) -> io::Result<()> {
@@ -182,6 +209,22 @@ pub(crate) fn remove(folder: &Path) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn files_of_others_are_refused_and_left_alone() {
+        for name in ["replicas/mine/notes", "logs/1.log", "reserve", "lock"] {
+            let root = tempfile::tempdir().unwrap();
+            let path = root.path().join(name);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(&path, "mine").unwrap();
+            let refusal = DataFolder::open(root.path()).unwrap_err().to_string();
+            assert!(refusal.contains("may not be Tenprint's"), "{refusal}");
+            assert_eq!(fs::read(&path).unwrap(), b"mine");
+            fs::rename(path, root.path().join("elsewhere")).unwrap();
+            remove(&root.path().join("replicas/mine"));
+            DataFolder::open(root.path()).unwrap();
+        }
+    }
 
     #[test]
     fn a_held_or_newer_folder_is_refused_with_the_reason() {

@@ -87,6 +87,7 @@ impl Repository {
         };
         let store = Store::connect(location, FIRST_PATIENCE)?;
         if unless_missing(store.size(&CONFIG.into()).await)?.is_some()
+            || unless_missing(store.size(&crate::reserve::NAME.into()).await)?.is_some()
             || store
                 .list(crate::container::FOLDER)
                 .try_next()
