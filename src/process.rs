@@ -60,7 +60,9 @@ pub fn watch_signals(context: Arc<Context>) -> anyhow::Result<()> {
             () = context.close(), if !command_cleans_up => {}
             () = next() => {}
         }
-        Exit::Interrupted.now()
+        // SAFETY: `_exit` takes a number. Unlike `exit` it runs no C++ destructors, which
+        // would take RocksDB's locks from under its threads.
+        unsafe { libc::_exit(Exit::Interrupted as i32) }
     });
     Ok(())
 }
