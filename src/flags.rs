@@ -51,8 +51,8 @@ pub struct Flags {
     #[arg(long, global = true, env = "TENPRINT_INSECURE", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true, value_parser = BoolishValueParser::new())]
     pub insecure: Option<bool>,
 
-    /// Where the embedded index lies [default: index/ in a local repository, or
-    /// else ~/.local/share/tenprint/index]
+    /// Where the embedded index lies [default: index/ in a local repository; otherwise, and
+    /// for `index` and `cluster`, ~/.local/share/tenprint/index]
     #[arg(long, global = true, env = "TENPRINT_INDEX_DIR", value_name = "DIR")]
     pub index_dir: Option<PathBuf>,
 

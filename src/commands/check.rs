@@ -56,7 +56,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     }
     let next = match (args.repair, report.damaged.is_empty()) {
         (false, _) => {
-            "run `tenprint check --read-data --repair`, so that the next backup stores what is lost again"
+            "run `tenprint check --read-data --repair`, so that the next backup stores what is lost again; after that backup, forget the damaged snapshots, and prune"
         }
         (true, false) => {
             "the next backup stores the lost data again; then forget the damaged snapshots, and prune"

@@ -48,7 +48,7 @@ pub struct Args {
     #[arg(long, env = "TENPRINT_JOIN", value_name = "HOST:PORT,...", value_parser = parse_addresses)]
     join: Vec<Addresses>,
 
-    /// The memory budget for all the node's ranges
+    /// The memory budget for all the node's ranges [default: 1GiB]
     #[arg(long, env = "TENPRINT_MEMORY", value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
 

@@ -180,6 +180,9 @@ impl FromStr for Location {
             {
                 return Err(invalid("is in a form that is not supported"));
             }
+            _ if text == "~" || text.starts_with("~/") => {
+                return Err(invalid("begins with a ~ that no shell has expanded"));
+            }
             _ if text.is_empty() => return Err(invalid("is empty")),
             _ => return Ok(Self::local(text)),
         };
@@ -224,6 +227,7 @@ mod tests {
             "s3://b/x//y",
             "sftp:me@host:/x",
             "http://x",
+            "~/backups",
         ] {
             assert!(bad.parse::<Location>().is_err(), "{bad}");
         }

@@ -80,7 +80,7 @@ impl Survey {
         let policy = shared.repository.settings().policy;
         if decides_by_index(policy) {
             return Err(Error::Invalid(format!(
-                "the {policy} policy needs the index while it reads, so it cannot work in two passes"
+                "the {policy} policy needs the index while it reads, so it cannot work in two passes; leave out --two-pass"
             )));
         }
         Ok(Self {

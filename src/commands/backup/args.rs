@@ -94,7 +94,7 @@ pub struct Args {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     lookahead: Option<u64>,
 
-    /// Fingerprint everything first, ask the index once, and read new chunks again. For a large index on slow disks
+    /// Fingerprint everything first, ask the index once, and read new chunks again. For a large index on slow disks, with the policy sliced or none
     #[arg(long, conflicts_with_all = ["stdin", "stdin_from_command"])]
     two_pass: bool,
 

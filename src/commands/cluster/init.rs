@@ -31,7 +31,6 @@ pub struct Args {
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let changes = args.settings.changes();
     let status = if context.addresses().is_empty() {
-        note!("without --cluster this is the embedded index, which needs no init");
         let cluster = context.cluster(None).await?;
         cluster.admin(AdminRequest::Set(changes)).await?;
         fetch_status(&cluster).await?

@@ -18,7 +18,7 @@ use tenprint_protocol::{
     admin::{AdminReply, AdminRequest, ClusterStatus},
 };
 
-use crate::context::Context;
+use crate::{context::Context, output::note};
 
 const POLL: Duration = Duration::from_millis(100);
 
@@ -71,6 +71,15 @@ enum Action {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
+    let asks_an_index = match args.action {
+        #[cfg(feature = "node")]
+        Action::Local(_) => false,
+        Action::Certs(_) => false,
+        _ => true,
+    };
+    if asks_an_index && context.addresses().is_empty() && context.flags.index_dir.is_none() {
+        note!("without --cluster or TENPRINT_CLUSTER, this is the embedded index");
+    }
     match args.action {
         Action::Init(args) => init::run(args, context).await,
         Action::Status => status::run(context).await,

@@ -7,6 +7,7 @@ use std::{io::Write, path::PathBuf};
 use futures::{StreamExt, TryStreamExt};
 use serde_json::json;
 use tenprint_client::{Cluster, Entry, Fingerprint, Space};
+use tenprint_protocol::catalogue::REPOSITORY_SPACE_PREFIX;
 
 use self::list::{List, Values};
 use crate::{
@@ -74,6 +75,11 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
 }
 
 async fn insert(mut list: List, name: &str, context: &Context) -> anyhow::Result<()> {
+    // A node would refuse the write, but only after it had made the space.
+    anyhow::ensure!(
+        !name.starts_with(REPOSITORY_SPACE_PREFIX),
+        "spaces named {REPOSITORY_SPACE_PREFIX}... are repositories' indexes, which only backup commands may change; choose another --space"
+    );
     let space = context.cluster(None).await?.space(name).await?;
     let (mut inserted, mut existing) = (0, 0);
     // One batch at a time, or a later line's value could win.
