@@ -34,7 +34,6 @@ impl Usage {
         // A child's peak starts at its parent's, so that is lowered to what the parent holds now.
         fs::write("/proc/self/clear_refs", "5")?;
         let start = Instant::now();
-        #[expect(clippy::zombie_processes, reason = "`reap` waits for it")]
         let mut child = (command.spawn()).with_context(|| format!("cannot run {command:?}"))?;
         let (mut output, mut buffer) = (child.stdout.take().context("no pipe")?, vec![0; 1 << 20]);
         while output.read(&mut buffer)? > 0 {}
