@@ -206,14 +206,12 @@ fn options(memory_bytes: u64) -> Options {
 }
 
 pub(super) fn into_io(error: rocksdb::Error) -> io::Error {
+    let says = |text| error.as_ref().contains(text);
     let kind = match error.kind() {
         rocksdb::ErrorKind::Corruption => io::ErrorKind::InvalidData,
-        _ if ["No space left", "quota exceeded"]
-            .iter()
-            .any(|text| error.as_ref().contains(text)) =>
-        {
-            io::ErrorKind::StorageFull
-        }
+        // RocksDB looks only for files that another of its files names.
+        _ if says("No such file") => io::ErrorKind::InvalidData,
+        _ if says("No space left") || says("quota exceeded") => io::ErrorKind::StorageFull,
         _ => io::ErrorKind::Other,
     };
     io::Error::new(kind, error)
@@ -231,6 +229,17 @@ pub(super) fn closed() -> io::Error {
 mod tests {
     use super::*;
     use crate::raft::from_stored;
+
+    #[test]
+    fn a_missing_manifest_is_damage() {
+        let root = tempfile::tempdir().unwrap();
+        let folder = DataFolder::open(root.path()).unwrap();
+        Database::open(&folder, 64 << 20).unwrap();
+        let manifest = fs::read_to_string(folder.logs().join("CURRENT")).unwrap();
+        fs::remove_file(folder.logs().join(manifest.trim())).unwrap();
+        let error = Database::open(&folder, 64 << 20).err().unwrap();
+        assert_eq!(error.kind(), io::ErrorKind::InvalidData, "{error}");
+    }
 
     #[test]
     fn writes_large_and_small_are_in_the_files_once_acknowledged() {
