@@ -8,6 +8,8 @@ mod context;
 mod embedded;
 mod exit;
 mod flags;
+#[cfg(feature = "node")]
+mod heap;
 mod logging;
 mod output;
 mod password;
@@ -54,7 +56,7 @@ fn main() {
     process::prepare();
     #[cfg(feature = "node")]
     if matches!(cli.command, commands::Command::Node(_)) {
-        process::use_one_heap();
+        heap::use_one();
     }
     let runtime = match tokio::runtime::Runtime::new() {
         Ok(runtime) => runtime,

@@ -25,23 +25,6 @@ pub fn prepare() {
     }
 }
 
-/// Keeps a node's resident memory near its `--memory`. Call it before threads start.
-///
-/// glibc gives threads heaps of their own, and what is freed in one is of no use to
-/// the others. A node's tables and cache move between threads all the time, which
-/// left it with nearly twice its budget. Buffers of a few MiB stay in the one heap,
-/// because mapping each afresh would double the kernel's work.
-#[cfg(feature = "node")]
-pub fn use_one_heap() {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    // SAFETY: `mallopt` takes plain numbers, and no other thread is allocating yet.
-    unsafe {
-        libc::mallopt(libc::M_ARENA_MAX, 1);
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 16 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 32 << 20);
-    }
-}
-
 /// Ends the process on Ctrl-C or SIGTERM: in good order on the first, at once on the second.
 pub fn watch_signals(context: Arc<Context>) -> anyhow::Result<()> {
     let listen = |kind| signal(kind).context("cannot listen for signals");

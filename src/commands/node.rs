@@ -103,6 +103,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     // The data folder may have been made beforehand, and be open to others.
     umask(Mode::RWXG | Mode::RWXO);
 
+    crate::heap::keep_near(config.memory_bytes);
     let node = Node::start(config).await?;
     let stop = context.on_interrupt();
     note!("the node is serving at {}", node.address());
