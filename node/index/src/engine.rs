@@ -10,9 +10,9 @@ use tokio::sync::Notify;
 
 use crate::{cache::Cache, pool::Pool, range::Shared, upkeep::Upkeep};
 
-/// A range's table is flushed at this size however much memory is free, because
-/// a split has to write the child's share of it while the range stands still.
-const RANGE_TABLE_BYTES: u64 = 32 << 20;
+/// A range's table is flushed at this size however much memory is free, because a
+/// split has to wait for its flush, and a restart for its replay.
+const RANGE_TABLE_BYTES: u64 = 128 << 20;
 /// The most index runs that advance at once. Further ranges' runs take turns, a step each.
 const MOST_RUNS: usize = 4;
 

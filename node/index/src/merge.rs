@@ -5,10 +5,18 @@
 //! which bounds how often they are written. Filters make a further layer cheap,
 //! so a busy range uses a high ratio, and tidies up when it is left alone.
 
+use std::sync::Arc;
+
+use hashbrown::HashMap;
 use tenprint_protocol::Interval;
 
 use crate::{
-    RangeIndex, error::Result, file::PageFile, layers::Section, range::Shared, writer::Output,
+    RangeIndex,
+    error::Result,
+    file::PageFile,
+    layers::{Layer, Section},
+    range::Shared,
+    writer::Output,
 };
 
 const BUSY_RATIO: usize = 7;
@@ -18,6 +26,8 @@ const MANY_LAYERS: usize = 20;
 const MOST_LAYERS: usize = 32;
 /// Foreign entries that a section may carry in shared files, whatever its own size.
 const SPARE_ENTRIES: usize = 1 << 15;
+/// An idle range writes a layer again if that frees one entry for this many that it keeps.
+const OUTDATED_ONE_IN: usize = 16;
 /// How many full files' worth are merged under one change of the manifest.
 const FILES_PER_COMMIT: usize = 4;
 
@@ -77,6 +87,29 @@ fn weigh(section: &Section<PageFile>, interval: &Interval) -> Result<Vec<Weight>
     weights.collect()
 }
 
+/// The layers that some sections still use, though others have merged their part away.
+///
+/// What lies outside `range` is no waste: it is the other half's of a split, in the same file.
+fn partly_outdated(
+    sections: &[(Interval, &Section<PageFile>, Vec<Weight>)],
+    range: &Interval,
+) -> Result<Vec<*const Layer<PageFile>>> {
+    let mut used = HashMap::new();
+    for (_, section, weights) in sections {
+        for (layer, weight) in section.layers.iter().zip(weights) {
+            used.entry(Arc::as_ptr(layer)).or_insert((layer, 0)).1 += weight.own();
+        }
+    }
+    let mut outdated = Vec::new();
+    for (address, (layer, used)) in used {
+        let (removed, added) = layer.count(range)?;
+        if removed + added > used + used / OUTDATED_ONE_IN {
+            outdated.push(address);
+        }
+    }
+    Ok(outdated)
+}
+
 impl Shared {
     /// Does a bounded amount of merging, and says whether there was any to do.
     ///
@@ -88,16 +121,31 @@ impl Shared {
             self.state().pages.interval(),
             self.folder.core.sizes.file_entries,
         );
-        let mut merges = Vec::new();
+        let mut weighed = Vec::new();
         // The manifest's interval, because the files have to serve a replay from its stamp.
         for (interval, section) in manifest.sections.overlapping(manifest.pages.interval()) {
             if interval.overlaps(&current) {
-                let weights = weigh(section, &interval)?;
-                merges.extend(choose(&weights, pace).map(|oldest| {
-                    let entries: usize = weights[oldest..].iter().map(Weight::own).sum();
-                    (interval, &section.layers[oldest..], entries)
-                }));
+                weighed.push((interval, section, weigh(section, &interval)?));
             }
+        }
+        let outdated = match pace {
+            Pace::Busy => Vec::new(),
+            Pace::Idle => partly_outdated(&weighed, &current)?,
+        };
+        let mut merges = Vec::new();
+        for (interval, section, weights) in weighed {
+            let is_outdated = |layer| outdated.contains(&Arc::as_ptr(layer));
+            let wasteful = section.layers.iter().position(is_outdated);
+            merges.extend(
+                choose(&weights, pace)
+                    .into_iter()
+                    .chain(wasteful)
+                    .min()
+                    .map(|oldest| {
+                        let entries: usize = weights[oldest..].iter().map(Weight::own).sum();
+                        (interval, &section.layers[oldest..], entries)
+                    }),
+            );
         }
         if merges.is_empty() {
             return Ok(false);

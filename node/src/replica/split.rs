@@ -12,6 +12,8 @@ use crate::{
 
 /// The range pauses while the child's share of the memory table is written, so a larger table is flushed first.
 const FLUSH_FIRST_BYTES: u64 = 2 << 20;
+/// Each flush leaves only what arrived during it, so a few make the table small even under load.
+const FLUSHES: usize = 3;
 const FLUSH_TIME: Duration = Duration::from_secs(20);
 
 impl Replica {
@@ -25,7 +27,10 @@ impl Replica {
                 self.range
             )));
         }
-        if self.machine.summary().index.stats().memory_bytes > FLUSH_FIRST_BYTES {
+        for _ in 0..FLUSHES {
+            if self.machine.summary().index.stats().memory_bytes <= FLUSH_FIRST_BYTES {
+                break;
+            }
             self.propose(Command::Checkpoint).await?;
             let applied = self.machine.summary().progress.applied;
             // Every replica flushes now. This one stands in for the others' pace.

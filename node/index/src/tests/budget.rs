@@ -38,6 +38,23 @@ fn writers_wait_for_the_checkpoints_that_keep_many_ranges_in_one_budget() {
 }
 
 #[test]
+fn a_file_that_only_some_sections_have_merged_away_is_not_kept_whole() {
+    let (_root, _dir, index) = create(&engine(1 << 20, 1000));
+    let base = random_entries(1, 1000);
+    // Two files' worth in the lower half: the first outweighs its part of the base, the second does not.
+    let mut lower = random_entries(2, 2400);
+    lower.retain(|entry| entry.fingerprint.0[0] < 0x80);
+    for entries in [&base, &lower] {
+        insert(&index, entries);
+        flush(&index, b"");
+    }
+    index.merge().unwrap();
+    let stats = index.stats();
+    assert!(stats.disk_bytes <= 30 * stats.entries, "{stats:?}");
+    assert_eq!(contents(&index), sorted([base, lower].concat()));
+}
+
+#[test]
 fn an_idle_index_shrinks_to_thirty_bytes_an_entry_by_itself() {
     let (_root, dir, index) = create(&engine(1 << 20, 100_000));
     let batches = Vec::from_iter((0..10).map(|seed| random_entries(seed, 2000)));
