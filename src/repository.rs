@@ -29,7 +29,7 @@ pub async fn open(context: &Context) -> anyhow::Result<Repository> {
     let opened = Repository::open(&location(context)?, ask).await;
     let repository = opened.map_err(|error| no_password.unwrap_or_else(|| error.into()))?;
     // Whoever controls the store could have put this repository in place of an encrypted one.
-    if !repository.is_encrypted() && password::is_given(&context.flags) && !context.flags.quiet {
+    if !repository.is_encrypted() && password::is_given(&context.flags) {
         note!(
             "warning: a password was given, but {} is not encrypted",
             repository.location()

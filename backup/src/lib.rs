@@ -19,7 +19,6 @@ pub mod encoding;
 mod error;
 #[doc(hidden)]
 pub mod fuzzing;
-mod glob;
 mod lease;
 pub mod listing;
 pub mod maintenance;
@@ -27,8 +26,6 @@ pub mod pattern;
 mod progress;
 mod reader;
 mod recipe;
-mod record;
-mod records;
 mod repository;
 mod reserve;
 pub mod restore;
@@ -38,6 +35,7 @@ pub mod snapshots;
 mod sorter;
 mod sparse;
 pub mod text;
+mod threads;
 mod writer;
 
 pub use container::{
@@ -49,10 +47,10 @@ pub use lease::Lease;
 pub use progress::{Amount, Problem, Progress};
 pub use reader::{ChunkReader, Sink};
 pub use recipe::{ChunkRef, Recipe};
-pub use record::{Snapshot, SnapshotFilter};
 pub use repository::{FileKind, Key, KeyOrigin, Location, Password, Repository, RepositoryId};
+pub use snapshots::record::{Snapshot, SnapshotFilter};
 pub use writer::{
-    ChunkIndex, ChunkWriter, Feeder, PendingRecipe, Survey, Surveyed, WriteOptions, WriteStats,
+    ChunkIndex, ChunkWriter, Feeder, FirstPass, PendingRecipe, SecondPass, WriteOptions, WriteStats,
 };
 
 /// How many threads can usefully compute at once.

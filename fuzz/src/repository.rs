@@ -92,11 +92,11 @@ fn listings() -> Vec<Vec<u8>> {
         item(5, "link", &plain(b"l\x02..")),
         item(6, "b", &plain(b"c\x01\x03")),
     ];
-    let branch = [
+    let inner = [
         blob(b""),
         vec![1],
         item(0, "", &recipe(0, &[80])),
         item(0, "home/a", &recipe(0, &[90, 70])),
     ];
-    vec![leaf.concat(), branch.concat()]
+    vec![leaf.concat(), inner.concat()]
 }

@@ -132,6 +132,20 @@ fn a_rebuild_holds_off_backup_and_prune_until_one_has_finished() {
 }
 
 #[test]
+fn losing_the_last_generation_s_record_does_not_bring_the_one_before_back() {
+    let site = Site::new();
+    site.leave_half_dead("whole", "half", 1);
+    site.run("rebuild-index").ok();
+    site.prune();
+    fs::remove_file(site.sandbox.path("repo/generations/2")).unwrap();
+    site.file("new", data::bytes(2, SMALL));
+    assert_says(&site.run("backup new").fails(1), "rebuild-index");
+    site.run("rebuild-index").ok();
+    site.back_up("new");
+    site.assert_sound(2);
+}
+
+#[test]
 fn two_copies_of_a_repository_never_share_an_index() {
     let site = Site::new();
     site.back_up_random("old", 1);

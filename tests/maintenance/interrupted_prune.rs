@@ -1,6 +1,6 @@
 //! Prunes that are killed, that stall, or that meet another.
 
-use std::io::Read;
+use std::{fs, io::Read};
 
 use tenprint_testkit::data;
 
@@ -93,6 +93,51 @@ fn a_stalled_compaction_that_wakes_up_loses_nothing() {
 }
 
 #[test]
+fn a_late_record_that_leads_to_a_half_compacted_container_loses_nothing() {
+    let site = Site::new();
+    site.leave_half_dead("whole", "half", 1);
+    let all = site.back_up_random("all", 2);
+    site.file("most", data::bytes(2, SMALL * 7 / 8));
+    site.back_up("most");
+    site.forget(&all);
+    let kill_once_forwarded = |line| {
+        site.stall(line, "prune-forwarded").kill();
+        site.lapse_leases();
+    };
+    // Two containers are copied into one, but the record of the fuller is slow to arrive.
+    kill_once_forwarded("prune --max-unused 0");
+    let (late, aside) = (
+        site.stored("forwards").remove(1),
+        site.sandbox.path("aside"),
+    );
+    fs::rename(&late, &aside).unwrap();
+    // So its share of the copy looks dead, and the copy is compacted in turn.
+    kill_once_forwarded("prune --max-unused 25");
+    assert!(!late.exists() && site.stored("forwards").len() == 2);
+    fs::rename(&aside, &late).unwrap();
+    for _ in 0..2 {
+        site.prune();
+        site.assert_sound(2);
+    }
+}
+
+#[test]
+fn a_container_outlives_a_copy_that_is_known_to_be_damaged() {
+    let site = Site::new();
+    site.leave_half_dead("whole", "half", 1);
+    site.stall("prune --max-unused 0", "prune-forwarded").kill();
+    site.lapse_leases();
+    let copy = site.stored("containers").pop().unwrap();
+    let mut bytes = fs::read(&copy).unwrap();
+    bytes[0] ^= 1;
+    fs::write(&copy, bytes).unwrap();
+    site.run("check --read-data --repair").output();
+    assert_eq!(site.stored("damaged").len(), 1);
+    site.prune();
+    site.assert_restorable(1);
+}
+
+#[test]
 fn a_reader_follows_a_container_that_is_compacted_under_it() {
     let site = Site::new();
     // Longer than a reader reads ahead, and within one container.
@@ -111,5 +156,5 @@ fn a_reader_follows_a_container_that_is_compacted_under_it() {
     pipe.read_to_end(&mut dumped).unwrap();
     dump.wait().expect(0);
     restore.resume().expect(0);
-    assert!(dumped == kept && std::fs::read(site.sandbox.path("out/kept")).unwrap() == kept);
+    assert!(dumped == kept && fs::read(site.sandbox.path("out/kept")).unwrap() == kept);
 }

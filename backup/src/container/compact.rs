@@ -47,11 +47,6 @@ impl Compactor {
         self.held.contains(fingerprint)
     }
 
-    /// How many bytes have been copied, before compression.
-    pub fn literal_bytes(&self) -> u64 {
-        self.builder.literal_bytes()
-    }
-
     /// Copies from `source`, reading only the frames in which something is kept.
     pub async fn copy(
         &mut self,

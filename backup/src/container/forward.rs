@@ -1,6 +1,6 @@
 //! Forwarding records: where compaction took what was left of a container.
 
-use futures::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
+use std::collections::BTreeSet;
 
 use super::ContainerId;
 use crate::{Error, FileKind, Repository, Result, encoding::Malformed};
@@ -37,12 +37,9 @@ impl Repository {
         }
     }
 
-    /// The containers that have a forwarding record, in no particular order.
-    pub fn forwards(&self) -> BoxStream<'static, Result<ContainerId>> {
-        (self
-            .list(FORWARDS)
-            .try_filter_map(|name| ready(Ok(name.parse().ok()))))
-        .boxed()
+    /// The containers that have a forwarding record.
+    pub async fn forwards(&self) -> Result<BTreeSet<ContainerId>> {
+        self.names(FORWARDS).await
     }
 
     /// Deletes the forwarding record of `old`, if it has one.

@@ -7,9 +7,8 @@ use tenprint_protocol::{
 
 use super::Lease;
 use crate::{
-    Error, Result,
-    records::{LeaseName, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
-    snapshots,
+    Error, Result, snapshots,
+    snapshots::states::{LeaseName, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
 };
 
 impl Lease {

@@ -33,6 +33,7 @@ impl Counters {
     }
 
     pub(super) async fn next(&mut self, holder: &Arc<Holder>) -> Result<u64> {
+        let mut has_retried = false;
         loop {
             if self.unused.end - self.unused.start <= LOW_COUNTERS {
                 self.ask_ahead(holder);
@@ -40,21 +41,19 @@ impl Counters {
             if let Some(counter) = self.unused.next() {
                 return Ok(counter);
             }
-            let reply = self.ask_ahead(holder).await;
+            let asked = self.ask_ahead(holder);
+            let (was_answered, reply) = (asked.is_finished(), asked.await);
             self.asked = None;
-            // The index may have been out of reach when it was asked, and be back by now.
-            let ordinal = self.blocks;
-            let reply = match reply? {
-                Err(_) => holder.act(Action::Grant { ordinal }).await?,
-                Ok(reply) => reply,
-            };
-            match reply {
-                CatalogueReply::Granted(block)
+            match reply? {
+                Ok(CatalogueReply::Granted(block))
                     if block.start < block.end && block.end <= ContainerId::MAX_COUNTER + 1 =>
                 {
-                    (self.blocks, self.unused) = (ordinal + 1, block);
+                    (self.blocks, self.unused) = (self.blocks + 1, block);
                 }
-                _ => return Err(unfitting_reply()),
+                Ok(_) => return Err(unfitting_reply()),
+                // The index may have been out of reach when it was asked, and be back by now.
+                Err(_) if was_answered && !std::mem::replace(&mut has_retried, true) => {}
+                Err(error) => return Err(error),
             }
         }
     }

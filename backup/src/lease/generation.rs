@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use tenprint_client::Cluster;
 use tenprint_protocol::catalogue::{CatalogueReply, CatalogueRequest, REPOSITORY_SPACE_PREFIX};
 
-use super::unfitting_reply;
+use super::{stamp, unfitting_reply};
 use crate::{ContainerId, Error, FileKind, Repository, Result, encoding::Malformed, reserve};
 
 const GENERATIONS: FileKind = FileKind::new("generations", 1);
@@ -73,7 +73,8 @@ impl Generation {
     /// Begins a generation later than any that the store shows a trace of.
     pub(super) async fn raise(repository: &Repository, cluster: &Cluster) -> Result<Self> {
         let record = Record::new(repository, identify(cluster).await?);
-        let last = newest(repository).await?.unwrap_or(FIRST);
+        let stamped = stamp::last_generation(repository).await?;
+        let last = newest(repository).await?.max(stamped).unwrap_or(FIRST);
         let later = |last: u32, (id, _): (ContainerId, u64)| ready(Ok(last.max(id.generation())));
         let last = repository.containers().try_fold(last, later).await?;
         if last >= ContainerId::MAX_GENERATION {

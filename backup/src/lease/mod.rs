@@ -117,7 +117,7 @@ impl Lease {
         purpose: Purpose,
         writes: bool,
     ) -> Result<Self> {
-        let stamps = stamp::list(repository, generation.number).await?;
+        let stamps = stamp::list(repository, &generation).await?;
         let token = rand::random();
         let application = Application {
             repository: generation.space.clone(),

@@ -13,19 +13,36 @@ use tenprint_protocol::{
     catalogue::{Action, CatalogueError, Purpose, Roots},
 };
 
-use super::{Holder, Lease};
-use crate::{Error, FileKind, Repository, Result, records::LeaseName, reserve};
+use super::{Generation, Holder, Lease};
+use crate::{Error, FileKind, Repository, Result, reserve, snapshots::states::LeaseName};
 
 const STAMPS: FileKind = FileKind::new("stamps", 1);
 
 /// How many of the newest stamps a lease shows. The last confirmed is nearly always among them.
 const SHOWN: usize = 256;
 
-/// The leases of a generation that have a stamp.
-pub(super) async fn list(repository: &Repository, generation: u32) -> Result<BTreeSet<LeaseId>> {
-    let stamps = repository.names::<LeaseName>(STAMPS).await?.into_iter();
-    let current = stamps.filter(|stamp| stamp.generation == generation);
-    Ok(current.map(|stamp| stamp.lease).collect())
+/// The leases of the current generation that have a stamp.
+pub(super) async fn list(
+    repository: &Repository,
+    current: &Generation,
+) -> Result<BTreeSet<LeaseId>> {
+    let stamps = repository.names::<LeaseName>(STAMPS).await?;
+    if stamps.iter().any(|stamp| stamp.generation > current.number) {
+        current.check(repository).await?;
+        // A later generation's record has been lost. This one's index may have
+        // forgotten the repository since, and would give out its container ids again.
+        return Err(Error::ForeignIndex);
+    }
+    let own = stamps
+        .iter()
+        .filter(|stamp| stamp.generation == current.number);
+    Ok(own.map(|stamp| stamp.lease).collect())
+}
+
+/// The latest generation that has left a stamp.
+pub(super) async fn last_generation(repository: &Repository) -> Result<Option<u32>> {
+    let stamps = repository.names::<LeaseName>(STAMPS).await?;
+    Ok(stamps.last().map(|stamp| stamp.generation))
 }
 
 /// Shows the catalogue the stamps that were `seen`, and adds the holder's if it `writes`.
@@ -59,7 +76,7 @@ pub(super) async fn confirm(
         match holder.act(confirm).await {
             Err(Error::Catalogue(CatalogueError::StoreBehind(last))) if wanted != Some(last) => {
                 wanted = Some(last);
-                seen = list(repository, generation).await?;
+                seen = list(repository, &holder.generation).await?;
             }
             outcome => return outcome.map(drop),
         }

@@ -8,7 +8,7 @@ use crate::{
 
 const HAS_LINK: u64 = 1;
 const HAS_ATTRIBUTES: u64 = 2;
-const HAS_STAMP: u64 = 4;
+const HAS_PROOF: u64 = 4;
 const HAS_HOLES: u64 = 8;
 
 /// A file, folder, link or special file.
@@ -30,7 +30,7 @@ pub struct Entry {
     /// Extended attributes, ACLs among them, sorted by name.
     pub attributes: Vec<Attribute>,
     pub(crate) link: Option<HardLink>,
-    pub(crate) stamp: Option<Stamp>,
+    pub(crate) proof: Option<Proof>,
 }
 
 /// The kinds of [`Entry`], with what each holds.
@@ -92,7 +92,7 @@ pub(crate) struct HardLink {
 ///
 /// An entry has none if that could not be promised, and is then read again.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Stamp {
+pub(crate) struct Proof {
     pub inode: u64,
     pub changed: Time,
 }
@@ -167,7 +167,7 @@ impl Entry {
         out.put_varint(
             flag(self.link.is_some(), HAS_LINK)
                 | flag(!self.attributes.is_empty(), HAS_ATTRIBUTES)
-                | flag(self.stamp.is_some(), HAS_STAMP)
+                | flag(self.proof.is_some(), HAS_PROOF)
                 | flag(holes.is_some(), HAS_HOLES),
         );
         for number in [self.mode, self.user, self.group] {
@@ -186,9 +186,9 @@ impl Entry {
                 out.put_blob(&attribute.value);
             }
         }
-        if let Some(stamp) = self.stamp {
-            out.put_varint(stamp.inode);
-            stamp.changed.encode(out);
+        if let Some(proof) = self.proof {
+            out.put_varint(proof.inode);
+            proof.changed.encode(out);
         }
         if let Some(holes) = holes {
             holes.encode(out);
@@ -201,7 +201,7 @@ impl Entry {
         let flags = input.varint()?;
         let has = |flag: u64| flags & flag != 0;
         let (mode, user, group) = (small(input)?, small(input)?, small(input)?);
-        if flags > HAS_LINK | HAS_ATTRIBUTES | HAS_STAMP | HAS_HOLES || mode > 0o7777 {
+        if flags > HAS_LINK | HAS_ATTRIBUTES | HAS_PROOF | HAS_HOLES || mode > 0o7777 {
             return Err(Malformed("an entry has unknown flags"));
         }
         let modified = Time::decode(input)?;
@@ -214,12 +214,10 @@ impl Entry {
         let attributes = (0..count)
             .map(|_| Attribute::decode(input))
             .collect::<Result<_, _>>()?;
-        let stamp = has(HAS_STAMP).then(|| Stamp::decode(input)).transpose()?;
+        let proof = has(HAS_PROOF).then(|| Proof::decode(input)).transpose()?;
         let holes = has(HAS_HOLES).then(|| Holes::decode(input)).transpose()?;
         let kind = Kind::decode(input, holes.unwrap_or_default())?;
-        if !input.is_empty() {
-            return Err(Malformed("an entry is too long"));
-        }
+        // Any bytes that follow are for later additions.
         if kind == Kind::Folder && link.is_some() || kind != Kind::Folder && path.is_empty() {
             return Err(Malformed("an entry is of the wrong kind"));
         }
@@ -232,7 +230,7 @@ impl Entry {
             modified,
             attributes,
             link,
-            stamp,
+            proof,
         })
     }
 }
@@ -302,7 +300,7 @@ impl Attribute {
     }
 }
 
-impl Stamp {
+impl Proof {
     fn decode(input: &mut Cursor<'_>) -> Result<Self, Malformed> {
         let (inode, changed) = (input.varint()?, Time::decode(input)?);
         Ok(Self { inode, changed })
@@ -341,6 +339,8 @@ mod tests {
         let mut encoded = Vec::new();
         entry.encode(&mut encoded);
         assert_eq!(encoded, stored());
+        encoded.extend(b"a later field");
+        assert_eq!(Entry::decode(b"a".to_vec(), &encoded), Ok(entry));
     }
 
     proptest! {

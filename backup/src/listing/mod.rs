@@ -24,12 +24,12 @@ mod visit;
 pub(crate) use builder::Builder;
 pub use cursor::{Entries, Gap, Listing};
 pub use entry::{Attribute, Entry, FileContent, Kind, Time};
-pub(crate) use entry::{HardLink, Stamp};
+pub(crate) use entry::{HardLink, Proof};
 pub(crate) use holes::Holes;
 pub(crate) use links::{FirstNames, LinkKey, Name};
 pub(crate) use visit::{Visitor, visit};
 
-/// The largest block. Only a single huge entry makes one longer than 64 KiB.
+/// The largest block. One ends soon after 64 KiB, so only a huge entry comes near this.
 const BLOCK_BYTES_LIMIT: u64 = 64 << 20;
 
 /// The top block of a listing.

@@ -58,7 +58,7 @@ pub(crate) fn entry(path: &str, kind: Kind) -> Entry {
         modified,
         attributes,
         link: None,
-        stamp: None,
+        proof: None,
     }
 }
 

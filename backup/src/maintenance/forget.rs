@@ -11,10 +11,8 @@ use tenprint_protocol::{
 
 use super::BATCH_ENTRIES;
 use crate::{
-    Error, Lease, Repository, Result,
-    records::{FILES_IN_FLIGHT, TOMBSTONES},
-    reserve::with_room,
-    snapshots,
+    Error, Lease, Repository, Result, repository::FILES_IN_FLIGHT, reserve::with_room, snapshots,
+    snapshots::states::TOMBSTONES,
 };
 
 /// The snapshots that `names` stand for, and all the others.

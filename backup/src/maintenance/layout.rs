@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
-use tenprint_protocol::{Fingerprint, catalogue::Roots};
+use tenprint_protocol::Fingerprint;
 
 use crate::{
-    Container, ContainerId, Error, FileKind, Lease, Repository, Result,
+    Container, ContainerId, Error, FileKind, Repository, Result,
     encoding::{Cursor, Malformed, Put},
-    records::FILES_IN_FLIGHT,
+    repository::FILES_IN_FLIGHT,
 };
 
 /// What a prune is about to delete. Nothing may index it, since that prune may only be stalled.
@@ -46,7 +46,7 @@ impl Layout {
         // Containers first: one that a compaction has taken by then has its record.
         let containers = repository.containers().try_collect().await?;
         let mut faults = Vec::new();
-        let ids: Vec<_> = repository.forwards().try_collect().await?;
+        let ids = repository.forwards().await?;
         let forwards = read_each(ids, |id| repository.forwarded(id), &mut faults).await?;
         let names: BTreeSet<String> = repository.names(DOOMS).await?;
         let read_doom = |name| read_record(repository, DOOMS, name, Doom::decode);
@@ -191,45 +191,6 @@ fn decode_damage(content: &[u8]) -> Result<BTreeSet<Fingerprint>, Malformed> {
     match content.as_chunks() {
         (chunks, []) => Ok(chunks.iter().copied().map(Fingerprint).collect()),
         _ => Err(Malformed("it ends inside a fingerprint")),
-    }
-}
-
-/// Tells the containers whose writers can insert nothing more from those of running backups.
-pub(super) struct Settled {
-    /// The first id that had not been granted.
-    end: ContainerId,
-    /// The open leases' blocks, as their ends by their starts.
-    open: BTreeMap<u64, u64>,
-}
-
-impl Settled {
-    /// As of `roots`, whose fence must have been logged in every range.
-    pub(super) fn new(lease: &Lease, roots: &Roots) -> Self {
-        let id = |counter: u64| {
-            ContainerId::new(lease.generation(), 0)
-                .0
-                .saturating_add(counter)
-        };
-        Self {
-            end: ContainerId(id(roots.next_counter)),
-            open: roots
-                .open_counters
-                .iter()
-                .map(|block| (id(block.start), id(block.end)))
-                .collect(),
-        }
-    }
-
-    pub(super) fn all() -> Self {
-        Self {
-            end: ContainerId(u64::MAX),
-            open: BTreeMap::new(),
-        }
-    }
-
-    pub(super) fn contains(&self, id: ContainerId) -> bool {
-        let block = self.open.range(..=id.0).next_back();
-        id < self.end && block.is_none_or(|(_, &end)| end <= id.0)
     }
 }
 

@@ -7,6 +7,7 @@
 //! running backups.
 
 mod check;
+mod entries;
 mod forget;
 mod hosts;
 mod layout;
@@ -14,6 +15,8 @@ mod marks;
 mod prune;
 mod rebuild;
 mod retention;
+mod roots;
+mod settled;
 mod stats;
 
 pub use check::{CheckOptions, CheckReport, DamagedSnapshot, check, check_store};

@@ -1,20 +1,21 @@
 //! Handing a repository over to an index, and filling that from the containers' tables.
 
+use std::pin::pin;
+
 use futures::TryStreamExt;
 use tenprint_client::Cluster;
 use tenprint_protocol::{
-    Fingerprint,
     catalogue::{Action, SnapshotId},
     failpoint,
 };
 
-use super::{BATCH_ENTRIES, hosts::Needs, layout::Layout, marks::Mark};
+use super::{BATCH_ENTRIES, entries, hosts::Needs, layout::Layout, marks::Mark};
 use crate::{
     ContainerId, Lease, Repository, Result, StoredChunk,
     lease::generation,
-    records::{LATE, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
     reserve::with_room,
     snapshots,
+    snapshots::states::{LATE, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
     sorter::{Sorted, Sorter},
 };
 
@@ -163,11 +164,9 @@ async fn retire_earlier_spaces(lease: &Lease, cluster: &Cluster) -> Result<()> {
             continue;
         };
         let space = space.with_lease(lease.id());
-        let mut next = Some(Fingerprint::MIN);
-        while let Some(from) = next {
-            let entries = space.scan(from, BATCH_ENTRIES).await?;
-            space.remove_if(&entries).await?;
-            next = entries.last().and_then(|last| last.fingerprint.successor());
+        let mut batches = pin!(entries::scan(space.clone()));
+        while let Some(batch) = batches.try_next().await? {
+            space.remove_if(&batch).await?;
         }
     }
     Ok(())

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, fmt};
 
 use jiff::{Span, Timestamp, civil::DateTime, tz::TimeZone};
 
-use crate::{Error, Result, Snapshot};
+use crate::{Error, Result, Snapshot, snapshots::record::fits_any};
 
 /// A stretch of the calendar, of which the last snapshot can be kept.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -172,9 +172,7 @@ impl Retention {
             ends.for_each(|rank| keep(rank, format!("{period} within")));
         }
         for (rank, (_, tags)) in group.iter().enumerate() {
-            if self.tags.iter().any(|list| {
-                list.is_empty() == tags.is_empty() && list.iter().all(|tag| tags.contains(tag))
-            }) {
+            if fits_any(tags, &self.tags) {
                 keep(rank, "tag".into());
             }
         }

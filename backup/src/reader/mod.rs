@@ -107,12 +107,7 @@ impl ChunkReader {
 
     /// The whole stream in order, read ahead of the caller.
     pub fn stream(&self, recipe: &Recipe) -> BoxStream<'static, Result<Bytes>> {
-        self.stream_from(recipe, 0)
-    }
-
-    /// The stream from `offset` on.
-    pub fn stream_from(&self, recipe: &Recipe, offset: u64) -> BoxStream<'static, Result<Bytes>> {
-        self.stream_range(recipe, offset..recipe.size())
+        self.stream_range(recipe, 0..recipe.size())
     }
 
     /// `length` bytes from `offset`, or fewer at the stream's end. Reads nothing ahead.

@@ -1,6 +1,8 @@
 //! Small sealed files: snapshots, and the records that prune keeps.
 
-use futures::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
+use std::{collections::BTreeSet, str::FromStr};
+
+use futures::{StreamExt, TryStreamExt, future::ready, stream};
 use object_store::{PutPayload, path::Path};
 
 use super::{Repository, unless_missing};
@@ -10,6 +12,9 @@ const MAGIC: &[u8; 4] = b"TPRF";
 
 /// The longest content of a small file.
 const CONTENT_BYTES: usize = 64 << 20;
+
+/// How many small files are read, written or deleted at once.
+pub(crate) const FILES_IN_FLIGHT: usize = 16;
 
 /// A folder of small files, and the newest version of their content.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -84,11 +89,35 @@ impl Repository {
         self.0.store.delete(&kind.path(name)).await
     }
 
-    /// The names of all files of a kind, in no particular order.
-    pub fn list(&self, kind: FileKind) -> BoxStream<'static, Result<String>> {
-        let files = self.0.store.list(kind.folder);
-        (files.try_filter_map(|file| ready(Ok(file.location.filename().map(str::to_owned)))))
-            .boxed()
+    /// The names in a folder. Files that are not named as a `T` is written are someone else's.
+    pub(crate) async fn names<T: FromStr + ToString + Ord>(
+        &self,
+        kind: FileKind,
+    ) -> Result<BTreeSet<T>> {
+        let parse = |name: String| {
+            name.parse()
+                .ok()
+                .filter(|parsed: &T| parsed.to_string() == name)
+        };
+        let names = self
+            .0
+            .store
+            .names_in(kind.folder)
+            .try_filter_map(|name| ready(Ok(parse(name))));
+        names.try_collect().await
+    }
+
+    pub(crate) async fn delete_all(
+        &self,
+        kind: FileKind,
+        names: impl IntoIterator<Item: ToString>,
+    ) -> Result<()> {
+        let names: Vec<_> = names.into_iter().map(|name| name.to_string()).collect();
+        let delete = |name: String| async move { self.delete(kind, &name).await };
+        let deletions = stream::iter(names)
+            .map(delete)
+            .buffer_unordered(FILES_IN_FLIGHT);
+        deletions.try_collect().await
     }
 
     fn sealed_file(&self, kind: FileKind, name: &str, content: &[u8]) -> Result<PutPayload> {

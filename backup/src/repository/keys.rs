@@ -2,29 +2,22 @@
 
 use std::fmt;
 
-use argon2::{Algorithm, Argon2, Block, Params, Version};
 use futures::{TryStreamExt, future::ready};
 use jiff::Timestamp;
 use object_store::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Repository, RepositoryId, Sealer, Store,
+    Repository, RepositoryId, Store,
     config::{Master, VERSION, digits, json_file, read_json, to_json},
+    stretching::Stretching,
 };
-use crate::{Error, Result, encoding::Malformed};
+use crate::{Error, Result};
 
 const FOLDER: &str = "keys";
-/// With the next two, RFC 9106's choice for machines that cannot spare 2 GiB.
-const MEMORY_KIB: u32 = 64 << 10;
-const PASSES: u32 = 3;
-const LANES: u32 = 4;
 
 /// The most keys of one repository. A wrong password is tried on each.
 const MAX_KEYS: usize = 64;
-/// The most work that a key file may ask for.
-const MAX_MEMORY_KIB: u32 = 1 << 20;
-const MAX_PASSES: u32 = 32;
 
 /// A password, which is never empty and never printed.
 #[derive(Clone, PartialEq, Eq)]
@@ -96,48 +89,6 @@ struct KeyFile {
     origin: Vec<u8>,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
-struct Stretching {
-    memory_kib: u32,
-    passes: u32,
-    lanes: u32,
-    #[serde(with = "digits")]
-    salt: [u8; 16],
-}
-
-impl Stretching {
-    async fn sealer(self, password: &Password, path: &Path) -> Result<Sealer> {
-        let password = password.clone();
-        let stretch = move || {
-            let bounded =
-                self.memory_kib <= MAX_MEMORY_KIB && self.passes <= MAX_PASSES && self.lanes <= 64;
-            bounded.then_some(())?;
-            let params = Params::new(self.memory_kib, self.passes, self.lanes, Some(32)).ok()?;
-            let (mut key, memory) = ([0; 32], blocks(params.block_count())?);
-            Argon2::new(Algorithm::Argon2id, Version::V0x13, params)
-                .hash_password_into_with_memory(password.0.as_bytes(), &self.salt, &mut key, memory)
-                .ok()?;
-            Some(Sealer::new(key, true))
-        };
-        let sealer = tokio::task::spawn_blocking(stretch).await?;
-        sealer.ok_or_else(|| Malformed("its Argon2 parameters are out of bounds").of(path))
-    }
-}
-
-/// Argon2's memory, in huge pages where there are any. Small ones cost as much as the hashing.
-fn blocks(count: usize) -> Option<Vec<Block>> {
-    let mut blocks: Vec<Block> = Vec::new();
-    blocks.try_reserve_exact(count).ok()?;
-    let (start, page) = (blocks.as_mut_ptr().cast::<u8>(), rustix::param::page_size());
-    let skipped = start.align_offset(page);
-    let length = (count * Block::SIZE).saturating_sub(skipped) / page * page;
-    let advice = rustix::mm::Advice::LinuxHugepage;
-    // SAFETY: the pages lie inside the vector, and this advice changes no content.
-    _ = unsafe { rustix::mm::madvise(start.wrapping_add(skipped).cast(), length, advice) };
-    blocks.resize(count, Block::new());
-    Some(blocks)
-}
-
 pub(super) fn path_of(id: &str) -> Path {
     Path::from_iter([FOLDER, id])
 }
@@ -147,14 +98,8 @@ fn label(repository: RepositoryId, path: &Path) -> String {
 }
 
 async fn list_ids(store: &Store) -> Result<Vec<String>> {
-    let is_id = |name: &&str| name.len() == 16 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
-    let ids = (store.list(FOLDER)).try_filter_map(|file| {
-        ready(Ok(file
-            .location
-            .filename()
-            .filter(is_id)
-            .map(str::to_owned)))
-    });
+    let is_id = |name: &str| name.len() == 16 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let ids = store.names_in(FOLDER).try_filter(|name| ready(is_id(name)));
     let mut ids: Vec<_> = ids.try_collect().await?;
     ids.sort();
     Ok(ids)
@@ -172,17 +117,12 @@ pub(super) async fn wrap(
     let path = path_of(&id);
     let mut file = KeyFile {
         version: VERSION,
-        argon2id: Stretching {
-            memory_kib: MEMORY_KIB,
-            passes: PASSES,
-            lanes: LANES,
-            salt: rand::random(),
-        },
+        argon2id: Stretching::new(),
         master: master.0.to_vec(),
         origin: to_json(origin),
     };
     let label = label(repository, &path);
-    let wrapping = file.argon2id.sealer(password, &path).await?;
+    let wrapping = file.argon2id.sealer(&password.0, &path).await?;
     wrapping.seal(&label, &mut file.master);
     master.sealer(true).seal(&label, &mut file.origin);
     if !store.create(&path, json_file(&file)).await? {
@@ -207,7 +147,7 @@ pub(super) async fn unwrap(
             let Some(file) = read_json::<KeyFile>(store, &path).await? else {
                 return Ok(None);
             };
-            let wrapping = file.argon2id.sealer(password, &path).await?;
+            let wrapping = file.argon2id.sealer(&password.0, &path).await?;
             let master = wrapping.open(&label(repository, &path), file.master).ok();
             Ok::<_, Error>(master.and_then(|bytes| bytes.try_into().ok()))
         };

@@ -9,6 +9,7 @@ mod keys;
 mod location;
 mod seal;
 mod store;
+mod stretching;
 
 use std::{
     fmt, fs, io::ErrorKind, os::unix::fs::DirBuilderExt, path::Path, sync::Arc, time::Duration,
@@ -30,6 +31,7 @@ pub use self::{
     location::Location,
 };
 pub(crate) use self::{
+    files::FILES_IN_FLIGHT,
     seal::{SEAL_BYTES, Sealer},
     store::{Store, unless_missing},
 };

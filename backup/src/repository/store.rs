@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use futures::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
 use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload, path::Path};
 
 use super::Location;
@@ -143,6 +143,15 @@ impl Store {
         let name = format!("{folder} in {}", self.location);
         let files = self.objects.list(Some(&Path::from(folder)));
         (files.map_err(move |cause| Error::store("list", &name, cause))).boxed()
+    }
+
+    /// The names of the files directly in `folder`. Those in its subfolders are someone else's.
+    pub(crate) fn names_in(&self, folder: &'static str) -> BoxStream<'static, Result<String>> {
+        let own_name = move |ObjectMeta { location, .. }| {
+            let is_own = |name: &&str| Path::from_iter([folder, *name]) == location;
+            ready(Ok(location.filename().filter(is_own).map(str::to_owned)))
+        };
+        self.list(folder).try_filter_map(own_name).boxed()
     }
 }
 

@@ -42,8 +42,8 @@ use crate::{
     Amount, ChunkReader, Error, Progress, Repository, Result, Snapshot,
     disk::Inode,
     listing::{Entry, Kind, Listing, path},
-    progress::{OnDrop, on_thread},
     sparse::{DataReader, is_zero_in},
+    threads::{OnDrop, on_thread},
 };
 
 /// How to restore.

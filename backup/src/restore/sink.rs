@@ -15,7 +15,7 @@ use std::{
 
 use parking_lot::Mutex;
 use rustix::{
-    fs::{self, AtFlags, Mode, OFlags},
+    fs::{self, AtFlags, FallocateFlags, Mode, OFlags},
     io::Errno,
 };
 use tenprint_protocol::failpoint;
@@ -29,6 +29,8 @@ use crate::{
 
 /// Past this many, a partial file is opened again for each write.
 const OPEN_FILES: usize = 64;
+/// Files of this length have their room on the disk reserved.
+const RESERVED_FROM_BYTES: u64 = 4 << 20;
 const WRITE: OFlags = OFlags::RDWR.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 
 pub(super) struct Files {
@@ -135,6 +137,7 @@ impl Files {
             State::Unstarted => {
                 let place = place()?;
                 let file = place.create_partial(|name| create(&place, name, 0o600))?;
+                reserve_room(&file, entry);
                 let identity = identity_of(&file)?;
                 (file, identity)
             }
@@ -212,6 +215,17 @@ impl Sink for Files {
             .and_then(|()| self.finish(&job.entry, state));
         self.close(&job.entry, &mut state.lock(), outcome.is_ok());
         self.restorer.conclude(job, outcome);
+    }
+}
+
+/// Bytes that arrive out of order are then quicker to write, and lie in order on the disk.
+/// Whatever keeps this from working is left for the writes to report.
+fn reserve_room(file: &File, entry: &Entry) {
+    let is_dense = entry
+        .content()
+        .is_some_and(|content| content.holes.is_empty());
+    if is_dense && entry.size() >= RESERVED_FROM_BYTES {
+        _ = fs::fallocate(file, FallocateFlags::empty(), 0, entry.size());
     }
 }
 

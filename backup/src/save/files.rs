@@ -12,7 +12,7 @@ use super::{
     walk::walk,
 };
 use crate::{
-    ChunkWriter, Error, Progress, Result, Surveyed,
+    ChunkWriter, Error, Progress, Result, SecondPass,
     disk::Inode,
     listing::{Listing, Root},
     sparse::{DataReader, find_holes},
@@ -31,15 +31,15 @@ pub(super) struct Files<'a> {
 
 impl Files<'_> {
     pub fn save(&self, writer: &ChunkWriter, two_pass: bool) -> Result<(Root, Totals)> {
-        let surveyed = two_pass.then(|| self.survey(writer)).transpose()?;
-        let mut saver = Saver::new(writer, surveyed, self.progress);
+        let second_pass = two_pass.then(|| self.first_pass(writer)).transpose()?;
+        let mut saver = Saver::new(writer, second_pass, self.progress);
         self.for_each(self.progress, |work| saver.save(work))?;
         saver.finish()
     }
 
     /// The first of two passes. What it leaves out or cannot read, the second reads in full.
-    fn survey(&self, writer: &ChunkWriter) -> Result<Surveyed> {
-        let mut survey = writer.survey()?;
+    fn first_pass(&self, writer: &ChunkWriter) -> Result<SecondPass> {
+        let mut first_pass = writer.first_pass()?;
         self.for_each(&Progress::new(drop), |work| {
             self.progress.check_running()?;
             let Work::Read(unread) = work else {
@@ -56,12 +56,12 @@ impl Files<'_> {
                 return Ok(());
             }
             let data = DataReader::new(&unread.file, &holes, status.size);
-            match survey.add(&status.version(), Watched::uncounted(data, self.progress)) {
+            match first_pass.add(&status.version(), Watched::uncounted(data, self.progress)) {
                 Err(Error::Source(_)) => Ok(()),
                 added => added,
             }
         })?;
-        survey.ask()
+        first_pass.ask()
     }
 
     fn for_each(&self, progress: &Progress, take: impl FnMut(Work) -> Result<()>) -> Result<()> {

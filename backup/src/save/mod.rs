@@ -32,8 +32,8 @@ use crate::{
     Amount, ChunkWriter, Error, Lease, Progress, Repository, Result, Snapshot, SnapshotFilter,
     WriteOptions, WriteStats,
     listing::{Entry, FileContent, Kind, Listing, Root, Time, path},
-    progress::{OnDrop, on_thread},
-    record::Draft,
+    snapshots::record::Draft,
+    threads::{OnDrop, on_thread},
 };
 
 /// What to back up.
@@ -269,7 +269,7 @@ fn save_stream(
         },
         attributes: Vec::new(),
         link: None,
-        stamp: None,
+        proof: None,
     };
     for slash in memchr::memchr_iter(b'/', name) {
         saver.save(plan::Work::Complete(entry(

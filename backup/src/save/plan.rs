@@ -124,8 +124,8 @@ impl<'a> Planner<'a> {
         let mut entry = self.entry(found, Kind::File(FileContent::default()));
         let earlier = match self.earlier(found) {
             Some(earlier) if self.reuse.allows(&earlier, &found.status) => {
-                (entry.kind, entry.stamp, entry.attributes) =
-                    (earlier.kind, earlier.stamp, earlier.attributes);
+                (entry.kind, entry.proof, entry.attributes) =
+                    (earlier.kind, earlier.proof, earlier.attributes);
                 // Only the change time vouches for the attributes.
                 if !self.reuse.checks_change_time() {
                     read_attributes(&mut entry, found.inode, found.absolute, self.progress);
@@ -192,12 +192,12 @@ impl<'a> Planner<'a> {
             modified,
             attributes: Vec::new(),
             link,
-            stamp: None,
+            proof: None,
         }
     }
 }
 
-/// An entry whose attributes are missing loses its stamp, so that the next backup tries again.
+/// An entry whose attributes are missing loses its proof, so that the next backup tries again.
 pub(super) fn read_attributes(
     entry: &mut Entry,
     inode: Inode<'_>,
@@ -207,7 +207,7 @@ pub(super) fn read_attributes(
     match inode.attributes() {
         Ok(attributes) => entry.attributes = attributes,
         Err(error) => {
-            entry.stamp = None;
+            entry.proof = None;
             progress.report(
                 absolute,
                 format_args!("cannot read its extended attributes: {error}"),

@@ -32,12 +32,12 @@ pub enum Reuse {
 
 impl Reuse {
     pub(super) fn allows(self, earlier: &Entry, now: &Status) -> bool {
-        let Some(stamp) = earlier.stamp else {
+        let Some(proof) = earlier.proof else {
             return false;
         };
         let is_same_inode = match self {
-            Self::Strict => stamp.inode == now.inode && stamp.changed == now.changed,
-            Self::IgnoreChangeTime => stamp.inode == now.inode,
+            Self::Strict => proof.inode == now.inode && proof.changed == now.changed,
+            Self::IgnoreChangeTime => proof.inode == now.inode,
             Self::IgnoreInode => true,
             Self::Never => false,
         };

@@ -18,9 +18,9 @@ use super::{
     reuse::{SETTLING_TIME, has_settled},
 };
 use crate::{
-    ChunkWriter, Content, Error, Feeder, PendingRecipe, Progress, Recipe, Result, Surveyed,
+    ChunkWriter, Content, Error, Feeder, PendingRecipe, Progress, Recipe, Result, SecondPass,
     disk::{Inode, Status},
-    listing::{Builder, Entry, FileContent, Holes, Kind, Root, Stamp},
+    listing::{Builder, Entry, FileContent, Holes, Kind, Proof, Root},
     sparse::{DataReader, find_holes},
 };
 
@@ -36,7 +36,7 @@ type SharedRecipe = Rc<OnceCell<Recipe>>;
 
 pub(super) struct Saver<'a> {
     feeder: Feeder,
-    surveyed: Option<Surveyed>,
+    second_pass: Option<SecondPass>,
     builder: Builder,
     progress: &'a Progress,
     waiting: VecDeque<Waiting>,
@@ -76,10 +76,14 @@ impl Totals {
 }
 
 impl<'a> Saver<'a> {
-    pub fn new(writer: &ChunkWriter, surveyed: Option<Surveyed>, progress: &'a Progress) -> Self {
+    pub fn new(
+        writer: &ChunkWriter,
+        second_pass: Option<SecondPass>,
+        progress: &'a Progress,
+    ) -> Self {
         Self {
             feeder: writer.feeder(Content::Data),
-            surveyed,
+            second_pass,
             builder: Builder::new(writer.feeder(Content::Metadata)),
             progress,
             waiting: VecDeque::new(),
@@ -176,12 +180,12 @@ impl<'a> Saver<'a> {
             .get(&before.identity())
             .filter(|known| known.0.is_same_version(&before))
         {
-            (entry.kind, entry.stamp, entry.attributes) =
-                (first.kind.clone(), first.stamp, first.attributes.clone());
+            (entry.kind, entry.proof, entry.attributes) =
+                (first.kind.clone(), first.proof, first.attributes.clone());
             self.progress.advance(0, before.size);
             return Ok((None, Some(shared.clone())));
         }
-        entry.stamp = self.settles(&before).then_some(Stamp {
+        entry.proof = self.settles(&before).then_some(Proof {
             inode: before.inode,
             changed: before.changed,
         });
@@ -200,7 +204,7 @@ impl<'a> Saver<'a> {
                 "it changed while it was being read, so the saved copy may be inconsistent",
             );
         }
-        entry.stamp = entry.stamp.filter(|_| is_whole && length == before.size);
+        entry.proof = entry.proof.filter(|_| is_whole && length == before.size);
         Ok((Some(pending), self.remember(before, entry)))
     }
 
@@ -213,10 +217,10 @@ impl<'a> Saver<'a> {
     ) -> Result<(PendingRecipe, Holes, u64)> {
         let mut holes = find_holes(file, status);
         failpoint::pause_blocking("backup-before-read");
-        if let Some(surveyed) = &self.surveyed {
+        if let Some(second_pass) = &self.second_pass {
             // The feeder must not sit on lookahead that the second pass waits for.
             self.feeder.flush()?;
-            match surveyed.write(&status.version(), file, earlier) {
+            match second_pass.write(&status.version(), file, earlier) {
                 Ok(None) | Err(Error::Changed) => {}
                 Ok(Some(pending)) => {
                     self.progress.advance(0, status.size);
@@ -253,7 +257,7 @@ impl<'a> Saver<'a> {
     }
 
     fn remember(&mut self, status: Status, entry: &Entry) -> Option<SharedRecipe> {
-        if entry.link.is_none() || entry.stamp.is_none() || entry.weight() > LINKED_ENTRY_BYTES {
+        if entry.link.is_none() || entry.proof.is_none() || entry.weight() > LINKED_ENTRY_BYTES {
             return None;
         }
         if self.linked.len() >= LINKED_FILES {

@@ -12,9 +12,9 @@ use std::{
 
 use crate::{
     Error, Progress, Result,
-    glob::{Case, Glob},
     listing::path,
     pattern::LINE_BYTES,
+    pattern::glob::{Case, Glob},
     text::{Lines, TextError},
 };
 

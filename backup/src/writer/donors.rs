@@ -33,7 +33,7 @@ const WINDOW_TABLES: usize = 128;
 /// How far data is assumed to have moved since the parent.
 const DRIFT_BYTES: u64 = 8 << 20;
 
-type Listing = (Container, Arc<Smalls>);
+type DonorTable = (Container, Arc<Smalls>);
 type Offers = HashMap<SmallFingerprint, Option<Offer>>;
 /// Chunks that the index or the pinned parent names, with their containers.
 type Named = HashMap<Fingerprint, ContainerId>;
@@ -41,7 +41,7 @@ type Named = HashMap<Fingerprint, ContainerId>;
 /// The tables that were searched lately.
 pub(super) struct Donors {
     reader: ChunkReader,
-    listings: Cache<ContainerId, Listing>,
+    tables: Cache<ContainerId, DonorTable>,
 }
 
 /// A small chunk, as a donor lists it.
@@ -57,24 +57,24 @@ impl Donors {
     pub(super) fn new(repository: &Repository) -> Self {
         Self {
             reader: ChunkReader::with_caches(repository, READER_CACHE_BYTES, READER_CACHE_BYTES),
-            listings: Cache::new(CACHE_BYTES, |(container, smalls)| {
+            tables: Cache::new(CACHE_BYTES, |(container, smalls)| {
                 container.weight() + smalls.count() * size_of::<SmallChunk>()
             }),
         }
     }
 
     /// Slices only save space, so a table that cannot be read is passed over.
-    async fn listing(&self, id: ContainerId) -> Option<Listing> {
+    async fn table(&self, id: ContainerId) -> Option<DonorTable> {
         let load = async {
             let container = self.reader.container(id).await?;
             let load = || {
                 let container = container.clone();
                 async move { Ok((container.clone(), Arc::new(container.read_smalls().await?))) }
             };
-            self.listings.get(container.id(), load).await
+            self.tables.get(container.id(), load).await
         };
-        let listing = load.await;
-        listing
+        let table = load.await;
+        table
             .inspect_err(|error| tracing::debug!(%error, "no slices from {id}"))
             .ok()
     }
@@ -140,11 +140,11 @@ impl Shared {
             .collect();
         let mut offers =
             Offers::from_iter(wanted.iter().map(|small| (small.chunk.fingerprint, None)));
-        let mut listings = stream::iter(ids)
-            .map(|id| self.donors.listing(id))
+        let mut tables = stream::iter(ids)
+            .map(|id| self.donors.table(id))
             .buffered(8);
-        while let Some(listing) = listings.next().await {
-            if let Some((container, smalls)) = listing {
+        while let Some(table) = tables.next().await {
+            if let Some((container, smalls)) = table {
                 collect_offers(&container, &smalls, &named, &mut offers);
             }
         }

@@ -27,9 +27,9 @@ mod pending;
 mod pipeline;
 mod recent;
 mod stats;
-mod survey;
 #[cfg(test)]
 mod tests;
+mod two_pass;
 mod upload;
 mod window;
 
@@ -49,7 +49,7 @@ pub use self::{
     index::ChunkIndex,
     pending::PendingRecipe,
     stats::WriteStats,
-    survey::{Survey, Surveyed},
+    two_pass::{FirstPass, SecondPass},
 };
 use crate::{Compression, Content, Error, Repository, Result};
 
@@ -178,8 +178,8 @@ impl ChunkWriter {
     }
 
     /// Starts the first pass of a backup that reads twice.
-    pub fn survey(&self) -> Result<Survey> {
-        Survey::new(self.shared.clone())
+    pub fn first_pass(&self) -> Result<FirstPass> {
+        FirstPass::new(self.shared.clone())
     }
 
     /// What has been done so far.

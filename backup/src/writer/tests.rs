@@ -84,11 +84,8 @@ struct Fixture {
 impl Fixture {
     fn new(policy: Policy, size: u32) -> Self {
         let (runtime, folder) = (Runtime::new().unwrap(), tempfile::tempdir().unwrap());
-        let settings = Settings {
-            policy,
-            size,
-            ..Settings::default()
-        };
+        let mut settings = Settings::default();
+        (settings.policy, settings.size) = (policy, size);
         let repository = runtime.block_on(Repository::init(
             &Location::local(folder.path()),
             settings,
@@ -560,14 +557,14 @@ fn two_passes_store_what_one_would_and_notice_a_change() {
         fixture.folder.path().join("source"),
     );
     let writer = fixture.writer();
-    let mut survey = writer.survey().unwrap();
+    let mut first_pass = writer.first_pass().unwrap();
     for _name in 0..2 {
-        survey.add(b"version", &changed[..]).unwrap();
+        first_pass.add(b"version", &changed[..]).unwrap();
     }
-    let surveyed = survey.ask().unwrap();
+    let second_pass = first_pass.ask().unwrap();
     let write = |version: &[u8], content: &[u8]| {
         fs::write(&path, content).unwrap();
-        surveyed.write(version, &fs::File::open(&path).unwrap(), None)
+        second_pass.write(version, &fs::File::open(&path).unwrap(), None)
     };
     assert!(matches!(write(b"unknown", &changed), Ok(None)));
     assert!(matches!(write(b"version", &stream), Err(Error::Changed)));

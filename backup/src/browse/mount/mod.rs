@@ -22,7 +22,7 @@ use fuser::{
 use parking_lot::Mutex;
 use tree::{Menu, Node};
 
-use crate::{ChunkReader, Error, Repository, Result, Snapshot, listing::path, progress::on_thread};
+use crate::{ChunkReader, Error, Repository, Result, Snapshot, listing::path, threads::on_thread};
 
 /// Nothing in a mount ever changes.
 const CACHE_TIME: Duration = Duration::from_secs(3600);

@@ -9,7 +9,7 @@ use crate::{
     listing::Visitor,
     maintenance::{
         layout::{ChunkSet, Layout},
-        marks::{Chunks, load_root},
+        roots::{Chunks, load_root},
     },
 };
 

@@ -10,8 +10,10 @@ use crate::{
     ChunkReader, Container, ContainerId, Content, Error, Result,
     maintenance::{
         hosts::{Needs, copies, lacks_chunks},
-        layout::{ChunkSet, Layout, Settled},
-        marks::{Marks, Wants, modest_reader},
+        layout::{ChunkSet, Layout},
+        marks::{Marks, Wants},
+        roots::modest_reader,
+        settled::Settled,
     },
 };
 

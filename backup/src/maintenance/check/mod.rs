@@ -14,13 +14,13 @@ use tenprint_protocol::catalogue::{Action, Purpose, Roots, SnapshotId};
 pub use self::blame::DamagedSnapshot;
 use super::{
     BATCH_ENTRIES,
-    layout::{ChunkSet, DAMAGED, Layout, Settled, encode_damage},
+    layout::{ChunkSet, DAMAGED, Layout, encode_damage},
     marks::{Mark, Marker, Marks, Wants},
+    settled::Settled,
 };
 use crate::{
-    Lease, Repository, Result,
-    records::TOMBSTONES,
-    snapshots,
+    Lease, Repository, Result, snapshots,
+    snapshots::states::TOMBSTONES,
     sorter::{Sorted, Sorter},
 };
 

@@ -2,6 +2,8 @@
 //!
 //! Recipes, slices and the index go on naming the old ids.
 
+use std::collections::BTreeSet;
+
 use futures::TryStreamExt;
 use tenprint_protocol::failpoint;
 
@@ -134,7 +136,12 @@ impl Output {
 /// needed by now, so each is compared with its source.
 pub(super) async fn finish_interrupted(survey: &Survey, reaper: &mut Reaper<'_>) -> Result<bool> {
     let (mut reader, mut finished) = (survey.wants()?, Vec::new());
+    // What a source needs is not marked on its target, so a target waits for its sources to go.
+    let targets = BTreeSet::from_iter(survey.interrupted().map(|(_, new)| new));
     for (old, new) in Vec::from_iter(survey.interrupted()) {
+        if targets.contains(&old) || survey.layout.damaged.contains_key(&new) {
+            continue;
+        }
         let tables: Vec<_> = survey.layout.open([old, new]).try_collect().await?;
         let wants = reader.of(old)?;
         if let [(_, Ok(source)), (_, Ok(target))] = &tables[..]

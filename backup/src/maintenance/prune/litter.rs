@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::survey::Survey;
-use crate::{ContainerId, container, maintenance::layout::Settled};
+use crate::{ContainerId, container, maintenance::settled::Settled};
 
 /// Only a container's name tells whether its writer has ended. The others are small, and can wait.
 const SMALL_FILE_AGE: Duration = Duration::from_secs(24 * 3600);

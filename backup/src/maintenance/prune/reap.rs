@@ -9,7 +9,7 @@ use super::{PruneReport, survey::Survey};
 use crate::{
     ContainerId, Lease, Result,
     maintenance::layout::{DAMAGED, DOOMS, Doom, Layout},
-    records::FILES_IN_FLIGHT,
+    repository::FILES_IN_FLIGHT,
     reserve::with_room,
 };
 

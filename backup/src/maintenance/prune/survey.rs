@@ -16,11 +16,12 @@ use crate::{
     Container, ContainerId, Error, Lease, Result,
     maintenance::{
         hosts::{copies, lacks_chunks},
-        layout::{Layout, Settled},
+        layout::Layout,
         marks::{Mark, Marker, Marks, Wants},
+        settled::Settled,
     },
-    records::TOMBSTONES,
     snapshots,
+    snapshots::states::TOMBSTONES,
     sorter::{Merge, Sorted, Sorter},
 };
 

@@ -11,8 +11,8 @@ use crate::{
     Lease, Result,
     lease::stamp,
     maintenance::BATCH_ENTRIES,
-    records::{LATE, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
     reserve::with_room,
+    snapshots::states::{LATE, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
 };
 
 pub(super) async fn snapshots(lease: &Lease) -> Result<()> {

@@ -1,5 +1,8 @@
 //! Finding a repository's snapshots, from the store alone.
 
+pub(crate) mod record;
+pub(crate) mod states;
+
 use std::collections::BTreeSet;
 
 use futures::{StreamExt, stream};
@@ -7,10 +10,11 @@ use jiff::Timestamp;
 pub use tenprint_protocol::catalogue::SnapshotId;
 use tenprint_protocol::{LeaseId, printable};
 
+use self::states::{SNAPSHOTS, TOMBSTONES};
 use crate::{
     Error, FileKind, Repository, Result,
     encoding::{Cursor, Malformed, Put},
-    records::{FILES_IN_FLIGHT, SNAPSHOTS, TOMBSTONES},
+    repository::FILES_IN_FLIGHT,
 };
 
 /// A snapshot as it is stored.

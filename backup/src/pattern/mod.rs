@@ -3,15 +3,17 @@
 //! General glob libraries differ in ways that would silently change what an
 //! existing exclude file leaves out: braces, `[!a]`, and `?` as one byte.
 
+pub(crate) mod glob;
+
 use std::{
     ffi::OsStr,
     io::Read,
     os::unix::ffi::{OsStrExt, OsStringExt},
 };
 
-pub use crate::glob::Case;
+pub use self::glob::Case;
+use self::glob::{Glob, wildcard};
 use crate::{
-    glob::{Glob, wildcard},
     listing::path,
     text::{Lines, TextError},
 };
@@ -157,16 +159,16 @@ fn expand(
             ([b'$', ..], _) => (&[][..], 1),
             _ => (&rest[..word], word),
         };
-        // Taken as empty, an unset variable would turn `$DIR/*` into everything.
+        // A variable with no value would turn `$DIR/*` into everything.
         let value = if name.is_empty() {
             Some(vec![b'$'])
         } else {
-            variable(name)
+            variable(name).filter(|value| !value.is_empty())
         };
         expanded.extend(value.ok_or_else(|| {
             malformed(
                 line,
-                "names a variable that is not set; set it, or write $$ for a dollar sign",
+                "names a variable that is empty or not set; set it, or write $$ for a dollar sign",
             )
         })?);
         rest = &rest[length..];

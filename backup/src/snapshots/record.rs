@@ -81,14 +81,17 @@ pub struct SnapshotFilter {
 impl SnapshotFilter {
     /// Whether it accepts `snapshot`.
     pub fn matches(&self, snapshot: &Snapshot) -> bool {
-        let has_tags = |tags: &Vec<String>| {
-            tags.is_empty() == snapshot.tags.is_empty()
-                && tags.iter().all(|tag| snapshot.tags.contains(tag))
-        };
         (self.hosts.is_empty() || self.hosts.contains(&snapshot.host))
-            && (self.tags.is_empty() || self.tags.iter().any(has_tags))
+            && (self.tags.is_empty() || fits_any(&snapshot.tags, &self.tags))
             && self.paths.iter().all(|path| snapshot.paths.contains(path))
     }
+}
+
+/// Whether `tags` has all of any one of `lists`. An empty list stands for no tags at all.
+pub(crate) fn fits_any(tags: &[String], lists: &[Vec<String>]) -> bool {
+    lists
+        .iter()
+        .any(|list| list.is_empty() == tags.is_empty() && list.iter().all(|tag| tags.contains(tag)))
 }
 
 impl Snapshot {

@@ -44,7 +44,7 @@ struct Place {
     last: u8,
 }
 
-/// Sorts by fingerprint. A file with several names is surveyed under each, and
+/// Sorts by fingerprint. A file with several names is read under each, and
 /// the sorter drops the repeats.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
 #[repr(C)]
@@ -70,12 +70,12 @@ fn file_key(name: &[u8]) -> FileKey {
 }
 
 /// The first pass. Its methods block.
-pub struct Survey {
+pub struct FirstPass {
     shared: Arc<Shared>,
     by_fingerprint: Sorter<Question>,
 }
 
-impl Survey {
+impl FirstPass {
     pub(super) fn new(shared: Arc<Shared>) -> Result<Self> {
         let policy = shared.repository.settings().policy;
         if decides_by_index(policy) {
@@ -91,7 +91,7 @@ impl Survey {
 
     /// Fingerprints one file. `version` must differ whenever its content may.
     ///
-    /// After an [`Error::Source`] the survey goes on without that file.
+    /// After an [`Error::Source`] the pass goes on without that file.
     pub fn add(&mut self, version: &[u8], source: impl Read) -> Result<()> {
         let repository = &self.shared.repository;
         let mut proposer = Proposer::new(
@@ -120,7 +120,7 @@ impl Survey {
     }
 
     /// Asks the index about every chunk, in the order of their fingerprints.
-    pub fn ask(self) -> Result<Surveyed> {
+    pub fn ask(self) -> Result<SecondPass> {
         let (questions, mut by_file) = (self.by_fingerprint.finish(), Sorter::default());
         let (mut left, runtime) = (
             questions.read()?.peekable(),
@@ -139,7 +139,7 @@ impl Survey {
                 })?;
             }
         }
-        Ok(Surveyed {
+        Ok(SecondPass {
             answers: by_file.finish().into_list()?,
             shared: self.shared,
         })
@@ -147,15 +147,15 @@ impl Survey {
 }
 
 /// The second pass: what the index said about each file's chunks. Its methods block.
-pub struct Surveyed {
+pub struct SecondPass {
     shared: Arc<Shared>,
     answers: List<Answer>,
 }
 
-impl Surveyed {
+impl SecondPass {
     /// Stores a file, reading only the chunks that the index lacked.
     ///
-    /// `None` means that this version was not surveyed to its end. If what is read
+    /// `None` means that the first pass did not see all of this version. If what is read
     /// is not what the first pass saw, the error is [`Error::Changed`].
     pub fn write(
         &self,

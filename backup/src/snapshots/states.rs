@@ -1,14 +1,13 @@
 //! The folders that say which snapshots exist, and the names of the files in them.
 
-use std::{collections::BTreeSet, fmt, str::FromStr};
+use std::{fmt, str::FromStr};
 
-use futures::{StreamExt, TryStreamExt, future::ready, stream};
 use tenprint_protocol::{
     LeaseId,
     catalogue::{Roots, SnapshotId},
 };
 
-use crate::{FileKind, Lease, Repository, Result};
+use crate::{FileKind, Lease};
 
 /// Records that may or may not have been committed, by [`PendingName`].
 pub(crate) const PENDING: FileKind = FileKind::new("pending", 1);
@@ -18,9 +17,6 @@ pub(crate) const SNAPSHOTS: FileKind = FileKind::new("snapshots", 1);
 pub(crate) const TOMBSTONES: FileKind = FileKind::new("tombstones", 1);
 /// Empty files, by id. The snapshot's writer may yet publish it, so its tombstone stays for good.
 pub(crate) const LATE: FileKind = FileKind::new("late", 1);
-
-/// How many small files are read, written or deleted at once.
-pub(crate) const FILES_IN_FLIGHT: usize = 16;
 
 /// A lease, told apart from those of the repository's other indexes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,35 +72,4 @@ impl FromStr for PendingName {
 fn parse_pair<A: FromStr, B: FromStr>(text: &str) -> Result<(A, B), ()> {
     let (first, second) = text.rsplit_once('-').ok_or(())?;
     first.parse().ok().zip(second.parse().ok()).ok_or(())
-}
-
-impl Repository {
-    /// The names in a folder. Files that are not named as a `T` is written are someone else's.
-    pub(crate) async fn names<T: FromStr + ToString + Ord>(
-        &self,
-        kind: FileKind,
-    ) -> Result<BTreeSet<T>> {
-        let parse = |name: String| {
-            name.parse()
-                .ok()
-                .filter(|parsed: &T| parsed.to_string() == name)
-        };
-        let names = self
-            .list(kind)
-            .try_filter_map(|name| ready(Ok(parse(name))));
-        names.try_collect().await
-    }
-
-    pub(crate) async fn delete_all(
-        &self,
-        kind: FileKind,
-        names: impl IntoIterator<Item: ToString>,
-    ) -> Result<()> {
-        let names: Vec<_> = names.into_iter().map(|name| name.to_string()).collect();
-        let delete = |name: String| async move { self.delete(kind, &name).await };
-        let deletions = stream::iter(names)
-            .map(delete)
-            .buffer_unordered(FILES_IN_FLIGHT);
-        deletions.try_collect().await
-    }
 }
