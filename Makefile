@@ -2,11 +2,13 @@
 
 DIR ?= /usr/include
 
+TARGET = $(or $(CARGO_TARGET_DIR),target)
+RELEASE = $(TARGET)/release
+
 # What goes into the package and the image. Give another, and nothing is compiled.
-BINARY ?= $(or $(CARGO_TARGET_DIR),target)/release/tenprint
+BINARY ?= $(RELEASE)/tenprint
 BUILT = $(if $(filter file,$(origin BINARY)),build)
 
-RELEASE = $(or $(CARGO_TARGET_DIR),target)/release
 CHAOS_JOBS ?= $(shell echo $$((3 * $$(nproc))))
 CHAOS_DIR ?= /dev/shm
 # For each fuzz target.
@@ -38,10 +40,10 @@ fuzz: setup
 	fuzz/run $(FUZZ_SECONDS)
 
 demo: build
-	@scripts/demo "$${CARGO_TARGET_DIR:-target}/release/tenprint" "$(DIR)"
+	@scripts/demo "$(RELEASE)/tenprint" "$(DIR)"
 
 deb: $(BUILT)
-	@deploy/debian/build "$(BINARY)" "$${CARGO_TARGET_DIR:-target}/debian"
+	@deploy/debian/build "$(BINARY)" "$(TARGET)/debian"
 
 deploy-test: $(BUILT)
 	deploy/test/run "$(BINARY)"

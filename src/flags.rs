@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::{ArgAction, builder::BoolishValueParser};
+use clap::{Arg, ArgAction, Command, builder::BoolishValueParser};
 use tenprint_client::{Certificates, Security};
 
 #[derive(clap::Args)]
@@ -92,6 +92,17 @@ impl Flags {
     }
 }
 
+/// Has the flags take an empty variable as unset, since that is what `${NAME:-}` gives.
+pub fn without_empty_variables(command: Command) -> Command {
+    let ignore_if_empty = |flag: Arg| match flag.get_env().and_then(std::env::var_os) {
+        Some(value) if value.is_empty() => flag.env(None::<&'static str>),
+        _ => flag,
+    };
+    command
+        .mut_args(ignore_if_empty)
+        .mut_subcommands(without_empty_variables)
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
@@ -99,7 +110,7 @@ pub enum LogFormat {
     Json,
 }
 
-/// Nodes' addresses. An empty list, as from an empty variable, is as good as none.
+/// Nodes' addresses. An empty list is as good as none.
 #[derive(Debug, Clone, Default)]
 pub struct Addresses(pub Vec<String>);
 

@@ -21,7 +21,7 @@ mod units;
 
 use std::sync::Arc;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 use crate::{context::Context, exit::Exit, flags::Flags};
 
@@ -47,7 +47,8 @@ struct Cli {
 }
 
 fn main() {
-    let mut cli = Cli::parse();
+    let matches = flags::without_empty_variables(Cli::command()).get_matches();
+    let mut cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let configured = cli.command.read_config(&mut cli.flags);
     logging::start(&cli.flags);
     if let Err(error) = configured {
@@ -84,8 +85,6 @@ fn main() {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]

@@ -34,11 +34,12 @@ pub struct Stdout;
 
 impl Write for Stdout {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        io::stdout().write(bytes).map_err(observe)
+        // Not through the standard library, which would cut binary data at line ends.
+        rustix::io::write(io::stdout(), bytes).map_err(|error| observe(error.into()))
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        io::stdout().flush().map_err(observe)
+        Ok(())
     }
 }
 

@@ -59,14 +59,9 @@ pub struct Speeds {
 
 pub fn run(args: Args) -> anyhow::Result<Speeds> {
     let splitter = |chunker| {
-        Splitter::new(
-            &Settings {
-                chunker,
-                size: args.size,
-                ..Settings::default()
-            },
-            &SECRET,
-        )
+        let mut settings = Settings::default();
+        (settings.chunker, settings.size) = (chunker, args.size);
+        Splitter::new(&settings, &SECRET)
     };
     let (ram_word, ram) = (splitter(Algorithm::RamWord)?, splitter(Algorithm::Ram)?);
     let (data, size) = (load(&args)?, args.size as usize);

@@ -2,6 +2,7 @@
 
 mod backup;
 mod chunk;
+mod files;
 mod index;
 mod latency;
 mod measure;

@@ -134,7 +134,7 @@ impl Bench {
     async fn fill(&self, repository: &str, entries: u64) -> Result<()> {
         let location = Location::local(self.sandbox.path(repository));
         let repository = Repository::open(&location, || Err(Error::WrongPassword)).await?;
-        let cluster = Cluster::new(self.cluster.addresses(), Dialer::tcp());
+        let cluster = Cluster::new(self.cluster.addresses(), Dialer::loopback());
         let lease = Lease::for_backup(&repository, &cluster).await?;
         nodes::fill(&lease.space(), Workload::uniform(entries).inserts(1 << 20)).await?;
         lease.end().await;

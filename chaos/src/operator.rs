@@ -32,7 +32,7 @@ pub struct Operator {
 impl Operator {
     pub fn new(addresses: Vec<String>, journal: Arc<Journal>) -> Arc<Self> {
         Arc::new(Self {
-            cluster: Cluster::new(addresses, Dialer::tcp()),
+            cluster: Cluster::new(addresses, Dialer::loopback()),
             journal,
             latest: Mutex::default(),
         })

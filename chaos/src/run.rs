@@ -208,7 +208,7 @@ impl Stage {
 
         let open = |number| loop {
             let dialer =
-                Dialer::tcp().with_loopback_source(self.network.host(Party::client(number)));
+                Dialer::loopback().with_loopback_source(self.network.host(Party::client(number)));
             let cluster = Cluster::new(nodes.addresses(), dialer).with_patience(index::PATIENCE);
             match self.runtime.block_on(cluster.space(SPACE)) {
                 Ok(space) => return Ok(space),

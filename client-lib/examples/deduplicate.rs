@@ -51,7 +51,7 @@ async fn main() -> Result<()> {
         return Err("usage: deduplicate HOST:PORT PACK_FOLDER < INPUT".into());
     };
     fs::create_dir_all(&packs)?;
-    let space = Cluster::new(vec![address], Dialer::tcp())
+    let space = Cluster::new(vec![address], Dialer::loopback())
         .space("example")
         .await?;
 
@@ -96,10 +96,8 @@ async fn main() -> Result<()> {
 }
 
 fn read_windows(mut input: impl Read, windows: &mpsc::Sender<Window>) -> Result<()> {
-    let settings = Settings {
-        policy: Policy::None,
-        ..Settings::default()
-    };
+    let mut settings = Settings::default();
+    settings.policy = Policy::None;
     let splitter = Splitter::new(&settings, &SECRET)?;
     let fingerprinter = Fingerprinter::new(settings.hash, &SECRET);
     let mut buffer = Vec::new();

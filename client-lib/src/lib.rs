@@ -5,7 +5,8 @@
 //! small backup client to start from.
 //!
 //! All that this documentation shows stays in later versions. Hidden items serve
-//! the `tenprint` binary, and may change.
+//! the `tenprint` binary, and may change, as may the bytemuck and serde traits of any type.
+//! Streams are those of `futures` 0.3.
 
 #[doc(hidden)]
 pub mod analyze;
@@ -16,7 +17,7 @@ pub mod policy;
 
 pub use index::{Cluster, IndexError, Space};
 pub use tenprint_protocol::{
-    Claim, Entry, Fence, Fingerprint, LeaseId, Refusal,
+    Entry, Fingerprint, ParseFingerprintError, Refusal,
     certificates::{CertificateError, Certificates},
     transport::{Dialer, Security},
 };

@@ -33,7 +33,7 @@ pub struct Catalogue {
 }
 
 impl Catalogue {
-    /// Applies a request at the log's time, which never runs backwards.
+    /// Applies a request at the log's time, which runs backwards only with no lease open.
     pub fn apply(
         &mut self,
         now_ms: u64,
@@ -64,12 +64,21 @@ impl Catalogue {
                 Ok(reply)
             }
             CatalogueRequest::EndAllLeases => {
-                self.repositories
-                    .values_mut()
-                    .for_each(Repository::end_all_leases);
+                self.end_all_leases();
                 Ok(CatalogueReply::Done)
             }
         }
+    }
+
+    /// Ends every lease, as a lapse would.
+    pub fn end_all_leases(&mut self) {
+        let repositories = self.repositories.values_mut();
+        repositories.for_each(Repository::end_all_leases);
+    }
+
+    /// Whether a lease has been opened on the repository with this space.
+    pub fn knows(&self, space: &str) -> bool {
+        self.repositories.contains_key(space)
     }
 
     /// How many leases have neither ended nor lapsed.

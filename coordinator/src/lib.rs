@@ -16,7 +16,6 @@ mod descriptor;
 mod observed;
 mod planner;
 mod range_map;
-mod settings;
 mod state;
 mod status;
 
@@ -24,6 +23,5 @@ pub use catalogue::Catalogue;
 pub use descriptor::{Descriptor, ReplicaId, Version};
 pub use observed::{NodeLoad, NodeObservation, Observed, RangeObservation, SILENT_AFTER_MS};
 pub use planner::{Action, place, plan};
-pub use settings::change_settings;
 pub use state::{ClusterState, Command, Move, NodeIdentity, NodeRecord, RangeRecord, Standing};
 pub use status::status;

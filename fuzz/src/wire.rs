@@ -62,9 +62,9 @@ fn check_batch<T: Keyed>(batch: &Batch<T>) {
     let fits = batch.len() <= limits::BATCH_KEYS;
     assert_eq!(batch.check().is_ok(), ascends && fits);
     let half = batch.len() / 2;
-    let (sliced, expected) = (batch.slice(half..batch.len()), &batch[half..]);
+    let (part, expected) = (batch.part(half..batch.len()), &batch[half..]);
     assert_eq!(
-        bytemuck::cast_slice::<T, u8>(&sliced),
+        bytemuck::cast_slice::<T, u8>(&part),
         bytemuck::cast_slice::<T, u8>(expected)
     );
 }

@@ -8,21 +8,30 @@ use std::{
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
 use tenprint_protocol::failpoint;
 
-use crate::folder::DataFolder;
+use crate::{folder::DataFolder, raft::write_buffer_bytes};
 
-const RESERVE_BYTES: u64 = 8 << 20;
+const LEAST_RESERVE_BYTES: u64 = 8 << 20;
 const LEAST_MARGIN_BYTES: u64 = 16 << 20;
 const MOST_MARGIN_BYTES: u64 = 128 << 20;
 
 /// The data folder's file system, as last measured.
 #[derive(Debug, Default)]
 pub(crate) struct Disk {
+    reserve_bytes: u64,
     free_bytes: AtomicU64,
     /// What is left for removals, elections and flushes once inserts stop.
     margin_bytes: AtomicU64,
 }
 
 impl Disk {
+    pub fn new(memory_bytes: u64) -> Self {
+        Self {
+            // Opening RocksDB after a failed write flushes its buffers.
+            reserve_bytes: LEAST_RESERVE_BYTES.max(2 * write_buffer_bytes(memory_bytes)),
+            ..Self::default()
+        }
+    }
+
     /// Measures again. With `keep_reserve`, puts the reserve back if there is room for it.
     pub fn measure(&self, folder: &DataFolder, keep_reserve: bool) {
         let Ok(space) = statvfs(folder.root()) else {
@@ -46,10 +55,13 @@ impl Disk {
             (true, false) => tracing::info!("the disk has room again"),
             _ => {}
         }
-        if keep_reserve && free_bytes > margin_bytes + RESERVE_BYTES && !folder.reserve().exists() {
+        if keep_reserve
+            && free_bytes > margin_bytes + self.reserve_bytes
+            && !folder.reserve().exists()
+        {
             // A file system that cannot allocate ahead just has no reserve.
             let _ = File::create(folder.reserve())
-                .map(|file| fallocate(file, FallocateFlags::empty(), 0, RESERVE_BYTES));
+                .map(|file| fallocate(file, FallocateFlags::empty(), 0, self.reserve_bytes));
         }
     }
 

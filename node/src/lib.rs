@@ -21,6 +21,7 @@
 //! Other programs use `tenprint-client`.
 
 mod access;
+mod config;
 mod control;
 mod disk;
 mod error;
@@ -38,5 +39,6 @@ mod range;
 mod replica;
 mod server;
 
+pub use config::NodeConfig;
 pub use error::NodeError;
-pub use node::{Node, NodeConfig};
+pub use node::Node;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::settings::{Setting, Settings};
 use crate::{ClusterId, Epoch, Fingerprint, NodeId, RangeId};
 
 /// A request to the coordinator. Each but `Split` is safe to repeat.
@@ -43,62 +44,10 @@ pub enum AdminReply {
     Recovery(Vec<LostRange>),
 }
 
-/// A new value for one of the [`Settings`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Setting {
-    Replicas(u32),
-    Ranges(u32),
-    PageBytes(u64),
-    SplitBytes(u64),
-    DeadAfterMs(u64),
-    LeaseTtlMs(u64),
-    MaxMoves(u32),
-    MoveBytesPerSecond(u64),
-    ScrubEveryMs(u64),
-}
-
-/// What holds for the whole cluster.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Settings {
-    /// How many replicas a range has, given enough nodes.
-    pub replicas: u32,
-    /// How many ranges a new space starts with.
-    pub ranges: u32,
-    /// A page is cut when its entries outgrow this.
-    pub page_bytes: u64,
-    /// A range is split when its entries, those in memory too, outgrow this.
-    pub split_bytes: u64,
-    /// A node silent for this long has its replicas rebuilt elsewhere.
-    pub dead_after_ms: u64,
-    /// A lease that is not renewed for this long lapses.
-    pub lease_ttl_ms: u64,
-    /// The most moves in flight to or from one node.
-    pub max_moves: u32,
-    /// The bandwidth that one node spends on sending pages; 0 is no limit.
-    pub move_bytes_per_second: u64,
-    /// How often a node reads all its pages to check them.
-    pub scrub_every_ms: u64,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            replicas: 3,
-            ranges: 1,
-            page_bytes: 4 << 20,
-            split_bytes: 1 << 30,
-            dead_after_ms: 600_000,
-            lease_ttl_ms: 300_000,
-            max_moves: 4,
-            move_bytes_per_second: 128 << 20,
-            scrub_every_ms: 7 * 24 * 3_600_000,
-        }
-    }
-}
-
 /// The cluster as the coordinator's leader sees it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct ClusterStatus {
+    #[serde(rename = "cluster_id")]
     pub cluster: ClusterId,
     /// Every range has a leader and all its replicas, and no node is silent or full.
     pub healthy: bool,
@@ -130,7 +79,9 @@ pub struct NodeStatus {
     pub address: String,
     pub zone: Option<String>,
     pub state: NodeState,
+    #[serde(rename = "replica_count")]
     pub replicas: u64,
+    #[serde(rename = "leader_count")]
     pub leaders: u64,
     /// The size of the entries in its replicas.
     pub bytes: u64,
@@ -142,7 +93,7 @@ pub struct NodeStatus {
     pub writes: u64,
     /// Pages loaded by index runs since the node started.
     pub page_loads: u64,
-    /// Page files written by flushes and merges since the node started.
+    /// Bytes of page files written since the node started.
     pub page_bytes_written: u64,
 }
 
@@ -193,7 +144,7 @@ pub struct MoveStatus {
 pub struct SplitOutcome {
     pub left: RangeId,
     pub right: RangeId,
-    /// Pages whose files the split replaced on the leader.
+    /// Pages whose files the leader had to copy, for lack of hard links.
     pub pages_rewritten: u64,
 }
 
@@ -208,6 +159,7 @@ pub struct ReplicaDigest {
 /// A range without a majority of its replicas.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LostRange {
+    #[serde(rename = "id")]
     pub range: RangeId,
     /// The replicas that do not answer.
     pub lost: Vec<NodeId>,

@@ -28,7 +28,7 @@ impl Keyed for Entry {
     }
 }
 
-/// A shared slice of fingerprints or entries. Cloning and slicing copy nothing.
+/// A shared list of fingerprints or entries. Clones and parts of it copy nothing.
 ///
 /// A node takes a batch only if it passes [`check`](Self::check).
 #[derive(Clone, PartialEq, Eq)]
@@ -56,7 +56,7 @@ impl<T: Keyed> Batch<T> {
     }
 
     /// The items at `positions`, which must lie inside the batch.
-    pub fn slice(&self, positions: Range<usize>) -> Self {
+    pub fn part(&self, positions: Range<usize>) -> Self {
         let bytes = self
             .bytes
             .slice(positions.start * size_of::<T>()..positions.end * size_of::<T>());

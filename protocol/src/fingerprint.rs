@@ -26,12 +26,14 @@ impl Fingerprint {
 
     /// The first eight bytes as a number, which orders like the fingerprint.
     #[inline]
+    #[doc(hidden)]
     pub fn prefix(&self) -> u64 {
         let [a, b, c, d, e, f, g, h, ..] = self.0;
         u64::from_be_bytes([a, b, c, d, e, f, g, h])
     }
 
     /// The least fingerprint with this [`prefix`](Self::prefix).
+    #[doc(hidden)]
     pub fn from_prefix(prefix: u64) -> Self {
         let mut bytes = [0; 20];
         bytes[..8].copy_from_slice(&prefix.to_be_bytes());

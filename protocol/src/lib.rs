@@ -5,8 +5,9 @@
 //! sorted [`Batch`]es to the leaders of those ranges over the [`Index`] service.
 //!
 //! Messages are bincode, so the order of fields, variants and methods is the
-//! wire format: append, never reorder. What nodes say among themselves is
-//! private to `tenprint-node`.
+//! wire format. Methods and variants may be appended. Any other change, even a
+//! new field, takes a new wire version, which a caller tries before the old one.
+//! What nodes say among themselves is private to `tenprint-node`.
 //!
 //! The wire format is stable. Of the Rust interface, only what `tenprint-client`
 //! exports again is.
@@ -24,6 +25,7 @@ pub mod limits;
 mod refusal;
 mod route;
 mod service;
+mod settings;
 mod text;
 pub mod transport;
 mod write;

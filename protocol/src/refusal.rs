@@ -10,9 +10,11 @@ use crate::{LeaseId, Route};
 pub enum Refusal {
     /// Ask the leader, whose address is given if this node knows it.
     #[error("the node does not lead the range")]
+    #[doc(hidden)]
     NotLeader(Option<String>),
     /// The range has split or moved. These routes, if any, are newer.
     #[error("the range has split or moved")]
+    #[doc(hidden)]
     StaleRoute(Vec<Route>),
     /// A passing condition. A write may or may not have taken effect.
     #[error("{0}")]
@@ -31,17 +33,19 @@ pub enum Refusal {
     Denied(String),
     /// The write's lease has ended.
     #[error("lease {0} has ended")]
+    #[doc(hidden)]
     Fenced(LeaseId),
     /// The node takes no inserts until it has room again.
     #[error("the disk of node {0} is full; free some space there or add a node")]
     DiskFull(String),
-    /// The write was applied earlier, but its outcome is no longer remembered.
-    #[error("the write was applied, but its outcome is no longer known")]
+    /// The write may have been applied earlier, but its outcome is no longer remembered.
+    #[error("the write may have been applied, but its outcome is no longer known")]
     OutcomeForgotten,
 }
 
 impl Refusal {
     /// Whether the same request may succeed later, or at another node.
+    #[doc(hidden)]
     pub fn is_passing(&self) -> bool {
         matches!(
             self,

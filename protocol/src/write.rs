@@ -17,18 +17,18 @@ pub struct Write {
     pub change: Change,
 }
 
-/// Names one slice of one of a writer's batches.
+/// Names one part of one of a writer's batches.
 ///
-/// A range that has applied a slice answers a repeat of it, or of any part of
-/// it, with the first outcome. So a retry may cut a slice further when its range
-/// has split, but must never join two slices or move their bounds.
+/// A range that has applied a part answers a repeat of it, or of any stretch of
+/// it, with the first outcome. So a retry may cut a part further when its range
+/// has split, but must never join two parts or move their bounds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WriteId {
     /// Drawn at random by each client.
     pub writer: u128,
     /// Counts the writer's batches.
     pub sequence: u64,
-    /// Where the slice begins in the sorted batch.
+    /// Where the part begins in the sorted batch.
     pub position: u64,
     /// The writer is done with all its batches below this sequence number.
     /// Ranges forget their outcomes, and refuse late copies of them.

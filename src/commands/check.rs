@@ -75,15 +75,15 @@ fn to_json(report: &CheckReport) -> Value {
         json!({
             "id": snapshot.id,
             "record_lost": snapshot.record_lost,
-            "file_count": snapshot.file_count,
-            "files": paths(&snapshot.files),
+            "damaged_file_count": snapshot.file_count,
+            "damaged_files": paths(&snapshot.files),
             "listing_gaps": paths(&snapshot.listing_gaps),
         })
     };
     json!({
         "errors": report.errors,
         "errors_repaired": report.errors_repaired,
-        "problems": report.problems,
+        "problems": Vec::from_iter(report.problems.iter().map(|what| json!({ "what": what }))),
         "damaged_snapshots": Vec::from_iter(report.damaged.iter().map(damaged)),
         "snapshots": report.snapshots,
         "containers": report.containers,

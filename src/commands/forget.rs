@@ -19,7 +19,7 @@ use super::{choose::SnapshotFlags, prune};
 use crate::{
     context::Context,
     exit::Exit,
-    output::table,
+    output::{note, table},
     shown::{counted, local_time, short},
 };
 
@@ -33,7 +33,8 @@ Examples:
   tenprint forget --host db1 --keep-within 30d --prune";
 
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+// Here -H is --keep-hourly, as in restic.
+#[command(after_help = EXAMPLES, mut_arg("host", |host| host.short(None)))]
 pub struct Args {
     /// Snapshots to forget: each an id, a unique prefix of one, or `latest`
     #[arg(value_name = "SNAPSHOT")]
@@ -103,6 +104,9 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         removed_ids,
         prune: None,
     };
+    if args.dry_run && args.prune {
+        note!("warning: a dry run leaves out the prune, and does not tell what it would free");
+    }
     if !args.dry_run && (report.removed > 0 || args.prune) {
         maintenance::make_room(&repository);
         let cluster = context.cluster(repository.location().local_path()).await?;

@@ -43,13 +43,10 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let settings = Settings {
-        chunker: args.chunker,
-        policy: args.policy,
-        size: args.size.try_into().unwrap_or(u32::MAX),
-        hash: args.hash,
-        backup_levels: args.backup_levels,
-    };
+    let mut settings = Settings::default();
+    (settings.chunker, settings.policy) = (args.chunker, args.policy);
+    (settings.hash, settings.backup_levels) = (args.hash, args.backup_levels);
+    settings.size = args.size.try_into().unwrap_or(u32::MAX);
     settings
         .check()
         .map_err(|error| Exit::Usage.because(error))?;

@@ -119,7 +119,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let Amount { files, bytes } = summary.restored;
     let report = json!({
         "snapshot_id": snapshot.id.to_string(), "files": files, "files_kept": summary.files_kept, "bytes": bytes,
-        "bytes_downloaded": summary.bytes_downloaded, "problems": problems, "seconds": seconds,
+        "bytes_downloaded": summary.bytes_downloaded, "errors": problems, "seconds": seconds,
     });
     context.report(&report, |out| {
         let (what, id, target) = (

@@ -39,7 +39,7 @@ struct Row<'a> {
     tags: &'a [String],
     files: u64,
     bytes: u64,
-    problems: u64,
+    errors: u64,
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
@@ -79,7 +79,7 @@ impl<'a> Row<'a> {
             tags: &snapshot.tags,
             files: snapshot.files,
             bytes: snapshot.bytes,
-            problems: snapshot.problems,
+            errors: snapshot.problems,
         }
     }
 }

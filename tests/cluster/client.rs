@@ -4,14 +4,14 @@ use std::{collections::BTreeMap, time::Duration};
 
 use futures::{TryStreamExt, stream};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use tenprint_client::{Claim, Cluster, Dialer, Entry, Fence, Fingerprint, LeaseId, Refusal, Space};
-use tenprint_protocol::{RangeId, limits};
+use tenprint_client::{Cluster, Dialer, Entry, Fingerprint, Refusal, Space};
+use tenprint_protocol::{Claim, Fence, LeaseId, RangeId, limits};
 use tenprint_testkit::{TestCluster, data};
 
 use crate::sandbox;
 
 async fn open(nodes: &TestCluster) -> Space {
-    Cluster::new(nodes.addresses(), Dialer::tcp())
+    Cluster::new(nodes.addresses(), Dialer::loopback())
         .space("default")
         .await
         .unwrap()
@@ -143,7 +143,7 @@ async fn a_fence_from_a_stale_client_covers_every_new_range() {
 async fn a_client_outlives_a_paused_leader_and_the_only_node_that_it_was_given() {
     let mut nodes = sandbox().cluster(3, &[]);
     let first = nodes.leader_of(RangeId(1));
-    let client = Cluster::new(vec![nodes.nodes[first].address.clone()], Dialer::tcp());
+    let client = Cluster::new(vec![nodes.nodes[first].address.clone()], Dialer::loopback());
     let space = client.space("default").await.unwrap();
     let entries = data::entries(1, 300);
     space.insert(&entries[..100]).await.unwrap();
@@ -159,7 +159,7 @@ async fn a_client_outlives_a_paused_leader_and_the_only_node_that_it_was_given()
 #[tokio::test(flavor = "multi_thread")]
 async fn a_failed_write_says_whether_it_may_have_taken_effect() {
     let mut nodes = sandbox().cluster(1, &[]);
-    let client = Cluster::new(nodes.addresses(), Dialer::tcp());
+    let client = Cluster::new(nodes.addresses(), Dialer::loopback());
     let space = client
         .with_patience(Duration::from_secs(2))
         .space("default")

@@ -31,7 +31,7 @@ async fn write_and_read(
     batch: &AtomicU64,
     stop: &AtomicBool,
 ) -> Vec<Entry> {
-    let space = Cluster::new(addresses, Dialer::tcp())
+    let space = Cluster::new(addresses, Dialer::loopback())
         .space("default")
         .await
         .unwrap();

@@ -41,6 +41,35 @@ fn the_first_value_wins_and_answers_keep_the_input_order() {
 }
 
 #[test]
+fn a_repository_s_space_cannot_be_made_from_outside() {
+    let sandbox = sandbox();
+    let index = |action| {
+        sandbox
+            .run(["index", action, "-", "--space", "repository/x"])
+            .stdin(A)
+    };
+    assert_says(&index("insert").fails(1), &["only backup commands"]);
+    assert_says(&index("query").ok().stderr, &["no space named"]);
+}
+
+#[test]
+fn an_empty_variable_is_as_good_as_none() {
+    let sandbox = sandbox();
+    let mut dump = sandbox.run(["index", "dump"]);
+    for name in [
+        "CERTS",
+        "CLUSTER",
+        "INDEX_DIR",
+        "INSECURE",
+        "LOG_FORMAT",
+        "PATIENCE",
+    ] {
+        dump = dump.env(&format!("TENPRINT_{name}"), "");
+    }
+    assert_eq!(dump.json(), json!([]));
+}
+
+#[test]
 fn lists_read_the_same_however_they_were_saved() {
     let sandbox = sandbox();
     let text = format!(
@@ -88,7 +117,7 @@ fn a_bad_line_is_named_and_nothing_after_it_is_applied() {
         &["\"nowhere\"", "No such file"],
     );
     assert_says(
-        &sandbox.run(["index", "dump", "--space", ""]).fails(1),
+        &sandbox.run(["index", "dump", "--space", ""]).fails(2),
         &["space name is empty"],
     );
 }

@@ -1,6 +1,6 @@
 //! `cluster init`, `cluster set` and `cluster local`.
 
-use std::path::Path;
+use std::{net::TcpStream, path::Path};
 
 use serde_json::Value;
 use tenprint_testkit::{Signal, TestCluster, data, free_address, wait_for, wait_until};
@@ -19,7 +19,7 @@ fn init_waits_for_the_nodes_and_is_safe_to_repeat() {
     let impatient = cluster.run(["cluster", "init", "--wait", "2s"]).fails(11);
     assert_says(&impatient, &["waiting for"]);
     assert_says(
-        &cluster.run(["cluster", "init", "--replicas", "0"]).fails(1),
+        &cluster.run(["cluster", "init", "--replicas", "0"]).fails(2),
         &["--replicas"],
     );
 
@@ -41,7 +41,8 @@ fn init_waits_for_the_nodes_and_is_safe_to_repeat() {
     let again = cluster
         .run(["cluster", "init", "--ranges", "9", "--json"])
         .ok();
-    assert_eq!(again.json()["cluster"], founded["cluster"]);
+    assert!(founded["cluster_id"].is_u64());
+    assert_eq!(again.json()["cluster_id"], founded["cluster_id"]);
     assert_says(&again.stderr, &["keeps its settings"]);
 
     let set = cluster
@@ -65,15 +66,16 @@ fn init_waits_for_the_nodes_and_is_safe_to_repeat() {
 
 #[test]
 fn a_local_cluster_keeps_its_data_and_leaves_no_process() {
-    let (sandbox, address) = (sandbox(), free_address());
+    let (sandbox, address, http) = (sandbox(), free_address(), free_address());
     let entries = data::entries(1, 100);
     for (signal, code, inserted) in [(Signal::INT, 0, 100), (Signal::KILL, 137, 0)] {
         let local = sandbox.run(["cluster", "local", "--nodes", "2", "--data", "d", "--json"]);
-        let mut local = local.args(["--listen", &address]).spawn();
+        let mut local = local.args(["--listen", &address, "--http", &http]).spawn();
         let ready: Value = wait_for("the cluster", || {
             assert!(local.is_running(), "{}", local.stderr());
             serde_json::from_str(&local.stdout()).ok()
         });
+        TcpStream::connect(&http).unwrap();
         let insert = sandbox.run(["--cluster", &address, "index", "insert", "-"]);
         assert_eq!(
             insert.stdin(data::lines(&entries)).json()["inserted"],

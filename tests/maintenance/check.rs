@@ -40,7 +40,7 @@ fn heals_from(harm: impl Fn(&Path), check: &str) {
     );
     assert_eq!(text(&snapshots[0]["id"]), damaged);
     assert_eq!(
-        snapshots[0]["files"],
+        snapshots[0]["damaged_files"],
         serde_json::json!([{"path": "/tree/hurt"}])
     );
 

@@ -65,3 +65,32 @@ fn prune_finishes_a_forget_that_was_killed() {
     site.prune();
     assert_eq!(site.container_bytes(), 0);
 }
+
+#[test]
+fn copies_in_subfolders_neither_forget_a_snapshot_nor_keep_one() {
+    let site = Site::new();
+    let (kept, gone) = (
+        site.back_up_random("kept", 1),
+        site.back_up_random("gone", 2),
+    );
+    let record = std::fs::read(site.sandbox.path(format!("repo/snapshots/{gone}"))).unwrap();
+    site.sandbox
+        .write(format!("repo/snapshots/old/{gone}"), record);
+    site.sandbox
+        .write(format!("repo/tombstones/old/{kept}"), "");
+    site.forget(&gone);
+    site.prune();
+    assert_eq!(site.snapshots(), [kept]);
+    site.assert_sound(1);
+}
+
+#[test]
+fn short_flags_and_counts_mean_what_they_do_in_restic() {
+    let site = Site::new();
+    for seed in 1..=4 {
+        site.back_up_random("file", seed);
+    }
+    let kept = |rule| site.run(&format!("forget --dry-run {rule}")).json()["kept"].take();
+    assert_eq!(kept("-H 1"), 1);
+    assert_eq!(kept("--keep-last -1"), 4);
+}

@@ -117,7 +117,7 @@ impl Site {
     /// Ends every lease as a lapse would, with no wait.
     pub fn lapse_leases(&self) {
         tokio::runtime::Runtime::new().unwrap().block_on(async {
-            let cluster = Cluster::new(self.cluster.addresses(), Dialer::tcp());
+            let cluster = Cluster::new(self.cluster.addresses(), Dialer::loopback());
             cluster
                 .catalogue(CatalogueRequest::EndAllLeases)
                 .await

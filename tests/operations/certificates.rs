@@ -103,7 +103,7 @@ fn certificates_are_replaced_only_when_asked() {
     let read = |name| fs::read(sandbox.path("certs").join(name)).unwrap();
     assert_eq!(certs().json()[1]["folder"], "certs/client-b");
     let (authority, key) = (read("ca.key"), read("client-a/tls.key"));
-    assert!(certs().json()[0]["expires"].is_null());
+    assert_eq!(certs().json()[0]["issued"], false);
     assert_eq!(read("client-a/tls.key"), key);
     assert!(certs().arg("--renew").json()[0]["expires"].is_string());
     assert!(read("client-a/tls.key") != key && read("ca.key") == authority);

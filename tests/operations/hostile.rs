@@ -139,7 +139,7 @@ fn two_thousand_clients_are_served_among_silent_callers() {
 
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let connect = async |_| {
-        let client = Cluster::new(cluster.addresses(), Dialer::tcp());
+        let client = Cluster::new(cluster.addresses(), Dialer::loopback());
         client.space("default").await.unwrap()
     };
     let _spaces: Vec<_> =

@@ -24,10 +24,10 @@ fn a_replica_behind_the_purged_log_skips_the_split_and_gets_both_halves_as_raft_
     let node = &mut scene.cluster.nodes[away];
     // Applying the split would stop the node here for good.
     node.failpoints.set("split-committed");
-    node.failpoints.set("snapshot-received");
+    node.failpoints.set("raft-snapshot-received");
     node.start();
-    node.failpoints.wait_until_reached("snapshot-received");
-    node.failpoints.clear("snapshot-received");
+    node.failpoints.wait_until_reached("raft-snapshot-received");
+    node.failpoints.clear("raft-snapshot-received");
     scene.check();
     assert!(
         !scene.cluster.nodes[away]
@@ -42,16 +42,16 @@ fn a_childs_raft_snapshot_waits_for_the_parent_to_split() {
     let slow = scene.follower();
     let points = scene.cluster.nodes[slow].failpoints.clone();
     points.set("split-committed");
-    points.set("snapshot-refused");
+    points.set("raft-snapshot-refused");
     scene
         .cluster
         .run(["cluster", "split", &RANGE.to_string()])
         .ok();
     scene.insert(500);
     wait_until("the child's leader to offer its pages", || {
-        points.is_reached("snapshot-refused")
+        points.is_reached("raft-snapshot-refused")
     });
-    points.clear("snapshot-refused");
+    points.clear("raft-snapshot-refused");
     points.clear("split-committed");
     scene.check();
 }

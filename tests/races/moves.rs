@@ -5,8 +5,8 @@ use crate::{Scene, Victim};
 const STEPS: [&str; 8] = [
     "move-recorded",
     "move-learner-added",
-    "snapshot-piece",
-    "snapshot-received",
+    "raft-snapshot-piece",
+    "raft-snapshot-received",
     "move-caught-up",
     "move-joint",
     "move-changed",
@@ -74,11 +74,11 @@ fn a_move_to_a_node_that_stays_dead_is_undone() {
         .ok();
     let before = scene.cluster.settle().ranges[0].replicas.clone();
     let (run, receiver) = next_move(&scene);
-    scene.set_everywhere("snapshot-received");
+    scene.set_everywhere("raft-snapshot-received");
     let _moving = run.spawn();
-    scene.reached("snapshot-received");
+    scene.reached("raft-snapshot-received");
     scene.cluster.nodes[receiver].kill();
-    scene.clear_everywhere("snapshot-received");
+    scene.clear_everywhere("raft-snapshot-received");
     let status = scene
         .cluster
         .wait_for_status("the move to be undone", |status| status.moves.is_empty());

@@ -11,8 +11,8 @@ use anyhow::{Result, anyhow};
 use tenprint_backup::Compression;
 use tenprint_client::hash::{Fingerprinter, Hash};
 
-use super::{tools::files_in, usage::Usage};
-use crate::measure::timed;
+use super::usage::Usage;
+use crate::{files::files_in, measure::timed};
 
 /// As long as a container's frames.
 const FRAME_BYTES: usize = 1 << 20;

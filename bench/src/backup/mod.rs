@@ -19,10 +19,10 @@ use serde::Serialize;
 use tenprint_testkit::Sandbox;
 
 use self::{
-    tools::{Repository, Tool, files_in},
+    tools::{Repository, Tool},
     usage::Usage,
 };
-use crate::{index::nodes::Site, prose};
+use crate::{files::files_in, index::nodes::Site, prose};
 
 const MADE_UP_MEBIBYTES: u64 = 512;
 const MADE_UP_GENERATIONS: u64 = 10;
@@ -203,10 +203,10 @@ impl Bench {
         let source = self.source(self.args.file.as_deref(), "file", prose::write)?;
         for run in 0..self.args.runs {
             self.floor("file: first backup", &source)?;
-            for tool in self.tools_but(Tool::BorgSmall) {
+            for tool in self.tools.clone() {
                 let mut repository = self.repository(tool)?;
                 self.back_up("file: first backup", tool, &mut repository, &source)?;
-                if run == 0 && !tool.is_peer() {
+                if run == 0 && matches!(tool, Tool::Tenprint | Tool::TenprintCluster) {
                     self.restore_and_delete(&repository, &source)?;
                 }
             }

@@ -1,17 +1,13 @@
 //! How each backup tool is driven.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-    process::Command,
-};
+use std::{fs, path::Path, process::Command};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use tenprint_testkit::{PASSWORD, Sandbox, TestCluster, tree};
 
 use super::usage::Usage;
-use crate::index::nodes;
+use crate::{files::files_in, index::nodes};
 
 /// Chunks of 1 to 64 KiB, and about 5 KiB on average: near the size of our small ones.
 const BORG_SMALL_CHUNKS: &str = "buzhash,10,16,12,4095";
@@ -163,11 +159,18 @@ impl Repository {
         Ok(usage)
     }
 
-    /// Writes the file of the last backup to a pipe. For Tenprint only.
+    /// Writes the file of the last backup to a pipe, and once more to compare it. For Tenprint only.
     pub fn dump(&self, source: &Path) -> Result<Usage> {
-        let mut command = self.command("dump");
-        command.arg("latest").arg(split(source)?.1);
-        Usage::of(command)
+        let name = split(source)?.1;
+        let dump = || {
+            let mut command = self.command("dump");
+            command.arg("latest").arg(name);
+            command
+        };
+        let usage = Usage::of(dump())?;
+        let is_same = dump().output()?.stdout == fs::read(source)?;
+        ensure!(is_same, "dump did not give {}", source.display());
+        Ok(usage)
     }
 
     /// The length of all its files, an embedded index's too.
@@ -180,23 +183,4 @@ impl Repository {
 fn split(path: &Path) -> Result<(&Path, &Path)> {
     let parts = path.parent().zip(path.file_name().map(Path::new));
     parts.with_context(|| format!("{} has no name", path.display()))
-}
-
-/// The regular files at or below `root`, in order.
-pub fn files_in(root: &Path) -> Result<Vec<PathBuf>> {
-    let kind = fs::symlink_metadata(root);
-    let kind = kind.with_context(|| format!("cannot find {}", root.display()))?;
-    let (mut files, mut pending) = (Vec::new(), vec![(root.to_owned(), kind.file_type())]);
-    while let Some((path, kind)) = pending.pop() {
-        if kind.is_dir() {
-            for entry in fs::read_dir(path)? {
-                let entry = entry?;
-                pending.push((entry.path(), entry.file_type()?));
-            }
-        } else if kind.is_file() {
-            files.push(path);
-        }
-    }
-    files.sort();
-    Ok(files)
 }

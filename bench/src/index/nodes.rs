@@ -62,7 +62,7 @@ pub fn start(sandbox: &Sandbox, nodes: usize, memory_mib: u64, ranges: u32) -> T
 
 /// A new client with connections of its own, which has already reached a leader.
 pub async fn connect(cluster: &TestCluster) -> Result<Space> {
-    let client = Cluster::new(cluster.addresses(), Dialer::tcp());
+    let client = Cluster::new(cluster.addresses(), Dialer::loopback());
     let space = client.space("default").await?;
     space.query(&[Default::default()]).await?;
     Ok(space)

@@ -97,7 +97,7 @@ impl Filled {
     fn new(sandbox: &Sandbox, runtime: &Runtime, entries: u64) -> Result<Self> {
         let nodes = nodes::start(sandbox, 3, MEMORY_MIB, 1);
         let (client, workload) = (
-            Cluster::new(nodes.addresses(), Dialer::tcp()),
+            Cluster::new(nodes.addresses(), Dialer::loopback()),
             Workload::uniform(entries),
         );
         let space = runtime.block_on(async {

@@ -20,7 +20,7 @@ use super::{
     nodes::{self, Site},
     workload::{Workload, rate},
 };
-use crate::measure::timed;
+use crate::{files::files_in, measure::timed};
 
 /// How much is read to learn the disk's sequential speed.
 const SEQUENTIAL_BYTES: u64 = 2 << 30;
@@ -134,15 +134,10 @@ fn is_of_index(path: &Path) -> bool {
 
 /// Each file with its length, once however many names it has.
 fn files_under(root: &Path) -> Result<Vec<(PathBuf, u64)>> {
-    let (mut folders, mut files) = (vec![root.to_owned()], HashMap::new());
-    while let Some(folder) = folders.pop() {
-        for item in fs::read_dir(folder)? {
-            let path = item?.path();
-            match fs::metadata(&path)? {
-                found if found.is_dir() => folders.push(path),
-                found => drop(files.insert(found.ino(), (path, found.len()))),
-            }
-        }
+    let mut files = HashMap::new();
+    for path in files_in(root)? {
+        let found = fs::metadata(&path)?;
+        files.insert(found.ino(), (path, found.len()));
     }
     Ok(files.into_values().collect())
 }

@@ -11,7 +11,8 @@ use std::{
 };
 
 use rand::RngExt;
-use tenprint_client::{Entry, Fence, Fingerprint, IndexError, Space};
+use tenprint_client::{Entry, Fingerprint, IndexError, Space};
+use tenprint_protocol::Fence;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 

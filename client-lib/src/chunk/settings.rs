@@ -126,6 +126,7 @@ named! {
 
 impl Algorithm {
     /// Whether this is a Rabin chunker, and so takes [`Settings::backup_levels`].
+    #[doc(hidden)]
     pub fn is_rabin(self) -> bool {
         matches!(
             self,
@@ -139,12 +140,14 @@ impl Algorithm {
 /// ```
 /// use tenprint_client::chunk::Settings;
 ///
-/// let settings = Settings { chunker: "tttd".parse()?, size: 8192, ..Settings::default() };
+/// let mut settings = Settings::default();
+/// (settings.chunker, settings.size) = ("tttd".parse()?, 8192);
 /// settings.check()?;
 /// # Ok::<(), tenprint_client::chunk::SettingsError>(())
 /// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Settings {
     /// Finds the small chunks.
     pub chunker: Algorithm,
@@ -197,6 +200,7 @@ impl Settings {
 pub enum SettingsError {
     /// A chunker, policy or hash that this version does not have.
     #[error("no {what} is named {name:?}; choose one of {}", choices.join(", "))]
+    #[non_exhaustive]
     UnknownName {
         /// `chunker`, `policy` or `hash`.
         what: &'static str,

@@ -19,6 +19,7 @@ pub struct Cut {
 
 /// The largest thing that ends at a cut.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum End {
     /// Only the small chunk.
     Small,

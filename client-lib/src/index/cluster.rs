@@ -44,7 +44,7 @@ const STAND_INS: usize = 4;
 /// use tenprint_client::{Cluster, Dialer, Entry, Fingerprint};
 ///
 /// # async fn example() -> Result<(), tenprint_client::IndexError> {
-/// let cluster = Cluster::new(vec!["127.0.0.1:7400".into()], Dialer::tcp());
+/// let cluster = Cluster::new(vec!["127.0.0.1:7400".into()], Dialer::loopback());
 /// let space = cluster.space("photos").await?;
 /// let fingerprint = Fingerprint([7; 20]);
 /// space.insert(&[Entry::new(fingerprint, 42)]).await?;

@@ -24,7 +24,7 @@ use super::{
     routes::RouteMap,
 };
 
-const SLICES_IN_FLIGHT: usize = 64;
+const PARTS_IN_FLIGHT: usize = 64;
 
 /// A live leader gets this long for a request, and as much again for each failed
 /// attempt, in case it is the connection that hangs.
@@ -70,30 +70,27 @@ impl Leaders {
         call: impl Fn(IndexClient, Context, RangeRef, Range<usize>) -> F,
     ) -> Result<Vec<(Range<usize>, T)>, IndexError> {
         let call = &call;
-        // A slice takes more than one request only if its range has split meanwhile.
-        let send = |mut slice: Range<usize>| async move {
+        // A part takes more than one request only if its range has split meanwhile.
+        let send = |mut part: Range<usize>| async move {
             let mut answers = Vec::new();
-            while !slice.is_empty() {
+            while !part.is_empty() {
                 let inside = |interval: Interval| {
-                    let keys = &batch[slice.clone()];
+                    let keys = &batch[part.clone()];
                     let count = keys.partition_point(|item| interval.ends_after(item.key()));
-                    slice.start..slice.start + count
+                    part.start..part.start + count
                 };
                 let call = |client, context, range, interval| {
                     call(client, context, range, inside(interval))
                 };
-                let (interval, answer) = self.ask(*batch[slice.start].key(), effects, call).await?;
+                let (interval, answer) = self.ask(*batch[part.start].key(), effects, call).await?;
                 let done = inside(interval);
-                slice.start = done.end;
+                part.start = done.end;
                 answers.push((done, answer));
             }
             Ok::<_, IndexError>(answers)
         };
         let sending = stream::iter(self.cut(batch)).map(send);
-        sending
-            .buffer_unordered(SLICES_IN_FLIGHT)
-            .try_concat()
-            .await
+        sending.buffer_unordered(PARTS_IN_FLIGHT).try_concat().await
     }
 
     /// Sends a request to ranges that, between them, own the whole space.
@@ -102,16 +99,16 @@ impl Leaders {
         call: impl Fn(IndexClient, Context, RangeRef) -> F,
     ) -> Result<(), IndexError> {
         let call = &|client, context, range, _: Interval| call(client, context, range);
-        let send = |part: Interval| async move {
-            let mut next = Some(part.start);
-            while let Some(at) = next.filter(|at| part.ends_after(at)) {
+        let send = |segment: Interval| async move {
+            let mut next = Some(segment.start);
+            while let Some(at) = next.filter(|at| segment.ends_after(at)) {
                 next = self.ask(at, None, call).await?.0.end;
             }
             Ok(())
         };
         let sending = stream::iter(self.segments()).map(send);
         sending
-            .buffer_unordered(SLICES_IN_FLIGHT)
+            .buffer_unordered(PARTS_IN_FLIGHT)
             .try_collect()
             .await
     }
@@ -146,7 +143,7 @@ impl Leaders {
                 may_be_slow: true,
                 patience: &mut patience,
             };
-            // Counted beforehand, because another slice's failure drops this future.
+            // Counted beforehand, because another part's failure drops this future.
             let mut sent = false;
             let call = |client, context| {
                 sent = effects
@@ -210,7 +207,7 @@ impl Leaders {
     /// Cuts a sorted batch at the known bounds of ranges, and to the size that a node takes.
     fn cut<K: Keyed>(&self, batch: &[K]) -> Vec<Range<usize>> {
         let routes = self.routes.read();
-        let mut slices = Vec::new();
+        let mut parts = Vec::new();
         let mut start = 0;
         while let Some(first) = batch.get(start) {
             let rest = &batch[start..];
@@ -220,10 +217,10 @@ impl Leaders {
                     rest.partition_point(|item| *item.key() < bound)
                 });
             let count = count.div_ceil(count.div_ceil(limits::BATCH_KEYS));
-            slices.push(start..start + count);
+            parts.push(start..start + count);
             start += count;
         }
-        slices
+        parts
     }
 
     fn segments(&self) -> Vec<Interval> {

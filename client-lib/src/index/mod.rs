@@ -1,7 +1,7 @@
-//! The index client: sorts a batch, cuts it at range bounds and sends the slices
+//! The index client: sorts a batch, cuts it at range bounds and sends the parts
 //! to all the ranges' leaders at once.
 //!
-//! A stale route or a dead leader costs a retry of one slice. A call fails only
+//! A stale route or a dead leader costs a retry of one part. A call fails only
 //! when a node refuses it for good, or when it has made no progress for as long
 //! as [`Cluster::with_patience`] allows.
 

@@ -51,6 +51,7 @@ impl Space {
 
     /// The same space, with writes and claims made under `lease`.
     #[must_use]
+    #[doc(hidden)]
     pub fn with_lease(&self, lease: LeaseId) -> Self {
         Self {
             leaders: self.leaders.clone(),
@@ -65,7 +66,7 @@ impl Space {
             let sorted = sort(keys).await;
             let batch = &sorted.batch;
             let call = |client: IndexClient, context, range, part| async move {
-                client.query(context, range, batch.slice(part)).await
+                client.query(context, range, batch.part(part)).await
             };
             let parts = self.leaders.fan_out(batch, None, call).await?;
             let (answers, _) = unsort(sorted, parts, None, Answers::decode).await?;
@@ -160,6 +161,7 @@ impl Space {
 
     /// Looks fingerprints up, and claims for this space's lease those that nobody
     /// has stored or claimed. A repeat gets the answer of the first.
+    #[doc(hidden)]
     pub async fn claim(&self, keys: &[Fingerprint]) -> Result<Vec<Claim>, IndexError> {
         let lease = self.required_lease()?;
         let mut all = Vec::new();
@@ -167,7 +169,7 @@ impl Space {
             let sorted = sort(keys).await;
             let batch = &sorted.batch;
             let call = |client: IndexClient, context, range, part| async move {
-                client.claim(context, range, lease, batch.slice(part)).await
+                client.claim(context, range, lease, batch.part(part)).await
             };
             let parts = self.leaders.fan_out(batch, None, call).await?;
             let (claims, _) = unsort(sorted, parts, Claim::Pending, Claims::decode).await?;
@@ -178,6 +180,7 @@ impl Space {
 
     /// Keeps the lease's claims for another [`limits::CLAIM_TIME`], or with
     /// `keep` unset gives them up.
+    #[doc(hidden)]
     pub async fn hold_claims(&self, keep: bool) -> Result<(), IndexError> {
         let lease = self.required_lease()?;
         let call = |client: IndexClient, context, range| async move {
@@ -187,6 +190,7 @@ impl Space {
     }
 
     /// Makes the whole space refuse writes under the leases that `fence` stops.
+    #[doc(hidden)]
     pub async fn fence(&self, fence: &Fence) -> Result<(), IndexError> {
         let call = |client: IndexClient, context, range| async move {
             client.fence(context, range, fence.clone()).await
@@ -231,9 +235,9 @@ impl Space {
         let (batch, open) = (&sorted.batch, self.leaders.cluster.writer().open());
         let call = |client: IndexClient, context, range, part: Range<usize>| {
             let write = Write {
-                id: open.slice_id(part.start),
+                id: open.part_id(part.start),
                 lease: self.lease,
-                change: change(batch.slice(part)),
+                change: change(batch.part(part)),
             };
             async move { client.write(context, range, write).await }
         };

@@ -47,8 +47,8 @@ impl Writer {
 }
 
 impl OpenBatch<'_> {
-    /// The id of the slice that begins at `position` in the sorted batch.
-    pub fn slice_id(&self, position: usize) -> WriteId {
+    /// The id of the part that begins at `position` in the sorted batch.
+    pub fn part_id(&self, position: usize) -> WriteId {
         WriteId {
             writer: self.writer.id,
             sequence: self.sequence,
@@ -73,9 +73,9 @@ mod tests {
         let writer = Writer::new();
         let slow = writer.open();
         drop(writer.open());
-        assert_eq!(writer.open().slice_id(0).settled_below, 0);
+        assert_eq!(writer.open().part_id(0).settled_below, 0);
         drop(slow);
-        let id = writer.open().slice_id(9);
+        let id = writer.open().part_id(9);
         assert_eq!((id.sequence, id.settled_below, id.position), (3, 3, 9));
     }
 }

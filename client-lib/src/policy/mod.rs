@@ -11,7 +11,8 @@
 //! use std::collections::HashSet;
 //! use tenprint_client::{chunk::*, hash::*, policy::*};
 //!
-//! let (settings, secret) = (Settings { policy: Policy::KFixed, ..Settings::default() }, [7; 32]);
+//! let (mut settings, secret) = (Settings::default(), [7; 32]);
+//! settings.policy = Policy::KFixed;
 //! let fingerprinter = Fingerprinter::new(settings.hash, &secret);
 //! let file = vec![1; 100_000];
 //!
@@ -23,7 +24,7 @@
 //! let smalls: Vec<_> = hashed.map(|(cut, fingerprint)| Small::new(*cut, fingerprint)).collect();
 //!
 //! let proposal = Proposer::new(settings.policy, fingerprinter).propose(&smalls);
-//! let found = HashSet::<tenprint_protocol::Fingerprint>::new(); // Of `proposal.candidates()`.
+//! let found = HashSet::<tenprint_client::Fingerprint>::new(); // Of `proposal.candidates()`.
 //! let chunks = Decider::new().decide(&proposal, |candidate| found.contains(candidate));
 //! assert_eq!(chunks.iter().map(|chunk| chunk.length).sum::<u32>(), 100_000);
 //! # Ok::<(), SettingsError>(())
@@ -45,6 +46,7 @@ pub use propose::{Proposal, Proposer};
 
 /// A small chunk that has been hashed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Small {
     /// The hash of its bytes.
     pub fingerprint: Fingerprint,
@@ -67,6 +69,7 @@ impl Small {
 
 /// A chunk to store: one small chunk or a run of them, from one stream.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Chunk {
     /// What [`combine`](crate::hash::Fingerprinter::combine) makes of its small chunks.
     pub fingerprint: Fingerprint,

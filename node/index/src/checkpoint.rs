@@ -123,7 +123,7 @@ impl Shared {
     }
 
     /// The table bytes that no checkpoint has taken or been asked to take.
-    pub fn unclaimed_bytes(&self) -> u64 {
+    pub fn untaken_bytes(&self) -> u64 {
         if *self.checkpoint_wanted.borrow() {
             return 0;
         }

@@ -177,7 +177,7 @@ impl Core {
             return;
         }
         let ranges = self.ranges();
-        let mut tables: Vec<_> = ranges.iter().map(|r| (r.unclaimed_bytes(), r)).collect();
+        let mut tables: Vec<_> = ranges.iter().map(|r| (r.untaken_bytes(), r)).collect();
         tables.sort_unstable_by_key(|(bytes, _)| *bytes);
         let mut kept = 0;
         for (bytes, range) in tables {

@@ -87,7 +87,7 @@ fn weigh(section: &Section<PageFile>, interval: &Interval) -> Result<Vec<Weight>
     weights.collect()
 }
 
-/// The layers that some sections still use, though others have merged their part away.
+/// The layers that some sections still use, and whose other parts have been merged away.
 ///
 /// What lies outside `range` is no waste: it is the other half's of a split, in the same file.
 fn partly_outdated(

@@ -58,6 +58,7 @@ impl Pages {
         self.list[1..].partition_point(|page| page.start <= *key)
     }
 
+    #[cfg(test)]
     pub fn boundaries(&self) -> impl Iterator<Item = Fingerprint> {
         self.list[1..].iter().map(|page| page.start)
     }

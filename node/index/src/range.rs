@@ -231,7 +231,8 @@ impl RangeIndex {
     }
 
     /// The boundaries between its pages, in order.
-    pub fn boundaries(&self) -> Vec<Fingerprint> {
+    #[cfg(test)]
+    pub(crate) fn boundaries(&self) -> Vec<Fingerprint> {
         self.shared.state().pages.boundaries().collect()
     }
 

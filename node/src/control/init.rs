@@ -2,7 +2,6 @@
 
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use tenprint_coordinator::change_settings;
 use tenprint_protocol::{
     Refusal,
     admin::{AdminReply, AdminRequest, NodeState, Setting, Settings},
@@ -15,7 +14,7 @@ const FOUND_TIME: Duration = Duration::from_secs(10);
 
 /// Takes the cluster one step towards being founded. The client repeats it until it succeeds.
 pub(super) async fn init(host: &Arc<Host>, changes: &[Setting]) -> Result<(), Refusal> {
-    let settings = change_settings(Settings::default(), changes)?;
+    let settings = Settings::default().with(changes)?;
     let (mut nodes, mut silent) = (vec![(None, host.hello())], None);
     for (address, hello) in join::greet_seeds(host).await {
         match hello {

@@ -9,7 +9,9 @@ use parking_lot::Mutex;
 use tenprint_coordinator::{
     ClusterState, Command, NodeIdentity, NodeRecord, Observed, Standing, place,
 };
-use tenprint_protocol::{NodeId, RangeId, Refusal, SpaceRoutes, admin::AdminReply};
+use tenprint_protocol::{
+    NodeId, RangeId, Refusal, SpaceRoutes, admin::AdminReply, catalogue::REPOSITORY_SPACE_PREFIX,
+};
 use tokio::sync::Notify;
 
 use super::{
@@ -19,7 +21,7 @@ use super::{
     routing::space_routes,
 };
 use crate::{
-    error::unavailable,
+    error::{blocking, unavailable},
     host::{Host, now_ms},
     peer::{Directory, Member},
     raft::{self, Outcome},
@@ -202,6 +204,20 @@ impl Office {
         })
     }
 
+    /// A repository's space is made only once a lease has been opened on it.
+    async fn check_may_create(&self, name: &str) -> Result<(), Refusal> {
+        let (replica, name) = (self.replica.clone(), name.to_owned());
+        let is_allowed = move || {
+            !name.starts_with(REPOSITORY_SPACE_PREFIX) || replica.machine.knows_repository(&name)
+        };
+        if blocking(is_allowed).await {
+            return Ok(());
+        }
+        Err(Refusal::Invalid(format!(
+            "spaces named {REPOSITORY_SPACE_PREFIX}... are repositories' indexes, which only backup commands may change; choose another space"
+        )))
+    }
+
     async fn routes(&self, name: String, create: bool) -> Result<SpaceRoutes, Refusal> {
         let mut state = self.state()?;
         if !state.spaces.contains_key(&name) {
@@ -209,6 +225,7 @@ impl Office {
             state = self.state()?;
         }
         if create && !state.spaces.contains_key(&name) {
+            self.check_may_create(&name).await?;
             if !self.soon(|| self.has_heard_enough(&state)).await {
                 return Err(unavailable(
                     "the coordinator is waiting to hear from the nodes",

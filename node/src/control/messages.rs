@@ -23,7 +23,7 @@ pub(crate) enum Request {
     /// The last step of a recovery.
     Recovered {
         lost: Vec<NodeId>,
-        empty: Vec<(RangeId, NodeId)>,
+        empty: Vec<(RangeId, ReplicaId)>,
     },
 }
 

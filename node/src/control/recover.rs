@@ -12,7 +12,7 @@ use std::{
 };
 
 use futures::future::join_all;
-use tenprint_coordinator::Descriptor;
+use tenprint_coordinator::{Descriptor, ReplicaId, Version};
 use tenprint_protocol::{
     NodeId, RangeId, Refusal,
     admin::{AdminRequest, LostRange},
@@ -33,6 +33,16 @@ const RETRY_EVERY: Duration = Duration::from_millis(100);
 struct Survey(BTreeMap<NodeId, Inventory>);
 
 pub(super) async fn recover(host: &Arc<Host>, confirmed: bool) -> Result<Vec<LostRange>, Refusal> {
+    // In a task of its own, since a second recovery cannot finish what the first left half done.
+    let task = host.spawn(|host| async move {
+        let _alone = host.recovering.lock().await;
+        run(&host, confirmed).await
+    });
+    let outcome = task.await.map_err(unavailable)?;
+    outcome.ok_or_else(|| unavailable("the node is stopping"))?
+}
+
+async fn run(host: &Arc<Host>, confirmed: bool) -> Result<Vec<LostRange>, Refusal> {
     let mut survey = Survey::take(host).await?;
     let mut lost = survey.lost_ranges();
     if !confirmed || lost.is_empty() {
@@ -58,7 +68,10 @@ pub(super) async fn recover(host: &Arc<Host>, confirmed: bool) -> Result<Vec<Los
     let mut empty = Vec::new();
     for range in &lost {
         let Some(survivor) = range.survivor else {
-            empty.push((range.range, me));
+            let last = map.get(&range.range).map(|known| known.version.term());
+            let term = last.unwrap_or_default() + Version::RECOVERY_TERMS;
+            let since = Version::new(term, 1);
+            empty.push((range.range, ReplicaId { node: me, since }));
             continue;
         };
         restart(host, range, gone.clone()).await?;
@@ -126,15 +139,7 @@ async fn persist<T, F: Future<Output = Result<T, Refusal>>>(
             Err(refusal) if refusal.is_passing() && started.elapsed() < ORDER_TIME => {
                 tokio::time::sleep(RETRY_EVERY).await
             }
-            done => {
-                return done.map_err(|refusal| {
-                    if refusal.is_passing() {
-                        unavailable(refusal)
-                    } else {
-                        refusal
-                    }
-                });
-            }
+            done => return done,
         }
     }
 }

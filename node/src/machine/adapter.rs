@@ -22,7 +22,7 @@ use crate::{
 const RETRY_EVERY: Duration = Duration::from_millis(500);
 
 /// A Raft snapshot.
-pub(crate) enum SnapshotData {
+pub(crate) enum RaftSnapshot {
     /// This machine's last checkpoint. Its files are linked only if it is sent.
     Local(Arc<Machine>),
     Received(Received),
@@ -97,16 +97,16 @@ impl Adapter {
         }
     }
 
-    fn snapshot(&self, durable: &Progress) -> SnapshotOf<Types, SnapshotData> {
+    fn snapshot(&self, durable: &Progress) -> SnapshotOf<Types, RaftSnapshot> {
         Snapshot {
             meta: durable.meta(),
-            snapshot: SnapshotData::Local(self.machine.clone()),
+            snapshot: RaftSnapshot::Local(self.machine.clone()),
         }
     }
 }
 
 impl RaftStateMachine<Types> for Adapter {
-    type SnapshotData = SnapshotData;
+    type SnapshotData = RaftSnapshot;
     type SnapshotBuilder = Builder;
 
     async fn applied_state(
@@ -157,12 +157,12 @@ impl RaftStateMachine<Types> for Adapter {
     async fn install_snapshot(
         &mut self,
         _: &SnapshotMetaOf<Types>,
-        snapshot: SnapshotData,
+        snapshot: RaftSnapshot,
     ) -> io::Result<()> {
         let machine = self.machine.clone();
         let install = move || match snapshot {
-            SnapshotData::Received(received) => machine.install(received),
-            SnapshotData::Local(source) => {
+            RaftSnapshot::Received(received) => machine.install(received),
+            RaftSnapshot::Local(source) => {
                 machine.install(Received::check(source.home.clone(), source.export()?.0)?)
             }
         };
@@ -171,7 +171,7 @@ impl RaftStateMachine<Types> for Adapter {
 
     async fn get_current_snapshot(
         &mut self,
-    ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
+    ) -> io::Result<Option<SnapshotOf<Types, RaftSnapshot>>> {
         let durable = &self.machine.summary().durable;
         Ok(durable.applied.map(|_| self.snapshot(durable)))
     }
@@ -183,9 +183,9 @@ pub(crate) struct Builder {
 }
 
 impl RaftSnapshotBuilder<Types> for Builder {
-    type SnapshotData = SnapshotData;
+    type SnapshotData = RaftSnapshot;
 
-    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, RaftSnapshot>> {
         if self.checkpoint {
             let machine = self.adapter.machine.clone();
             blocking(move || machine.checkpoint())

@@ -4,22 +4,19 @@
 //! replica. The outer one is this replica's own trouble, after which nothing has
 //! changed and the entry may be tried again.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
-use crc_fast::{CrcAlgorithm, checksum};
 use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_index::IndexError;
 use tenprint_protocol::{Epoch, Fingerprint, RangeId, Refusal, failpoint};
 
-use super::{CoordinatorState, Inner, Machine, Stamp, State, Witness};
+use super::{CoordinatorState, Inner, Machine, Stamp, State};
 use crate::{
     error::unavailable,
     folder::{self, FolderId},
     planted::{self, Bug},
     raft::{Command, LogEntry, Outcome, Payload},
 };
-
-const WITNESSES: usize = 4;
 
 type Applied = Result<Result<Outcome, Refusal>, IndexError>;
 
@@ -161,22 +158,6 @@ impl Machine {
         self.checkpoint_wanted.notify_one();
         Ok(Ok(Outcome::Split { pages_rewritten }))
     }
-
-    fn keep_witness(&self, inner: &Inner, token: u64) -> Result<(), IndexError> {
-        let stamp_checksum = checksum(
-            CrcAlgorithm::Crc64Nvme,
-            &inner.stamp.encode().map_err(IndexError::Io)?,
-        );
-        let mut witnesses = self.witnesses.lock();
-        witnesses.truncate(WITNESSES - 1);
-        witnesses.push_front(Witness {
-            token,
-            kept: Instant::now(),
-            view: inner.index.view(),
-            stamp_checksum,
-        });
-        Ok(())
-    }
 }
 
 fn coordinate(state: &mut CoordinatorState, command: &Command) -> Result<Outcome, Refusal> {
@@ -185,7 +166,7 @@ fn coordinate(state: &mut CoordinatorState, command: &Command) -> Result<Outcome
             .apply(command.clone())
             .map(|()| Outcome::Done),
         Command::Catalogue { now_ms, request } => {
-            state.now_ms = state.now_ms.max(*now_ms);
+            state.set_time(*now_ms);
             let ttl_ms = state.cluster.settings.lease_ttl_ms;
             Ok(Outcome::Catalogue(state.catalogue.apply(
                 state.now_ms,

@@ -10,17 +10,19 @@ mod home;
 mod stamp;
 #[cfg(test)]
 mod tests;
+mod witness;
 
-use std::{collections::VecDeque, sync::Arc, time::Instant};
+use std::{collections::VecDeque, sync::Arc};
 
-pub(crate) use adapter::{Adapter, Received, SnapshotData};
+pub(crate) use adapter::{Adapter, RaftSnapshot, Received};
 pub(crate) use home::Home;
 use parking_lot::Mutex;
 pub(crate) use stamp::{CoordinatorState, Progress, Stamp, State};
 use tenprint_coordinator::{ClusterState, Descriptor, ReplicaId, Version};
-use tenprint_index::{IndexError, RangeIndex, View};
+use tenprint_index::{IndexError, RangeIndex};
 use tenprint_protocol::{Epoch, Interval, RangeId, SpaceId, failpoint};
 use tokio::sync::{Notify, watch};
+use witness::Witness;
 
 use crate::folder::{self, FolderId};
 
@@ -66,23 +68,6 @@ pub(crate) struct Summary {
     /// How much of that the last checkpoint holds.
     pub durable_bytes: u64,
     pub cluster: Option<Arc<ClusterState>>,
-}
-
-/// What a replica held when it applied a `Verify`.
-pub(crate) struct Witness {
-    token: u64,
-    kept: Instant,
-    view: View,
-    stamp_checksum: u64,
-}
-
-impl Witness {
-    /// The number of entries, and a checksum of all replicated state.
-    pub fn digest(&self) -> Result<(u64, u64), IndexError> {
-        self.view
-            .digest()
-            .map(|(entries, checksum)| (entries, checksum ^ self.stamp_checksum))
-    }
 }
 
 impl Inner {
@@ -264,28 +249,17 @@ impl Machine {
         Ok(())
     }
 
-    /// Takes the witness that a `Verify` with this token left.
-    pub fn take_witness(&self, token: u64) -> Option<Witness> {
-        let mut witnesses = self.witnesses.lock();
-        let position = witnesses
-            .iter()
-            .position(|witness| witness.token == token)?;
-        witnesses.remove(position)
-    }
-
-    /// Witnesses pin files, so those that nobody asked for must go.
-    pub fn forget_witnesses_older_than(&self, age: std::time::Duration) {
-        self.witnesses
-            .lock()
-            .retain(|witness| witness.kept.elapsed() < age);
-    }
-
     /// The coordinator's open leases. Blocks.
     pub fn open_leases(&self, now_ms: u64) -> u64 {
         match &self.inner.lock().stamp.state {
             State::Coordinator(state) => state.catalogue.open_leases(now_ms.max(state.now_ms)),
             State::Range(_) => 0,
         }
+    }
+
+    /// Whether the coordinator's catalogue has the repository with this space. Blocks.
+    pub fn knows_repository(&self, space: &str) -> bool {
+        matches!(&self.inner.lock().stamp.state, State::Coordinator(state) if state.catalogue.knows(space))
     }
 
     /// Waits for work under way, and refuses any more. Blocks.

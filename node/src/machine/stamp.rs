@@ -15,6 +15,8 @@ use crate::{
     range::RangeState,
 };
 
+const MOST_WAIT_MS: u64 = 10 * 60_000;
+
 /// Stored in the index's manifest, so that it becomes durable with the pages.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Stamp {
@@ -40,8 +42,21 @@ pub(crate) enum State {
 pub(crate) struct CoordinatorState {
     pub cluster: Arc<ClusterState>,
     pub catalogue: Box<Catalogue>,
-    /// The latest time in the log.
+    /// The latest time in the log, since the clock was last set far back.
     pub now_ms: u64,
+}
+
+impl CoordinatorState {
+    /// Time waits for a leader's clock that is a little behind. It follows one that is
+    /// far behind, or a clock that was once wrong would stop it for as long as it was off.
+    pub fn set_time(&mut self, now_ms: u64) {
+        if self.now_ms.saturating_sub(now_ms) > MOST_WAIT_MS {
+            // Or those that have lapsed would be open again.
+            self.catalogue.end_all_leases();
+            self.now_ms = now_ms;
+        }
+        self.now_ms = self.now_ms.max(now_ms);
+    }
 }
 
 impl Stamp {
@@ -119,5 +134,51 @@ mod as_json {
         deserializer: D,
     ) -> Result<CoordinatorState, D::Error> {
         serde_json::from_str(&String::deserialize(deserializer)?).map_err(de::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tenprint_coordinator::NodeIdentity;
+    use tenprint_protocol::{
+        ClusterId,
+        admin::Settings,
+        catalogue::{Application, CatalogueRequest, Purpose},
+    };
+
+    use super::*;
+
+    #[test]
+    fn time_follows_a_clock_that_is_set_far_back_and_no_lease_outlives_that() {
+        let founder = NodeIdentity {
+            token: 1,
+            start: 1,
+            address: "n1".into(),
+            zone: None,
+        };
+        let (now_ms, late_ms) = (1000, 1 << 40);
+        let mut state = CoordinatorState {
+            cluster: ClusterState::new(ClusterId(1), Settings::default(), founder).into(),
+            catalogue: Box::default(),
+            now_ms: late_ms,
+        };
+        let open = CatalogueRequest::Open(Application {
+            repository: "repository/r".into(),
+            purpose: Purpose::Backup,
+            token: 1,
+            began_empty: true,
+            newest_stamp: None,
+        });
+        state.catalogue.apply(late_ms, 1000, open).unwrap();
+        for (clock_ms, expected) in [
+            (late_ms - MOST_WAIT_MS, (late_ms, 1)),
+            (now_ms, (now_ms, 0)),
+        ] {
+            state.set_time(clock_ms);
+            assert_eq!(
+                (state.now_ms, state.catalogue.open_leases(state.now_ms)),
+                expected
+            );
+        }
     }
 }

@@ -23,7 +23,7 @@ use super::{
     messages::{Offer, RaftMessage, RaftReply, Target},
     send,
 };
-use crate::{machine::SnapshotData, raft::Types, replica::Registry};
+use crate::{machine::RaftSnapshot, raft::Types, replica::Registry};
 
 const SIGNAL_TIME: Duration = Duration::from_secs(2);
 const APPEND_TIME: Duration = Duration::from_secs(10);
@@ -151,7 +151,7 @@ impl Channel {
 }
 
 impl RaftNetworkV2<Types> for Channel {
-    type SnapshotData = SnapshotData;
+    type SnapshotData = RaftSnapshot;
 
     async fn append_entries(
         &mut self,
@@ -229,7 +229,7 @@ impl RaftNetworkV2<Types> for Channel {
     async fn full_snapshot(
         &mut self,
         vote: VoteOf<Types>,
-        snapshot: SnapshotOf<Types, SnapshotData>,
+        snapshot: SnapshotOf<Types, RaftSnapshot>,
         cancel: impl Future<Output = ReplicationClosed> + OptionalSend + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
@@ -237,7 +237,7 @@ impl RaftNetworkV2<Types> for Channel {
             tracing::debug!("no Raft snapshot for {:?}: {cause}", self.target);
             StreamingError::Unreachable(Unreachable::from_string(cause))
         };
-        let SnapshotData::Local(machine) = snapshot.snapshot else {
+        let RaftSnapshot::Local(machine) = snapshot.snapshot else {
             return Err(failed("only a replica's own checkpoint can be sent".into()));
         };
         let Network {

@@ -106,13 +106,7 @@ async fn create(host: &Arc<Host>, range: Descriptor, guarded: bool) -> Result<()
         .iter()
         .find(|voter| voter.node == me)
         .ok_or_else(|| unavailable("the range is not for this node"))?;
-    if let Some((older, _)) = host
-        .registry
-        .get(range.id)
-        .filter(|(held, _)| held.since < id.since)
-    {
-        replica::discard(host, range.id, older).await;
-    }
+    replica::discard_older(host, range.id, id).await;
     let state = State::Range(RangeState::new(range.space, range.epoch, guarded));
     let (registry, stamp) = (
         host.registry.clone(),

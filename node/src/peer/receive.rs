@@ -22,7 +22,7 @@ use crate::{
     error::{blocking, unavailable},
     folder::{self, FolderId},
     host::Host,
-    machine::{Received, SnapshotData, Stamp},
+    machine::{RaftSnapshot, Received, Stamp},
     raft::Ballot,
     replica::{self, Registry, Replica},
 };
@@ -40,13 +40,7 @@ pub(super) async fn offer(
         .iter()
         .try_for_each(|(name, _)| check_name(name))?;
     let Target { range, replica: id } = target;
-    if let Some((older, _)) = host
-        .registry
-        .get(range)
-        .filter(|(held, _)| held.since < id.since)
-    {
-        replica::discard(host, range, older).await;
-    }
+    replica::discard_older(host, range, id).await;
     if host.is_disk_full() || host.is_leaving() {
         return Err(unavailable("the node takes no pages now"));
     }
@@ -54,7 +48,7 @@ pub(super) async fn offer(
     blocking(move || {
         let blank = Stamp::blank(offer.space);
         let created = registry.create(range, id, (offer.space, offer.interval), &blank);
-        created.inspect_err(|_| failpoint::pause_blocking("snapshot-refused"))?;
+        created.inspect_err(|_| failpoint::pause_blocking("raft-snapshot-refused"))?;
         resume(&registry.folder.incoming_for(range), &offer.files).map_err(unavailable)
     })
     .await
@@ -99,7 +93,7 @@ pub(super) async fn piece(host: &Host, range: RangeId, piece: Piece) -> Result<(
     if host.is_disk_full() {
         return Err(unavailable("the node has no room for pages"));
     }
-    failpoint::pause("snapshot-piece").await;
+    failpoint::pause("raft-snapshot-piece").await;
     let folder = host.registry.folder.incoming_for(range);
     let write = move || {
         let path = partial(&folder, &piece.name);
@@ -141,10 +135,10 @@ pub(super) async fn install(
         Ok(received)
     })
     .await?;
-    failpoint::pause("snapshot-received").await;
+    failpoint::pause("raft-snapshot-received").await;
     let snapshot = Snapshot {
         meta: received.stamp.progress.meta(),
-        snapshot: SnapshotData::Received(received),
+        snapshot: RaftSnapshot::Received(received),
     };
     let response = replica
         .raft
@@ -168,10 +162,13 @@ fn gather(
     let link = || {
         fs::create_dir(&path)?;
         for (position, (name, _)) in files.iter().enumerate() {
-            fs::hard_link(
-                incoming.join(name),
-                path.join(if position == 0 { MANIFEST } else { name }),
-            )?;
+            let from = incoming.join(name);
+            let to = path.join(if position == 0 { MANIFEST } else { name });
+            // Some file systems have no hard links.
+            if fs::hard_link(&from, &to).is_err() {
+                io::copy(&mut File::open(&from)?, &mut File::create_new(&to)?)?;
+                File::open(&to)?.sync_all()?;
+            }
         }
         folder::sync(&path).and_then(|()| folder::sync(&registry.folder.replicas()))
     };

@@ -156,7 +156,7 @@ async fn send_file(
         );
         sent.await?;
     }
-    failpoint::pause("snapshot-file-sent").await;
+    failpoint::pause("raft-snapshot-file-sent").await;
     Ok(())
 }
 

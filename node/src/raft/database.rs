@@ -182,12 +182,16 @@ impl Database {
     }
 }
 
+pub(crate) fn write_buffer_bytes(memory_bytes: u64) -> u64 {
+    (memory_bytes / 64).clamp(1 << 20, 32 << 20)
+}
+
 fn options(memory_bytes: u64) -> Options {
     let mut options = Options::default();
     options.create_if_missing(true);
     // Fingerprints do not compress.
     options.set_compression_type(DBCompressionType::None);
-    options.set_write_buffer_size((memory_bytes / 64).clamp(1 << 20, 32 << 20) as usize);
+    options.set_write_buffer_size(write_buffer_bytes(memory_bytes) as usize);
     options.set_max_write_buffer_number(3);
     // Large entries go to blob files, which compactions drop without rewriting.
     options.set_enable_blob_files(true);
@@ -227,6 +231,8 @@ pub(super) fn closed() -> io::Error {
 
 #[cfg(test)]
 mod tests {
+    use tenprint_testkit::{SmallDisk, may_mount, wait_until};
+
     use super::*;
     use crate::raft::from_stored;
 
@@ -239,6 +245,38 @@ mod tests {
         fs::remove_file(folder.logs().join(manifest.trim())).unwrap();
         let error = Database::open(&folder, 64 << 20).err().unwrap();
         assert_eq!(error.kind(), io::ErrorKind::InvalidData, "{error}");
+    }
+
+    #[test]
+    fn a_large_write_that_meets_a_full_disk_waits_and_loses_nothing() {
+        if !may_mount() {
+            return;
+        }
+        let root = tempfile::tempdir().unwrap();
+        let disk = SmallDisk::mount(root.path(), 128);
+        let folder = DataFolder::open(&root.path().join("node")).unwrap();
+        let database = Database::open(&folder, 1 << 30).unwrap();
+        let lengths = [10, 4 * DIRECT_BYTES, 10];
+        let write = |key: usize| {
+            let edit = Edit::put([key as u8], &"x".repeat(lengths[key])).unwrap();
+            database.write_when_there_is_room(&[edit]).unwrap();
+        };
+        write(0);
+        disk.fill(DIRECT_BYTES as u64);
+        thread::scope(|scope| {
+            let large = scope.spawn(|| write(1));
+            wait_until("the write to stall", || {
+                assert!(!large.is_finished(), "it was acknowledged with no room");
+                database.is_stalled()
+            });
+            disk.free();
+        });
+        write(2);
+        let files = DB::open_for_read_only(&options(1 << 30), folder.logs(), false).unwrap();
+        for (key, length) in lengths.into_iter().enumerate() {
+            let stored = files.get([key as u8]).unwrap().unwrap();
+            assert_eq!(from_stored::<String>(&stored).unwrap().len(), length);
+        }
     }
 
     #[test]

@@ -8,7 +8,7 @@ mod types;
 mod watermark;
 
 pub(crate) use command::{Command, Outcome};
-pub(crate) use database::Edit;
+pub(crate) use database::{Edit, write_buffer_bytes};
 pub(crate) use log::LogStore;
 pub(crate) use store::Store;
 pub(crate) use types::{

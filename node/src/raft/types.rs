@@ -1,7 +1,7 @@
 //! Our twins of openraft's types, so that no stored byte depends on its version.
 //!
 //! They are stored as a version byte and then bincode. The order of their fields
-//! is the format, which a test below pins.
+//! is the format, which the releases' fixtures pin.
 
 use std::{collections::BTreeSet, io};
 
@@ -97,7 +97,7 @@ impl From<Position> for LogIdOf<Types> {
     }
 }
 
-/// A vote, or once `won` a leader's claim to lead.
+/// A vote, or once `won` a leader's right to lead.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Ballot {
     pub term: u64,

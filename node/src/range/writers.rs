@@ -10,14 +10,19 @@ const OUTCOME_BYTES: u64 = 16 << 20;
 /// Past this, the writers silent for longest are forgotten early.
 const WRITERS: usize = 1 << 16;
 /// Past this, a writer's oldest batches are taken as settled.
-const SLICES_PER_WRITER: usize = 4096;
+const PARTS_PER_WRITER: usize = 4096;
 const SWEEP_EVERY_MS: u64 = 60_000;
+/// The most that one write moves time on, so that a clock that jumps makes nobody look silent.
+const LONGEST_STEP_MS: u64 = 60_000;
 
 /// Changes only with the log, and by the log's time, so replicas agree on it.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Writers {
     writers: BTreeMap<u128, Writer>,
     outcome_bytes: u64,
+    /// The leader's clock at the last write.
+    clock_ms: u64,
+    /// The sum of that clock's steps forward. The other times here are by this one.
     now_ms: u64,
     swept_ms: u64,
 }
@@ -27,16 +32,16 @@ struct Writer {
     heard_ms: u64,
     settled_below: u64,
     /// By sequence number and position.
-    slices: BTreeMap<(u64, u64), Slice>,
+    parts: BTreeMap<(u64, u64), Part>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-struct Slice {
+struct Part {
     count: u64,
     outcome: Option<Answers>,
 }
 
-impl Slice {
+impl Part {
     fn size_bytes(&self) -> u64 {
         self.outcome.as_ref().map_or(0, Answers::size_bytes) as u64
     }
@@ -44,7 +49,7 @@ impl Slice {
 
 impl Writer {
     fn size_bytes(&self) -> u64 {
-        self.slices.values().map(Slice::size_bytes).sum()
+        self.parts.values().map(Part::size_bytes).sum()
     }
 }
 
@@ -55,51 +60,59 @@ impl Writers {
         if id.sequence < writer.settled_below {
             return Some(Err(Refusal::OutcomeForgotten));
         }
-        let (&(_, position), slice) = writer
-            .slices
+        let (&(_, position), part) = writer
+            .parts
             .range((id.sequence, 0)..=(id.sequence, id.position))
             .next_back()?;
         let skipped = id.position - position;
-        if skipped >= slice.count {
+        if skipped >= part.count {
             return None;
         }
-        let answers = slice
+        let answers = part
             .outcome
             .as_ref()
-            .and_then(|outcome| outcome.decode(slice.count as usize));
-        let part = answers
+            .and_then(|outcome| outcome.decode(part.count as usize));
+        let wanted = answers
             .as_ref()
             .and_then(|answers| answers[skipped as usize..].get(..count));
-        Some(part.map(Answers::new).ok_or(Refusal::OutcomeForgotten))
+        Some(wanted.map(Answers::new).ok_or(Refusal::OutcomeForgotten))
     }
 
-    pub fn remember(&mut self, now_ms: u64, id: &WriteId, count: usize, outcome: Answers) {
-        self.now_ms = self.now_ms.max(now_ms);
+    pub fn remember(&mut self, clock_ms: u64, id: &WriteId, count: usize, outcome: Answers) {
+        self.advance(clock_ms);
         let writer = self.writers.entry(id.writer).or_default();
         writer.heard_ms = self.now_ms;
         writer.settled_below = writer.settled_below.max(id.settled_below.min(id.sequence));
-        let slice = Slice {
+        let part = Part {
             count: count as u64,
             outcome: Some(outcome),
         };
-        self.outcome_bytes += slice.size_bytes();
-        let replaced = writer.slices.insert((id.sequence, id.position), slice);
-        self.outcome_bytes -= replaced.map_or(0, |slice| slice.size_bytes());
-        while let Some((&(sequence, _), _)) = writer.slices.first_key_value() {
-            if sequence >= writer.settled_below && writer.slices.len() <= SLICES_PER_WRITER {
+        self.outcome_bytes += part.size_bytes();
+        let replaced = writer.parts.insert((id.sequence, id.position), part);
+        self.outcome_bytes -= replaced.map_or(0, |part| part.size_bytes());
+        while let Some((&(sequence, _), _)) = writer.parts.first_key_value() {
+            if sequence >= writer.settled_below && writer.parts.len() <= PARTS_PER_WRITER {
                 break;
             }
             writer.settled_below = writer.settled_below.max(sequence.saturating_add(1));
             self.outcome_bytes -= writer
-                .slices
+                .parts
                 .pop_first()
-                .map_or(0, |(_, slice)| slice.size_bytes());
+                .map_or(0, |(_, part)| part.size_bytes());
         }
         if self.outcome_bytes > OUTCOME_BYTES
             || self.writers.len() > WRITERS
             || self.now_ms - self.swept_ms > SWEEP_EVERY_MS
         {
             self.sweep();
+        }
+    }
+
+    fn advance(&mut self, clock_ms: u64) {
+        self.now_ms += clock_ms.saturating_sub(self.clock_ms).min(LONGEST_STEP_MS);
+        // Writes reach the log a little out of order, and that time must not count twice.
+        if clock_ms > self.clock_ms || self.clock_ms - clock_ms > LONGEST_STEP_MS {
+            self.clock_ms = clock_ms;
         }
     }
 
@@ -122,17 +135,17 @@ impl Writers {
                     .map_or(0, |writer| writer.size_bytes());
                 continue;
             }
-            for slice in self
+            for part in self
                 .writers
                 .get_mut(&id)
                 .into_iter()
-                .flat_map(|writer| writer.slices.values_mut())
+                .flat_map(|writer| writer.parts.values_mut())
             {
                 if self.outcome_bytes <= OUTCOME_BYTES / 4 * 3 {
                     return;
                 }
-                self.outcome_bytes -= slice.size_bytes();
-                slice.outcome = None;
+                self.outcome_bytes -= part.size_bytes();
+                part.outcome = None;
             }
         }
     }
@@ -152,7 +165,7 @@ mod tests {
     }
 
     #[test]
-    fn part_of_an_applied_slice_gets_that_part_of_its_outcome() {
+    fn some_of_an_applied_part_gets_its_share_of_the_outcome() {
         let mut writers = Writers::default();
         writers.remember(0, &id(1, 5, 10), 3, Answers::new(&[None, Some(8), Some(9)]));
         assert_eq!(
@@ -197,7 +210,23 @@ mod tests {
             writers.recall(&id(19, 0, 0), 1),
             Some(Ok(Answers::new(&[Some(1)])))
         );
-        writers.remember(3_600_000, &id(99, 0, 0), 1, Answers::new(&[None]));
+        for minute in 1..=60 {
+            writers.remember(
+                minute * 60_000,
+                &id(99, minute, 0),
+                1,
+                Answers::new(&[None]),
+            );
+        }
         assert_eq!((writers.writers.len(), writers.outcome_bytes), (1, 1));
+    }
+
+    #[test]
+    fn a_clock_that_jumps_forgets_nobody() {
+        let (mut writers, outcome) = (Writers::default(), Answers::new(&[None]));
+        for (writer, clock_ms) in [(1, 5), (2, 1 << 40), (3, 6), (4, 1 << 41)] {
+            writers.remember(clock_ms, &id(writer, 0, 0), 1, outcome.clone());
+        }
+        assert_eq!(writers.recall(&id(1, 0, 0), 1), Some(Ok(outcome)));
     }
 }

@@ -193,6 +193,17 @@ pub(crate) async fn discard(host: &Arc<Host>, range: RangeId, id: ReplicaId) {
     let _ = task.await;
 }
 
+/// Makes way for `id`, if this node has an earlier member of its range.
+pub(crate) async fn discard_older(host: &Arc<Host>, range: RangeId, id: ReplicaId) {
+    if let Some((held, _)) = host
+        .registry
+        .get(range)
+        .filter(|(held, _)| held.since < id.since)
+    {
+        discard(host, range, held).await;
+    }
+}
+
 /// Restarts a replica as its range's only voter, with all of its log taken as committed.
 pub(crate) async fn force_sole_voter(host: &Arc<Host>, range: RangeId) -> Result<(), Refusal> {
     let replica = host.registry.running(range)?;

@@ -11,7 +11,7 @@ mod upkeep;
 use std::{sync::Arc, time::Duration};
 
 pub(crate) use election::{Election, LEADER_SILENCE};
-pub(crate) use lifecycle::{discard, force_sole_voter, start_due, stop_all};
+pub(crate) use lifecycle::{discard, discard_older, force_sole_voter, start_due, stop_all};
 use openraft::{
     Raft, RaftMetrics, ReadPolicy, ServerState,
     async_runtime::WatchReceiver,

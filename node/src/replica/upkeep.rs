@@ -24,7 +24,6 @@ const RETAINED_BYTES: u64 = 1 << 30;
 const ROUND: Duration = Duration::from_secs(20);
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 const CUT_PAUSE: Duration = Duration::from_millis(20);
-const CUTS_AT_ONCE: usize = 4096;
 const WITNESS_TIME: Duration = Duration::from_secs(60);
 
 impl Replica {
@@ -155,8 +154,7 @@ impl Replica {
     /// Cuts the pages that are larger than `page_bytes`. Says whether it cut any.
     pub(super) async fn cut_to(&self, page_bytes: u64) -> bool {
         let index = self.machine.summary().index.clone();
-        let mut points = blocking(move || index.wanted_cuts(page_bytes)).await;
-        points.truncate(CUTS_AT_ONCE);
+        let points = blocking(move || index.wanted_cuts(page_bytes)).await;
         !points.is_empty() && self.propose(Command::Cut(points)).await.is_ok()
     }
 

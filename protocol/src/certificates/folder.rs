@@ -82,12 +82,14 @@ impl Certificates {
     }
 
     /// When the certificate in use expires.
+    #[doc(hidden)]
     pub fn expires(&self) -> SystemTime {
         self.current().holder.expires
     }
 
     /// Takes up changed files, unless they were looked at within the last second.
     /// Files that are unusable, or have a lesser role, are logged and passed over.
+    #[doc(hidden)]
     pub async fn refresh(&self) {
         {
             let mut looked = self.0.looked.lock();

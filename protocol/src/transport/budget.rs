@@ -48,7 +48,7 @@ impl Budget {
     }
 }
 
-/// One connection's claim on a [`Budget`].
+/// One connection's share of a [`Budget`].
 pub(super) struct Account {
     shared: Arc<Semaphore>,
     /// How much of `shared` this connection may still take.

@@ -42,7 +42,7 @@ impl Dialer {
     }
 
     /// Dials in plain TCP, and only loopback addresses.
-    pub fn tcp() -> Self {
+    pub fn loopback() -> Self {
         Self::new(Security::Loopback)
     }
 

@@ -69,7 +69,7 @@ where
     /// ```no_run
     /// # use tenprint_protocol::{IndexClient, transport::*};
     /// # async fn example() -> Result<(), CallError> {
-    /// let link = Link::new(Dialer::tcp(), "127.0.0.1:7400".into(), Service::Index);
+    /// let link = Link::new(Dialer::loopback(), "127.0.0.1:7400".into(), Service::Index);
     /// let routes = |client: IndexClient, context| async move {
     ///     client.routes(context, "default".into(), false).await
     /// };

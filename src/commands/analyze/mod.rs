@@ -123,12 +123,11 @@ impl Args {
                 self.backup_levels
             };
             for &policy in &policies {
-                all.extend(sizes.iter().map(|&size| Settings {
-                    chunker,
-                    policy,
-                    size,
-                    backup_levels,
-                    ..Settings::default()
+                all.extend(sizes.iter().map(|&size| {
+                    let mut settings = Settings::default();
+                    (settings.chunker, settings.policy) = (chunker, policy);
+                    (settings.size, settings.backup_levels) = (size, backup_levels);
+                    settings
                 }));
             }
         }

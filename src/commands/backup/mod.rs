@@ -38,7 +38,7 @@ struct Report {
     bytes_uploaded: u64,
     chunks_new: u64,
     index_queries: u64,
-    problems: u64,
+    errors: u64,
     seconds: f64,
 }
 
@@ -82,7 +82,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     display.finish();
     let report = Report::new(&summary, progress.problems(), started);
     context.report(&report, |out| report.write(out))?;
-    match report.problems {
+    match report.errors {
         0 => Ok(()),
         problems => Err(Exit::Incomplete.because(anyhow!(
             "the backup is incomplete: see the {} above",
@@ -110,7 +110,7 @@ impl Report {
             bytes_uploaded: written.bytes_uploaded,
             chunks_new: written.chunks_new,
             index_queries: written.index_queries,
-            problems,
+            errors: problems,
             seconds: started.elapsed().as_secs_f64(),
         }
     }

@@ -54,7 +54,9 @@ pub struct Args {
 struct Outcome {
     folder: String,
     role: String,
-    /// `None` if the folder had a certificate already, which was left alone.
+    /// False if the folder had a certificate already, which was left alone.
+    issued: bool,
+    /// Of a certificate that was issued.
     expires: Option<Timestamp>,
 }
 
@@ -84,6 +86,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         outcomes.push(Outcome {
             folder: args.dir.join(holder).display().to_string(),
             role: role.to_string(),
+            issued: expires.is_some(),
             expires,
         });
     }

@@ -29,7 +29,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let changes = args.settings.changes();
+    let changes = args.settings.changes()?;
     let status = if context.addresses().is_empty() {
         let cluster = context.cluster(None).await?;
         cluster.admin(AdminRequest::Set(changes)).await?;
@@ -76,10 +76,7 @@ pub async fn found(
         return Err(Exit::Unreachable.because(late));
     };
     let status = status?;
-    if !changes
-        .iter()
-        .all(|&change| settings::holds(&status.settings, change))
-    {
+    if status.settings.with(&changes) != Ok(status.settings) {
         note!(
             "warning: the cluster exists, and keeps its settings; change them with `tenprint cluster set`"
         );

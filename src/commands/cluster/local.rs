@@ -10,6 +10,7 @@ use anyhow::{Context as _, bail};
 use futures::{FutureExt, future::select_all};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
+use tenprint_protocol::admin::Setting;
 use tokio::{
     process::{Child, Command},
     time::timeout,
@@ -41,6 +42,10 @@ pub struct Args {
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7400", value_parser = parse_address)]
     listen: String,
 
+    /// Where the first node serves the status page and its metrics
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    http: Option<String>,
+
     /// Each node's memory budget
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
@@ -55,7 +60,7 @@ struct Node {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let addresses = addresses(&args)?;
+    let (addresses, changes) = (addresses(&args)?, args.settings.changes()?);
     // Or `init` would go to whatever has the port, before our node has failed to take it.
     for address in &addresses {
         std::net::TcpListener::bind(address).with_context(|| {
@@ -67,7 +72,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let mut nodes = started.collect::<anyhow::Result<Vec<_>>>()?;
     let outcome = tokio::select! {
         () = stop => Ok(()),
-        outcome = supervise(&mut nodes, &addresses, &args, context) => outcome,
+        outcome = supervise(&mut nodes, &addresses, changes, context) => outcome,
     };
     for pid in nodes
         .iter()
@@ -99,6 +104,7 @@ fn start(
     context: &Context,
 ) -> anyhow::Result<Node> {
     let (address, flags) = (addresses[place].clone(), &context.flags);
+    let http = args.http.as_ref().filter(|_| place == 0);
     let mut command =
         Command::new(std::env::current_exe().context("cannot find this program's file")?);
     command
@@ -112,6 +118,7 @@ fn start(
         ])
         .arg(args.data.join(format!("node-{}", place + 1)))
         .args(args.memory.map(|bytes| format!("--memory={bytes}")))
+        .args(http.map(|address| format!("--http={address}")))
         .args((0..flags.verbose).map(|_| "--verbose"))
         .envs(flags.certs.iter().map(|certs| ("TENPRINT_CERTS", certs)))
         .args(flags.insecure.map(|is_set| format!("--insecure={is_set}")))
@@ -134,11 +141,11 @@ fn start(
 async fn supervise(
     nodes: &mut Vec<Node>,
     addresses: &[String],
-    args: &Args,
+    changes: Vec<Setting>,
     context: &Context,
 ) -> anyhow::Result<()> {
     tokio::select! {
-        status = init::found(context, addresses, args.settings.changes(), START_TIME) => status?,
+        status = init::found(context, addresses, changes, START_TIME) => status?,
         exited = next_exit(nodes) => {
             let (address, status) = exited?;
             bail!("the node at {address} did not start ({status}); its message is above");

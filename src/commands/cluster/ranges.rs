@@ -98,6 +98,7 @@ struct Verdict {
     ok: bool,
     /// Why the range could not be verified at all.
     error: Option<String>,
+    #[serde(rename = "digests")]
     replicas: Vec<Replica>,
 }
 

@@ -7,6 +7,7 @@ use tenprint_protocol::admin::{AdminRequest, Setting, Settings};
 use super::fetch_status;
 use crate::{
     context::Context,
+    exit::Exit,
     output::table,
     units::{duration, parse_duration, parse_size, size},
 };
@@ -52,7 +53,7 @@ pub struct Args {
 }
 
 impl Args {
-    pub fn changes(&self) -> Vec<Setting> {
+    pub fn changes(&self) -> anyhow::Result<Vec<Setting>> {
         let ms = |time: Option<Duration>| time.map(|time| time.as_millis() as u64);
         let changes = [
             self.replicas.map(Setting::Replicas),
@@ -65,28 +66,16 @@ impl Args {
             self.move_rate.map(Setting::MoveBytesPerSecond),
             ms(self.scrub_every).map(Setting::ScrubEveryMs),
         ];
-        changes.into_iter().flatten().collect()
-    }
-}
-
-/// Whether `settings` has this value already.
-pub fn holds(settings: &Settings, change: Setting) -> bool {
-    match change {
-        Setting::Replicas(value) => settings.replicas == value,
-        Setting::Ranges(value) => settings.ranges == value,
-        Setting::PageBytes(value) => settings.page_bytes == value,
-        Setting::SplitBytes(value) => settings.split_bytes == value,
-        Setting::DeadAfterMs(value) => settings.dead_after_ms == value,
-        Setting::LeaseTtlMs(value) => settings.lease_ttl_ms == value,
-        Setting::MaxMoves(value) => settings.max_moves == value,
-        Setting::MoveBytesPerSecond(value) => settings.move_bytes_per_second == value,
-        Setting::ScrubEveryMs(value) => settings.scrub_every_ms == value,
+        let changes = Vec::from_iter(changes.into_iter().flatten());
+        let checked = Settings::default().with(&changes);
+        checked.map_err(|refusal| Exit::Usage.because(refusal))?;
+        Ok(changes)
     }
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
+    let changes = args.changes()?;
     let cluster = context.cluster(None).await?;
-    let changes = args.changes();
     if !changes.is_empty() {
         cluster.admin(AdminRequest::Set(changes)).await?;
     }

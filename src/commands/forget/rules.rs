@@ -8,27 +8,27 @@ use crate::commands::choose::split_tags;
 #[derive(clap::Args)]
 pub struct Rules {
     /// Keep the newest N snapshots (N may be `unlimited`)
-    #[arg(short = 'l', long, value_name = "N", value_parser = parse_count)]
+    #[arg(short = 'l', long, value_name = "N", allow_negative_numbers = true, value_parser = parse_count)]
     keep_last: Option<u64>,
 
     /// Keep the last snapshot of each of the last N hours that have one
-    #[arg(long, value_name = "N", value_parser = parse_count)]
+    #[arg(short = 'H', long, value_name = "N", allow_negative_numbers = true, value_parser = parse_count)]
     keep_hourly: Option<u64>,
 
     /// The same for days
-    #[arg(short = 'd', long, value_name = "N", value_parser = parse_count)]
+    #[arg(short = 'd', long, value_name = "N", allow_negative_numbers = true, value_parser = parse_count)]
     keep_daily: Option<u64>,
 
     /// The same for weeks
-    #[arg(short = 'w', long, value_name = "N", value_parser = parse_count)]
+    #[arg(short = 'w', long, value_name = "N", allow_negative_numbers = true, value_parser = parse_count)]
     keep_weekly: Option<u64>,
 
     /// The same for months
-    #[arg(short = 'm', long, value_name = "N", value_parser = parse_count)]
+    #[arg(short = 'm', long, value_name = "N", allow_negative_numbers = true, value_parser = parse_count)]
     keep_monthly: Option<u64>,
 
     /// The same for years
-    #[arg(short = 'y', long, value_name = "N", value_parser = parse_count)]
+    #[arg(short = 'y', long, value_name = "N", allow_negative_numbers = true, value_parser = parse_count)]
     keep_yearly: Option<u64>,
 
     /// Keep all snapshots this close to the newest, as in 2y5m7d3h (m is months)

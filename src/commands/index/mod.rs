@@ -7,7 +7,6 @@ use std::{io::Write, path::PathBuf};
 use futures::{StreamExt, TryStreamExt};
 use serde_json::json;
 use tenprint_client::{Cluster, Entry, Fingerprint, Space};
-use tenprint_protocol::catalogue::REPOSITORY_SPACE_PREFIX;
 
 use self::list::{List, Values};
 use crate::{
@@ -35,7 +34,7 @@ pub struct Args {
     action: Action,
 
     /// The space to work on
-    #[arg(long, global = true, value_name = "NAME", default_value = "default")]
+    #[arg(long, global = true, value_name = "NAME", default_value = "default", value_parser = parse_space)]
     space: String,
 }
 
@@ -58,6 +57,10 @@ struct Input {
     file: PathBuf,
 }
 
+fn parse_space(name: &str) -> Result<String, tenprint_client::Refusal> {
+    tenprint_protocol::check_name("space", name).map(|()| name.into())
+}
+
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let name = &args.space;
     let open = async |input: Input, values| {
@@ -75,11 +78,6 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
 }
 
 async fn insert(mut list: List, name: &str, context: &Context) -> anyhow::Result<()> {
-    // A node would refuse the write, but only after it had made the space.
-    anyhow::ensure!(
-        !name.starts_with(REPOSITORY_SPACE_PREFIX),
-        "spaces named {REPOSITORY_SPACE_PREFIX}... are repositories' indexes, which only backup commands may change; choose another --space"
-    );
     let space = context.cluster(None).await?.space(name).await?;
     let (mut inserted, mut existing) = (0, 0);
     // One batch at a time, or a later line's value could win.

@@ -19,6 +19,7 @@
 mod cluster;
 mod command;
 pub mod data;
+mod disk;
 mod failpoints;
 mod node;
 mod sandbox;
@@ -28,6 +29,7 @@ mod wait;
 
 pub use cluster::TestCluster;
 pub use command::{Output, Run, Running};
+pub use disk::{SmallDisk, may_mount};
 pub use failpoints::Failpoints;
 pub use node::{TestNode, free_address};
 pub use rustix::process::Signal;

@@ -1,5 +1,8 @@
 //! The replicated state of a cluster, and the commands that change it.
 
+mod moves;
+mod nodes;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
@@ -9,7 +12,7 @@ use tenprint_protocol::{
     check_name, limits,
 };
 
-use crate::{Descriptor, ReplicaId, Version, change_settings};
+use crate::{Descriptor, ReplicaId};
 
 /// A recovered coordinator may have forgotten ids that it gave out, so it skips this many.
 const IDS_SKIPPED_BY_RECOVERY: u64 = 10_000;
@@ -117,10 +120,10 @@ pub enum Command {
     FinishMove(Descriptor),
     Drain(NodeId),
     Remove(NodeId),
-    /// Removes lost nodes, and restarts empty, on the given node, the ranges that had no other replica.
+    /// Removes lost nodes, and restarts empty, with the given replica, the ranges that had no other replica.
     Recover {
         lost: Vec<NodeId>,
-        empty: Vec<(RangeId, NodeId)>,
+        empty: Vec<(RangeId, ReplicaId)>,
     },
 }
 
@@ -160,7 +163,7 @@ impl ClusterState {
     pub fn apply(&mut self, command: Command) -> Result<(), Refusal> {
         match command {
             Command::Join(identity) => self.join(identity),
-            Command::Set(changes) => self.settings = change_settings(self.settings, &changes)?,
+            Command::Set(changes) => self.settings = self.settings.with(&changes)?,
             Command::CreateSpace { name, placement } => self.create_space(name, placement)?,
             Command::Describe(descriptors) => descriptors
                 .into_iter()
@@ -209,55 +212,6 @@ impl ClusterState {
         self.nodes.get(&id).ok_or_else(unknown)
     }
 
-    fn join(&mut self, identity: NodeIdentity) {
-        if let Some(node) = self
-            .nodes
-            .values_mut()
-            .find(|node| node.identity.token == identity.token)
-        {
-            if identity.start >= node.identity.start {
-                node.identity = identity;
-                if node.standing == Standing::Replaced {
-                    node.standing = Standing::Active;
-                }
-            }
-            return;
-        }
-        for node in self.nodes.values_mut() {
-            if node.identity.address == identity.address && node.standing != Standing::Removed {
-                node.standing = Standing::Replaced;
-            }
-        }
-        self.nodes.insert(
-            NodeId(take(&mut self.next_node)),
-            NodeRecord {
-                identity,
-                standing: Standing::Active,
-            },
-        );
-    }
-
-    fn set_standing(&mut self, id: NodeId, standing: Standing) -> Result<(), Refusal> {
-        self.node(id)?;
-        if self
-            .nodes
-            .iter()
-            .all(|(&other, node)| other == id || node.standing != Standing::Active)
-        {
-            return Err(Refusal::Invalid(format!(
-                "node {id} is the last active node; add another first"
-            )));
-        }
-        if let Some(node) = self
-            .nodes
-            .get_mut(&id)
-            .filter(|node| node.standing != Standing::Removed)
-        {
-            node.standing = standing;
-        }
-        Ok(())
-    }
-
     fn create_space(&mut self, name: String, placement: Vec<Vec<NodeId>>) -> Result<(), Refusal> {
         check_name("space", &name)?;
         if self.spaces.contains_key(&name) {
@@ -303,94 +257,23 @@ impl ClusterState {
         Ok(())
     }
 
-    fn start_move(
-        &mut self,
-        id: RangeId,
-        from: Option<NodeId>,
-        to: Option<NodeId>,
-        pin: bool,
-    ) -> Result<(), Refusal> {
-        let range = &self.range(id)?.descriptor;
-        match self.moves.get(&id) {
-            Some(running) if (running.from, running.to) == (from, to) => return Ok(()),
-            None if !range.is_changing() && range.version != Version::UNKNOWN => {}
-            _ => {
-                return Err(Refusal::Unavailable(format!(
-                    "range {id} is being moved or split"
-                )));
-            }
-        }
-        let mut voters: BTreeSet<_> = range.nodes().collect();
-        if let Some(to) = to {
-            if self.node(to)?.standing != Standing::Active {
-                return Err(Refusal::Invalid(format!(
-                    "node {to} is being retired, and takes no replicas"
-                )));
-            }
-            if !voters.insert(to) {
-                return Err(Refusal::Invalid(format!(
-                    "node {to} already has a replica of range {id}"
-                )));
-            }
-        }
-        if let Some(from) = from.filter(|from| !voters.remove(from)) {
-            return Err(Refusal::Invalid(format!(
-                "node {from} has no replica of range {id}"
-            )));
-        }
-        if voters.is_empty() {
-            return Err(Refusal::Invalid(format!(
-                "range {id} would have no replica left"
-            )));
-        }
-        self.moves.insert(id, Move { from, to, voters });
-        self.ranges
-            .entry(id)
-            .and_modify(|range| range.pinned |= pin);
-        Ok(())
-    }
-
-    /// Settles for the voters that the range has, without the newcomer if it has not taken over yet.
-    fn cancel_move(&mut self, id: RangeId) {
-        if let (Some(running), Some(range)) = (self.moves.get_mut(&id), self.ranges.get(&id)) {
-            let range = &range.descriptor;
-            let newcomer = running.to.filter(|_| range.joint);
-            running.voters = range
-                .nodes()
-                .filter(|&node| Some(node) != newcomer)
-                .collect();
-            (running.from, running.to) = (None, None);
-        }
-    }
-
-    fn finish_move(&mut self, range: Descriptor) {
-        let done = |running: &Move| {
-            !range.is_changing() && range.nodes().eq(running.voters.iter().copied())
-        };
-        if self.moves.get(&range.id).is_some_and(done) {
-            self.moves.remove(&range.id);
-        }
-        self.describe(range);
-    }
-
-    fn recover(&mut self, lost: &[NodeId], empty: &[(RangeId, NodeId)]) {
+    fn recover(&mut self, lost: &[NodeId], empty: &[(RangeId, ReplicaId)]) {
         for id in lost {
             self.nodes
                 .entry(*id)
                 .and_modify(|node| node.standing = Standing::Removed);
         }
         self.moves.clear();
-        for &(id, node) in empty {
-            let Some(record) = self.ranges.get_mut(&id) else {
+        for &(id, replica) in empty {
+            // A repeat must not start the range again, since it may have taken writes by now.
+            let record = self.ranges.get_mut(&id);
+            let Some(record) = record.filter(|record| record.descriptor.version < replica.since)
+            else {
                 continue;
             };
             let range = &mut record.descriptor;
-            range.version = Version::new(range.version.term() + Version::RECOVERY_TERMS, 1);
-            range.voters = [ReplicaId {
-                node,
-                since: range.version,
-            }]
-            .into();
+            range.version = replica.since;
+            range.voters = [replica].into();
             range.learners.clear();
             range.joint = false;
             record.fresh = true;
@@ -411,97 +294,4 @@ fn take(next: &mut u64) -> u64 {
 }
 
 #[cfg(test)]
-pub(crate) mod tests {
-    use super::*;
-
-    fn identity(token: u64, start: u64, address: &str) -> NodeIdentity {
-        NodeIdentity {
-            token,
-            start,
-            address: address.into(),
-            zone: None,
-        }
-    }
-
-    /// Four nodes, and a space whose one range is on the first three.
-    pub(crate) fn cluster() -> ClusterState {
-        let mut state = ClusterState::new(ClusterId(1), Settings::default(), identity(1, 1, "n1"));
-        for node in 2..=4 {
-            state
-                .apply(Command::Join(identity(node, 1, &format!("n{node}"))))
-                .unwrap();
-        }
-        let placement = vec![[1, 2, 3].map(NodeId).into()];
-        state
-            .apply(Command::CreateSpace {
-                name: "default".into(),
-                placement,
-            })
-            .unwrap();
-        state
-    }
-
-    #[test]
-    fn a_wiped_node_replaces_its_old_self_under_a_new_id() {
-        let mut state = cluster();
-        for _ in 0..2 {
-            state.apply(Command::Join(identity(99, 1, "n2"))).unwrap();
-        }
-        assert_eq!(state.node_with_token(99), Some(NodeId(5)));
-        assert_eq!(state.nodes[&NodeId(2)].standing, Standing::Replaced);
-        state
-            .apply(Command::Join(identity(2, 2, "elsewhere")))
-            .unwrap();
-        assert_eq!(state.nodes[&NodeId(2)].standing, Standing::Active);
-    }
-
-    #[test]
-    fn a_cancelled_move_ends_only_once_the_learner_is_gone() {
-        let (mut state, id) = (cluster(), RangeId(1));
-        let start = Command::StartMove {
-            range: id,
-            from: Some(NodeId(1)),
-            to: Some(NodeId(4)),
-            pin: false,
-        };
-        state.apply(start).unwrap();
-        state.apply(Command::CancelMove(id)).unwrap();
-        let mut range = state.ranges[&id].descriptor.clone();
-        range.learners.insert(ReplicaId::first(NodeId(4)));
-        state.apply(Command::FinishMove(range.clone())).unwrap();
-        assert!(state.moves.contains_key(&id));
-        range.learners.clear();
-        state.apply(Command::FinishMove(range)).unwrap();
-        assert!(state.moves.is_empty());
-    }
-
-    #[test]
-    fn a_refused_command_changes_nothing() {
-        let mut state = cluster();
-        let refused = [
-            Command::Set(vec![Setting::Ranges(2), Setting::Replicas(0)]),
-            Command::StartMove {
-                range: RangeId(1),
-                from: Some(NodeId(4)),
-                to: None,
-                pin: true,
-            },
-            Command::StartMove {
-                range: RangeId(1),
-                from: Some(NodeId(1)),
-                to: Some(NodeId(2)),
-                pin: true,
-            },
-            Command::PrepareSplit(RangeId::COORDINATOR),
-            Command::Drain(NodeId(9)),
-        ];
-        for command in refused {
-            assert!(state.apply(command).is_err());
-        }
-        assert_eq!(state, cluster());
-        assert_eq!(
-            serde_json::from_value::<ClusterState>(serde_json::to_value(&state).unwrap()).unwrap(),
-            state
-        );
-    }
-}
+pub(crate) mod tests;
