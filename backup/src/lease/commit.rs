@@ -28,7 +28,7 @@ impl Lease {
     async fn try_commit(&self, record: &[u8]) -> Result<SnapshotId> {
         let (repository, generation) = (self.repository(), &self.0.holder.generation);
         let id = SnapshotId(rand::random());
-        let content = snapshots::encode(self.time(), self.id(), record);
+        let content = snapshots::encode(self.time(), self.name(), record);
         let (name, pending) = (id.to_string(), self.pending_name(id).to_string());
         failpoint::pause("commit-before-pending").await;
         // A rebuild that begins after this check finds the pending record, and

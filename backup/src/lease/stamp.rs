@@ -14,7 +14,9 @@ use tenprint_protocol::{
 };
 
 use super::{Generation, Holder, Lease};
-use crate::{Error, FileKind, Repository, Result, reserve, snapshots::states::LeaseName};
+use crate::{
+    ContainerId, Error, FileKind, Repository, Result, reserve, snapshots::states::LeaseName,
+};
 
 const STAMPS: FileKind = FileKind::new("stamps", 1);
 
@@ -26,7 +28,7 @@ pub(super) async fn list(
     repository: &Repository,
     current: &Generation,
 ) -> Result<BTreeSet<LeaseId>> {
-    let stamps = repository.names::<LeaseName>(STAMPS).await?;
+    let stamps = all(repository).await?;
     if stamps.iter().any(|stamp| stamp.generation > current.number) {
         current.check(repository).await?;
         // A later generation's record has been lost. This one's index may have
@@ -41,8 +43,13 @@ pub(super) async fn list(
 
 /// The latest generation that has left a stamp.
 pub(super) async fn last_generation(repository: &Repository) -> Result<Option<u32>> {
-    let stamps = repository.names::<LeaseName>(STAMPS).await?;
-    Ok(stamps.last().map(|stamp| stamp.generation))
+    Ok(all(repository).await?.last().map(|stamp| stamp.generation))
+}
+
+async fn all(repository: &Repository) -> Result<BTreeSet<LeaseName>> {
+    let mut stamps = repository.names::<LeaseName>(STAMPS).await?;
+    stamps.retain(|stamp| stamp.generation <= ContainerId::MAX_GENERATION);
+    Ok(stamps)
 }
 
 /// Shows the catalogue the stamps that were `seen`, and adds the holder's if it `writes`.
@@ -85,7 +92,7 @@ pub(super) async fn confirm(
 
 /// Deletes the stamps that the catalogue can no longer ask for.
 pub(crate) async fn clear(lease: &Lease, roots: &Roots) -> Result<()> {
-    let stamps = lease.repository().names::<LeaseName>(STAMPS).await?;
+    let stamps = all(lease.repository()).await?;
     let is_spent = |stamp: &LeaseName| {
         let is_last = stamp.generation == lease.generation() && roots.stamp == Some(stamp.lease);
         stamp.has_ended(lease, roots) && !is_last

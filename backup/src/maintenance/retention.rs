@@ -148,7 +148,9 @@ impl Retention {
                 .to_zoned_datetime(zone.clone())
                 .saturating_sub(span)
                 .timestamp();
-            group.partition_point(|&(time, _)| time > start)
+            // Times are out of order if a clock was set back.
+            let oldest = group.iter().rposition(|&(time, _)| time > start);
+            oldest.map_or(0, |rank| rank + 1)
         };
         let ends_of = |period: Period| {
             let holding = move |rank: usize| period.holding(zone.to_datetime(group[rank].0));

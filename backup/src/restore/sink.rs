@@ -224,8 +224,12 @@ fn reserve_room(file: &File, entry: &Entry) {
     let is_dense = entry
         .content()
         .is_some_and(|content| content.holes.is_empty());
-    if is_dense && entry.size() >= RESERVED_FROM_BYTES {
-        _ = fs::fallocate(file, FallocateFlags::empty(), 0, entry.size());
+    if is_dense
+        && entry.size() >= RESERVED_FROM_BYTES
+        && fs::fallocate(file, FallocateFlags::empty(), 0, entry.size()).is_err()
+    {
+        // On a full disk it has taken all that there was.
+        _ = file.set_len(0);
     }
 }
 

@@ -10,7 +10,7 @@ use jiff::Timestamp;
 pub use tenprint_protocol::catalogue::SnapshotId;
 use tenprint_protocol::{LeaseId, printable};
 
-use self::states::{SNAPSHOTS, TOMBSTONES};
+use self::states::{LeaseName, SNAPSHOTS, TOMBSTONES};
 use crate::{
     Error, FileKind, Repository, Result,
     encoding::{Cursor, Malformed, Put},
@@ -26,8 +26,8 @@ pub struct SnapshotRecord {
     pub time: Timestamp,
     /// What was committed.
     pub bytes: Vec<u8>,
-    /// Orders the snapshots of one millisecond.
-    lease: LeaseId,
+    /// Puts snapshots in the order in which they began, whatever the clock has done.
+    lease: LeaseName,
 }
 
 /// A repository's snapshots.
@@ -56,9 +56,7 @@ pub async fn list(repository: &Repository) -> Result<Listed> {
             Err(error) => return Err(error),
         }
     }
-    listed
-        .records
-        .sort_by_key(|record| (record.time, record.lease));
+    listed.records.sort_by_key(|record| record.lease);
     Ok(listed)
 }
 
@@ -137,10 +135,11 @@ pub(crate) fn timestamp(time_ms: u64) -> Timestamp {
     time.unwrap_or(Timestamp::MAX)
 }
 
-pub(crate) fn encode(time: Timestamp, lease: LeaseId, bytes: &[u8]) -> Vec<u8> {
+pub(crate) fn encode(time: Timestamp, lease: LeaseName, bytes: &[u8]) -> Vec<u8> {
     let mut content = Vec::new();
     content.put_varint(time.as_millisecond().unsigned_abs());
-    content.put_varint(lease.0);
+    content.put_varint(lease.generation.into());
+    content.put_varint(lease.lease.0);
     content.put_blob(bytes);
     content
 }
@@ -150,7 +149,10 @@ fn decode(id: SnapshotId, content: &[u8]) -> Result<SnapshotRecord, Malformed> {
     Ok(SnapshotRecord {
         id,
         time: timestamp(cursor.varint()?),
-        lease: LeaseId(cursor.varint()?),
+        lease: LeaseName {
+            generation: cursor.bounded(u32::MAX)?,
+            lease: LeaseId(cursor.varint()?),
+        },
         bytes: cursor.blob()?.to_vec(),
     })
 }
@@ -161,13 +163,33 @@ mod tests {
 
     #[test]
     fn the_stored_form_is_fixed() {
-        let content = encode(timestamp(300), LeaseId(7), b"ab");
-        assert_eq!(content, [0xac, 2, 7, 2, b'a', b'b']);
+        let content = encode(timestamp(300), "4-7".parse().unwrap(), b"ab");
+        assert_eq!(content, [0xac, 2, 4, 7, 2, b'a', b'b']);
         let record = decode(SnapshotId([0; 16]), &content).unwrap();
         assert_eq!(
             (record.time.as_millisecond(), &*record.bytes),
             (300, &b"ab"[..])
         );
+    }
+
+    #[tokio::test]
+    async fn the_latest_is_the_last_to_begin_even_if_a_clock_says_otherwise() {
+        let folder = tempfile::tempdir().unwrap();
+        let location = crate::Location::local(folder.path());
+        let repository = Repository::init(&location, Default::default(), None)
+            .await
+            .unwrap();
+        let ids = [2, 3, 1].map(|byte| SnapshotId([byte; 16]));
+        for (id, (time_ms, lease)) in ids.iter().zip([(900, "1-8"), (500, "1-10"), (100, "2-1")]) {
+            let content = encode(timestamp(time_ms), lease.parse().unwrap(), b"");
+            repository
+                .create(SNAPSHOTS, &id.to_string(), &content)
+                .await
+                .unwrap();
+        }
+        let listed = list(&repository).await.unwrap().records;
+        assert_eq!(Vec::from_iter(listed.iter().map(|record| record.id)), ids);
+        assert_eq!(resolve(&repository, "latest").await.unwrap().id, ids[2]);
     }
 
     #[test]

@@ -45,9 +45,9 @@ enum Source {
 }
 
 impl DryRun {
-    pub(super) fn over(index: Option<Arc<dyn ChunkIndex>>) -> Self {
+    pub(super) fn over(index: Arc<dyn ChunkIndex>) -> Self {
         Self {
-            source: index.map_or(Source::Empty, Source::Index),
+            source: Source::Index(index),
             containers: AtomicU64::new(0),
         }
     }

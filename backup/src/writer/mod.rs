@@ -131,7 +131,7 @@ impl ChunkWriter {
         options: WriteOptions,
     ) -> Self {
         if options.dry_run {
-            index = Arc::new(DryRun::over(Some(index)));
+            index = Arc::new(DryRun::over(index));
         }
         let (inbox, messages) = mpsc::unbounded_channel();
         let lookahead_bytes = options.lookahead_bytes.clamp(1, MAX_LOOKAHEAD_BYTES);

@@ -40,7 +40,11 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
                 "nothing was changed; to accept these losses, run `tenprint cluster recover --yes`"
             );
         }
-        lost = recover(&cluster, true).await?;
+        // If the request had to be sent again, its first copy has left nothing to report.
+        let restarted = recover(&cluster, true).await?;
+        if !restarted.is_empty() {
+            lost = restarted;
+        }
         wait_for(&cluster, |status| {
             Ok(status.ranges.iter().all(|range| range.leader.is_some()))
         })
