@@ -49,6 +49,7 @@ impl Display {
         let (bar, progress) = (self.bar.clone(), self.progress.clone());
         set_template(&bar, WITHOUT_TOTAL);
         bar.reset();
+        draw(&bar, progress.done(), None);
         bar.set_draw_target(ProgressDrawTarget::stderr());
         self.drawing = Some(tokio::spawn(async move {
             loop {
