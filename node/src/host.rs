@@ -10,7 +10,7 @@ use std::{
 };
 
 use tenprint_coordinator::{NodeIdentity, NodeLoad};
-use tenprint_protocol::admin::Settings;
+use tenprint_protocol::{Refusal, admin::Settings};
 use tokio::{
     sync::{Semaphore, SemaphorePermit, mpsc},
     task::JoinHandle,
@@ -21,6 +21,7 @@ use crate::{
     NodeError,
     control::{Contact, Joining, Leader},
     disk::Disk,
+    error::unavailable,
     gate::Gate,
     monitor::Meters,
     peer::{Hello, Peers},
@@ -99,6 +100,19 @@ impl Host {
                 .clone()
                 .run_until_cancelled_owned(task(self.clone())),
         )
+    }
+
+    /// Does `work` to its end even if the caller stops waiting, unless the node stops.
+    pub async fn see_through<T, F>(
+        self: &Arc<Self>,
+        work: impl FnOnce(Arc<Self>) -> F,
+    ) -> Result<T, Refusal>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, Refusal>> + Send + 'static,
+    {
+        let outcome = self.spawn(work).await.map_err(unavailable)?;
+        outcome.ok_or_else(|| unavailable("the node is stopping"))?
     }
 
     /// Ends every task that [`spawn`](Self::spawn) began.

@@ -179,7 +179,7 @@ pub(crate) async fn resume(host: &Arc<Host>) -> Result<(), Refusal> {
 
 /// Makes this node the first of a new cluster, unless it is in one.
 pub(crate) async fn found(host: &Arc<Host>, settings: Settings) -> Result<(), Refusal> {
-    let task = host.spawn(|host| async move {
+    host.see_through(|host| async move {
         let _deciding = host.joining.deciding.lock().await;
         if host.peers.me().is_ok() {
             return Ok(());
@@ -196,10 +196,8 @@ pub(crate) async fn found(host: &Arc<Host>, settings: Settings) -> Result<(), Re
             host.identity.clone(),
         ));
         take_place(&host, member, directory, Some(settings)).await
-    });
-    task.await
-        .map_err(unavailable)?
-        .ok_or_else(|| unavailable("the node is stopping"))?
+    })
+    .await
 }
 
 async fn take_place(

@@ -20,7 +20,6 @@ use tenprint_protocol::{
 
 use super::{Request, executor::ORDER_TIME, forward};
 use crate::{
-    error::unavailable,
     host::Host,
     peer::{Holding, Inventory, Order, OrderDone, order},
     raft::Members,
@@ -34,12 +33,11 @@ struct Survey(BTreeMap<NodeId, Inventory>);
 
 pub(super) async fn recover(host: &Arc<Host>, confirmed: bool) -> Result<Vec<LostRange>, Refusal> {
     // In a task of its own, since a second recovery cannot finish what the first left half done.
-    let task = host.spawn(|host| async move {
+    host.see_through(|host| async move {
         let _alone = host.recovering.lock().await;
         run(&host, confirmed).await
-    });
-    let outcome = task.await.map_err(unavailable)?;
-    outcome.ok_or_else(|| unavailable("the node is stopping"))?
+    })
+    .await
 }
 
 async fn run(host: &Arc<Host>, confirmed: bool) -> Result<Vec<LostRange>, Refusal> {

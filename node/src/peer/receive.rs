@@ -167,7 +167,7 @@ fn gather(
             // Some file systems have no hard links.
             if fs::hard_link(&from, &to).is_err() {
                 io::copy(&mut File::open(&from)?, &mut File::create_new(&to)?)?;
-                File::open(&to)?.sync_all()?;
+                folder::sync(&to)?;
             }
         }
         folder::sync(&path).and_then(|()| folder::sync(&registry.folder.replicas()))

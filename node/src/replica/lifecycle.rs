@@ -207,7 +207,7 @@ pub(crate) async fn discard_older(host: &Arc<Host>, range: RangeId, id: ReplicaI
 /// Restarts a replica as its range's only voter, with all of its log taken as committed.
 pub(crate) async fn force_sole_voter(host: &Arc<Host>, range: RangeId) -> Result<(), Refusal> {
     let replica = host.registry.running(range)?;
-    let task = host.spawn(|host| async move {
+    host.see_through(|host| async move {
         if !take_and_stop(&host, range, replica.id).await {
             return Err(unavailable("the replica is stopping"));
         }
@@ -236,10 +236,8 @@ pub(crate) async fn force_sole_voter(host: &Arc<Host>, range: RangeId) -> Result
         let result = forced.await;
         host.registry.put(range, Phase::Due { parent: None });
         result
-    });
-    task.await
-        .map_err(unavailable)?
-        .ok_or_else(|| unavailable("the node is stopping"))?
+    })
+    .await
 }
 
 /// Stops every replica with a last checkpoint, so that the next start has nothing to replay.
