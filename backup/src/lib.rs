@@ -22,6 +22,7 @@ pub mod fuzzing;
 mod lease;
 pub mod listing;
 pub mod maintenance;
+mod names;
 pub mod pattern;
 mod progress;
 mod reader;

@@ -52,6 +52,104 @@ fn a_damaged_container_costs_only_the_files_that_need_it() {
     }
 }
 
+/// The first and last byte of each gap that a salvage has listed for `name`.
+fn gaps(errors: &str, name: &str) -> Vec<(usize, usize)> {
+    let line = errors
+        .lines()
+        .find(|line| line.contains(&format!("/{name}: salvaged")));
+    let list = line.and_then(|line| line.split_once("the bytes ")?.1.split_once(':'));
+    let gap = |text: &str| {
+        text.split_once('-')
+            .map(|(first, last)| (first.parse().unwrap(), last.parse().unwrap()))
+    };
+    list.expect(errors)
+        .0
+        .split(", ")
+        .map(|text| gap(text).unwrap())
+        .collect()
+}
+
+#[test]
+fn salvage_writes_all_but_the_listed_gaps_under_another_name() {
+    let site = Site::new();
+    let long = "n".repeat(250);
+    site.write("data", data::bytes(12, 5 << 20));
+    site.shell(&format!("mkdir src; cd src; truncate -s 2M image; cat ../data >> image; chmod 4755 image; ln image {long}"));
+    let saved = site.backup("src");
+    flip_a_bit(&site.containers()[0]);
+    site.write("out/src/image", "older");
+    assert_contains(
+        &site.tenprint("restore latest --target out").fails(1),
+        &["--salvage"],
+    );
+
+    let output = site
+        .tenprint("restore latest --target out --salvage --json")
+        .output()
+        .expect(1);
+    assert_eq!(
+        (
+            number(&output.json(), "files"),
+            number(&output.json(), "files_salvaged")
+        ),
+        (0, 2)
+    );
+    let [(first, last)] = gaps(&output.stderr, "image")[..] else {
+        panic!("one frame is one gap: {output:?}")
+    };
+    assert!(first > 2 << 20 && last - first < 1 << 20, "{first}-{last}");
+    let mut expected = site.read("src/image");
+    expected[first..=last].fill(0);
+    let name = format!("out/src/image.{:.8}.damaged", id(&saved));
+    assert!(site.read(&name) == expected);
+    assert_eq!(
+        site.shell(&format!(
+            "stat -c %a {name}; cmp {name} out/src/nnn*.damaged"
+        )),
+        "644\n"
+    );
+    assert_eq!(site.read("out/src/image"), b"older");
+    assert_eq!(site.shell("ls -A out/src | wc -l"), "3\n");
+}
+
+#[test]
+fn salvage_goes_past_a_missing_container_and_writes_no_file_of_nothing() {
+    let site = Site::new();
+    let (start, end) = (data::bytes(13, 2 << 20), data::bytes(14, 2 << 20));
+    site.write("src/lost", &start);
+    site.backup("src");
+    let first = site.containers();
+    site.write("src/grown", [start, end.clone()].concat());
+    site.backup("src");
+    first
+        .iter()
+        .for_each(|container| fs::remove_file(container).unwrap());
+
+    let errors = site
+        .tenprint("restore latest --target out --salvage")
+        .fails(1);
+    assert_contains(
+        &errors,
+        &["/src/lost: none of it can be read", "is missing"],
+    );
+    assert_eq!(gaps(&errors, "grown")[0].0, 0);
+    let name = site.shell("ls -A out/src");
+    let salvaged = site.read(format!("out/src/{}", name.trim()));
+    assert!(salvaged.len() == 4 << 20 && salvaged[2 << 20..] == end);
+}
+
+#[test]
+fn an_older_copy_makes_up_for_damage_in_what_it_still_has() {
+    let site = Site::new();
+    let whole = data::bytes(15, 6 << 20);
+    site.write("src/file", &whole);
+    site.backup("src");
+    flip_a_bit(&site.containers()[0]);
+    site.write("out/src/file", &whole[100..]);
+    site.tenprint("restore latest --target out").ok();
+    assert!(site.read("out/src/file") == whole);
+}
+
 #[test]
 fn a_lost_part_of_the_listing_costs_only_its_paths() {
     let site = Site::new();
@@ -76,6 +174,29 @@ fn a_lost_part_of_the_listing_costs_only_its_paths() {
         &site.tenprint("backup src").fails(3),
         &["may share the damage", "check --repair"],
     );
+}
+
+#[test]
+fn nothing_is_deleted_that_a_lost_part_of_the_listing_might_name() {
+    let site = Site::new();
+    site.shell("mkdir -p src/a; cd src/a; seq 1000 2500 | xargs touch");
+    site.backup("src");
+    let first = site.containers();
+    // So that the listing's first and last blocks are stored anew.
+    site.files("src/z/file");
+    site.backup("src");
+    first
+        .iter()
+        .for_each(|container| fs::remove_file(container).unwrap());
+
+    site.shell("mkdir out; cp -a src out; touch out/src/z/extra");
+    assert_contains(
+        &site
+            .tenprint("restore latest --target out --delete")
+            .fails(1),
+        &["no more is deleted"],
+    );
+    assert_eq!(site.shell("diff -r src out/src"), "");
 }
 
 #[test]

@@ -19,6 +19,7 @@ mod links;
 pub mod path;
 #[cfg(test)]
 pub(crate) mod tests;
+mod tops;
 mod visit;
 
 pub(crate) use builder::Builder;
@@ -27,6 +28,7 @@ pub use entry::{Attribute, Entry, FileContent, Kind, Time};
 pub(crate) use entry::{HardLink, Proof};
 pub(crate) use holes::Holes;
 pub(crate) use links::{FirstNames, LinkKey, Name};
+pub(crate) use tops::Top;
 pub(crate) use visit::{Visitor, visit};
 
 /// The largest block. One ends soon after 64 KiB, so only a huge entry comes near this.

@@ -23,6 +23,14 @@ pub(crate) fn is_within(path: &[u8], folder: &[u8]) -> bool {
     folder.is_empty() || matches!(path.strip_prefix(folder), Some([] | [b'/', ..]))
 }
 
+/// What is left of `path` after `folder`, if it lies within that.
+pub(crate) fn below<'a>(path: &'a [u8], folder: &[u8]) -> Option<&'a [u8]> {
+    match (folder, path.strip_prefix(folder)?) {
+        ([] | [.., b'/'], rest) | (_, rest @ [] | [b'/', rest @ ..]) => Some(rest),
+        _ => None,
+    }
+}
+
 /// A bound above all that lies within `path`, and below everything after it.
 /// The root has none.
 pub(crate) fn after(path: &[u8]) -> Vec<u8> {

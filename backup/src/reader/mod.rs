@@ -7,6 +7,7 @@
 //! Every table and frame is authenticated under a label that names its place,
 //! so what a table says about a fingerprint is what the writer said.
 
+mod older;
 mod scatter;
 mod verify;
 mod walk;
@@ -273,6 +274,11 @@ impl ChunkReader {
         }
         Ok(Some(out))
     }
+}
+
+/// Whether a read failed for a cause that the next would meet too, whichever file it asked for.
+pub(crate) fn is_outage(error: &Error) -> bool {
+    matches!(error, Error::Store { .. } | Error::Stopped)
 }
 
 /// `range` of a data chunk, whose size the walk has checked.

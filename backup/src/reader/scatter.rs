@@ -6,8 +6,9 @@
 
 use std::{
     io,
+    ops::Range,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering},
     },
 };
@@ -17,7 +18,7 @@ use futures::{StreamExt, stream};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::{ChunkReader, FETCHES, Role, Step, Walk, locate, part_of};
+use super::{ChunkReader, FETCHES, Role, Step, Walk, is_outage, locate, part_of};
 use crate::{
     ContainerId, Error, Recipe, Result, Slice,
     container::{FRAME_BYTES, Located, Span},
@@ -35,8 +36,18 @@ pub trait Sink: Send + Sync + 'static {
     /// Takes some bytes of a stream. Calls come in any order, and at the same time.
     fn write(&self, stream: usize, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
-    /// Called once for each stream, after its last write.
+    /// Hears that some bytes cannot be read. Unless this fails, the rest of the stream still comes.
+    fn lose(&self, _stream: usize, _range: Range<u64>, cause: Error) -> Result<()> {
+        Err(cause)
+    }
+
+    /// Called once for each stream, after its last write, unless the reading is cut short.
     fn done(&self, stream: usize, outcome: Result<()>);
+
+    /// Whether to fetch no more.
+    fn is_stopped(&self) -> bool {
+        false
+    }
 }
 
 /// Where some bytes are to go.
@@ -59,9 +70,30 @@ struct Delivery {
     sink: Arc<dyn Sink>,
     left: Vec<AtomicU64>,
     failures: Mutex<HashMap<usize, Error>>,
+    outage: OnceLock<Error>,
 }
 
 impl Delivery {
+    fn check_running(&self) -> Result<()> {
+        match self.outage.get() {
+            Some(outage) => Err(outage.clone()),
+            None if self.sink.is_stopped() => Err(Error::Stopped),
+            None => Ok(()),
+        }
+    }
+
+    fn lose(&self, Target { stream, offset }: Target, length: u64, cause: Error) {
+        if is_outage(&cause) {
+            self.outage.get_or_init(|| cause);
+        } else {
+            self.settle(
+                stream,
+                length,
+                self.sink.lose(stream, offset..offset + length, cause),
+            );
+        }
+    }
+
     fn settle(&self, stream: usize, length: u64, outcome: Result<()>) {
         if let Err(error) = outcome {
             self.failures.lock().entry(stream).or_insert(error);
@@ -89,11 +121,7 @@ impl Delivery {
             Ok(frame) => frame,
             Err(error) => {
                 let fail = |extent: &Extent| {
-                    self.settle(
-                        extent.target.stream,
-                        extent.span.length.into(),
-                        Err(error.clone()),
-                    )
+                    self.lose(extent.target, extent.span.length.into(), error.clone())
                 };
                 return extents.iter().for_each(fail);
             }
@@ -136,59 +164,101 @@ struct Round {
     wanted: Vec<(Slice, Target)>,
     bytes: u64,
     extents: Vec<Extent>,
-    /// Stretches that need no frame: empty streams, and what cannot be found.
-    settled: Vec<(usize, u64, Result<()>)>,
+    /// Streams of which nothing is wanted.
+    empty: Vec<usize>,
+    /// Stretches that cannot be found, with their lengths.
+    lost: Vec<(Target, u64, Error)>,
 }
 
 impl ChunkReader {
-    /// Gives the streams of `recipes` to `sink`, in bounded memory whatever their length.
+    /// Gives `sink` the listed stretches of each recipe's stream, in bounded memory whatever their
+    /// length. The stretches of a stream must not overlap.
     ///
-    /// A failure costs only the streams that it touches, and the sink is told of it.
-    pub async fn scatter(&self, recipes: Vec<Recipe>, sink: Arc<dyn Sink>) {
+    /// Damage costs only the streams that it touches, and the sink is told of it. A store that
+    /// stays away would cost them all, so it ends the reading with an error.
+    pub async fn scatter(
+        &self,
+        streams: Vec<(Recipe, Vec<Range<u64>>)>,
+        sink: Arc<dyn Sink>,
+    ) -> Result<()> {
+        let (recipes, wanted): (Vec<_>, Vec<_>) = streams.into_iter().unzip();
+        let bytes_of = |ranges: &Vec<Range<u64>>| {
+            ranges
+                .iter()
+                .map(|range| range.end - range.start)
+                .sum::<u64>()
+        };
         let delivery = Arc::new(Delivery {
-            left: recipes.iter().map(|recipe| recipe.size().into()).collect(),
+            left: wanted
+                .iter()
+                .map(|ranges| bytes_of(ranges).into())
+                .collect(),
             recipes,
             sink,
             failures: Mutex::default(),
+            outage: OnceLock::new(),
         });
-        let round_bytes = ROUND_SMALLS * u64::from(self.0.repository.settings().size);
         let mut round = Round::default();
-        for (stream, recipe) in delivery.recipes.iter().enumerate() {
-            if recipe.size() == 0 {
-                round.settled.push((stream, 0, Ok(())));
+        for (stream, ranges) in wanted.into_iter().enumerate() {
+            if bytes_of(&ranges) == 0 {
+                round.empty.push(stream);
             }
-            let mut walk = Walk::new(self, recipe, 0..recipe.size());
-            while let Some(step) = walk.next().await.transpose() {
-                match step {
-                    Ok(Step::Branch(_)) => {}
-                    Ok(Step::Data(offset, chunk)) => {
-                        round
-                            .wanted
-                            .push((part_of(chunk, 0..chunk.size), Target { stream, offset }));
-                        round.bytes += chunk.size;
-                    }
-                    Err(error) => {
-                        round
-                            .settled
-                            .push((stream, recipe.size() - walk.position(), Err(error)));
-                        break;
-                    }
-                }
-                if round.wanted.len() >= ROUND_CHUNKS || round.bytes >= round_bytes {
-                    self.run(std::mem::take(&mut round), &delivery).await;
-                }
+            for range in ranges {
+                self.gather(stream, range, &mut round, &delivery).await?;
             }
         }
-        self.run(round, &delivery).await;
+        self.run(round, &delivery).await
     }
 
-    async fn run(&self, mut round: Round, delivery: &Arc<Delivery>) {
-        self.look_up(&mut round, Role::Chunk).await;
-        self.look_up(&mut round, Role::Host).await;
-        let (settled, settler) = (round.settled, delivery.clone());
+    /// Adds a stretch to the round, which is run whenever it is full.
+    async fn gather(
+        &self,
+        stream: usize,
+        mut range: Range<u64>,
+        round: &mut Round,
+        delivery: &Arc<Delivery>,
+    ) -> Result<()> {
+        let round_bytes = ROUND_SMALLS * u64::from(self.0.repository.settings().size);
+        let mut walk = Walk::new(self, &delivery.recipes[stream], range.clone());
+        while let Some(step) = walk.next().await.transpose() {
+            let end = walk.position().clamp(range.start, range.end);
+            let target = Target {
+                stream,
+                offset: range.start,
+            };
+            match step {
+                Ok(Step::Branch(_)) => continue,
+                Ok(Step::Data(offset, chunk)) => {
+                    round
+                        .wanted
+                        .push((part_of(chunk, range.start - offset..end - offset), target));
+                    round.bytes += end - range.start;
+                }
+                Err(error) if is_outage(&error) => return Err(error),
+                Err(error) => round.lost.push((target, end - range.start, error)),
+            }
+            range.start = end;
+            if round.wanted.len() + round.lost.len() >= ROUND_CHUNKS || round.bytes >= round_bytes {
+                self.run(std::mem::take(round), delivery).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn run(&self, mut round: Round, delivery: &Arc<Delivery>) -> Result<()> {
+        delivery.check_running()?;
+        self.look_up(&mut round, Role::Chunk).await?;
+        self.look_up(&mut round, Role::Host).await?;
+        let (empty, lost, settler) = (round.empty, round.lost, delivery.clone());
         blocking(move || {
-            for (stream, length, outcome) in settled {
-                settler.settle(stream, length, outcome);
+            for stream in empty
+                .into_iter()
+                .take_while(|_| settler.check_running().is_ok())
+            {
+                settler.settle(stream, 0, Ok(()));
+            }
+            for (target, length, cause) in lost {
+                settler.lose(target, length, cause);
             }
         })
         .await;
@@ -206,12 +276,14 @@ impl ChunkReader {
         };
         let deliver = |extents| self.deliver_frame(extents, delivery.clone());
         stream::iter(frames)
+            .take_while(|_| std::future::ready(delivery.check_running().is_ok()))
             .for_each_concurrent(at_once, deliver)
             .await;
+        delivery.check_running()
     }
 
     /// Turns what the round wants into extents, and into slices that it wants next.
-    async fn look_up(&self, round: &mut Round, role: Role) {
+    async fn look_up(&self, round: &mut Round, role: Role) -> Result<()> {
         let mut wanted = std::mem::take(&mut round.wanted);
         wanted.sort_unstable_by_key(|(slice, _)| slice.container);
         let same_container =
@@ -230,14 +302,12 @@ impl ChunkReader {
                 let found = container.as_ref().map_err(Error::clone);
                 match found.and_then(|found| Ok((found.id(), locate(found, slice, role)?))) {
                     Ok((container, located)) => round.add(container, located, target),
-                    Err(error) => {
-                        round
-                            .settled
-                            .push((target.stream, slice.length.into(), Err(error)))
-                    }
+                    Err(error) if is_outage(&error) => return Err(error),
+                    Err(error) => round.lost.push((target, slice.length.into(), error)),
                 }
             }
         }
+        Ok(())
     }
 
     async fn deliver_frame(&self, extents: Vec<Extent>, delivery: Arc<Delivery>) {
@@ -263,6 +333,9 @@ impl ChunkReader {
     /// The container was compacted after the round was planned, so start again from the recipes.
     async fn deliver_moved(&self, extents: Vec<Extent>, delivery: Arc<Delivery>) {
         for Extent { span, target, .. } in extents {
+            if delivery.check_running().is_err() {
+                return;
+            }
             let recipe = &delivery.recipes[target.stream];
             let bytes = self
                 .read_at(recipe, target.offset, span.length as usize)
@@ -270,7 +343,7 @@ impl ChunkReader {
             let delivery = delivery.clone();
             blocking(move || match bytes {
                 Ok(bytes) => delivery.write(target, &bytes),
-                Err(error) => delivery.settle(target.stream, span.length.into(), Err(error)),
+                Err(error) => delivery.lose(target, span.length.into(), error),
             })
             .await;
         }

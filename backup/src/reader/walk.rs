@@ -46,15 +46,17 @@ impl Walk {
         self.position
     }
 
+    /// After an error the walk stands past what could not be read, and can go on.
     pub(super) async fn next(&mut self) -> Result<Option<Step>> {
         if let Some((chunk, depth)) = self.entering.take() {
-            let branch = self.reader.branch(chunk).await?;
-            if (branch.depth(), branch.size()) != (depth, chunk.size) {
-                return Err(
-                    Malformed("a branch in it does not fit its recipe").of(chunk.container.path())
-                );
-            }
-            self.path.push((branch, 0));
+            let branch = self.reader.branch(chunk).await.and_then(|branch| {
+                let fits = (branch.depth(), branch.size()) == (depth, chunk.size);
+                let misfit = Malformed("a branch in it does not fit its recipe");
+                fits.then_some(branch)
+                    .ok_or_else(|| misfit.of(chunk.container.path()))
+            });
+            self.path
+                .push((branch.inspect_err(|_| self.position += chunk.size)?, 0));
         }
         while self.position < self.range.end
             && !self.range.is_empty()
@@ -72,6 +74,7 @@ impl Walk {
                 self.entering = Some((chunk, depth));
                 return Ok(Some(Step::Branch(chunk)));
             } else if chunk.size > MAX_CHUNK_BYTES as u64 {
+                self.position += chunk.size;
                 return Err(Malformed("it names a chunk of an impossible size").of("a recipe"));
             } else {
                 self.position += chunk.size;

@@ -10,7 +10,7 @@ use rustix::{
 
 use crate::{
     disk::{Inode, Status, by_descriptor},
-    listing::{Entry, path},
+    listing::{Attribute, Entry, path},
 };
 
 const SET_ID_BITS: u32 = 0o6000;
@@ -62,6 +62,15 @@ impl fmt::Display for Shortfall {
     }
 }
 
+/// Whether [`apply`] would have nothing to do.
+pub(super) fn is_applied(inode: Inode<'_>, entry: &Entry, status: &Status) -> Result<bool> {
+    Ok(
+        (status.user, status.group, status.modified) == (entry.user, entry.group, entry.modified)
+            && (status.mode == entry.mode || status.kind == FileType::Symlink)
+            && present_attributes(inode, entry)? == entry.attributes,
+    )
+}
+
 /// Sets what differs.
 ///
 /// The order matters: a new owner clears set-id bits and capabilities, and a
@@ -94,6 +103,9 @@ pub(super) fn apply(inode: Inode<'_>, entry: &Entry, shortfalls: &Shortfalls) ->
     }
     if is_mode_stale && status.kind != FileType::Symlink {
         succeeds("modes", set_mode(inode, mode));
+    }
+    if status.modified == entry.modified {
+        return Ok(());
     }
     let time = Timespec {
         tv_sec: entry.modified.seconds,
@@ -148,19 +160,29 @@ pub(super) fn set_mode(inode: Inode<'_>, mode: u32) -> Result<()> {
     }
 }
 
+fn has_attribute(entry: &Entry, name: &[u8]) -> bool {
+    entry.attributes.iter().any(|wanted| wanted.name == name)
+}
+
+fn present_attributes(inode: Inode<'_>, entry: &Entry) -> Result<Vec<Attribute>> {
+    let mut present = inode.attributes()?;
+    // The system labels new files itself, and does not let the label go.
+    present.retain(|there| there.name != b"security.selinux" || has_attribute(entry, &there.name));
+    Ok(present)
+}
+
 /// Also removes strays, such as ACLs inherited from the target. Says whether anything had to change.
 fn set_attributes(inode: Inode<'_>, entry: &Entry, status: &Status) -> Result<bool> {
-    let mut present = inode.attributes()?;
-    let is_wanted = |name: &[u8]| entry.attributes.iter().any(|wanted| wanted.name == name);
-    // The system labels new files itself, and does not let the label go.
-    present.retain(|there| is_wanted(&there.name) || there.name != b"security.selinux");
+    let present = present_attributes(inode, entry)?;
     if present == entry.attributes {
         return Ok(false);
     }
     if status.mode & 0o200 == 0 {
         let _ = set_mode(inode, status.mode | 0o200);
     }
-    let strays = present.iter().filter(|there| !is_wanted(&there.name));
+    let strays = present
+        .iter()
+        .filter(|there| !has_attribute(entry, &there.name));
     let removed = strays.map(|stray| inode.remove_attribute(&stray.name));
     // Backwards, `user.` comes before the ACL, which may take away the right to write.
     let missing = entry

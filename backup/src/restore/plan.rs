@@ -1,19 +1,23 @@
 //! Goes through the listing, makes all that needs no download, and gathers the rest into batches.
 
-use std::{
-    io,
-    os::fd::AsFd,
-    sync::{Arc, atomic::AtomicBool},
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
 };
 
 use rustix::fs::FileType;
 use tokio::sync::mpsc::Sender;
 
-use super::{Restorer, metadata, select::Selected};
+use super::{
+    Change, Restorer,
+    existing::Likeness,
+    folders::{Folders, State},
+    select::Selected,
+};
 use crate::{
     Error, Result,
-    disk::{Inode, open_to_read},
-    listing::{Entry, FirstNames, Kind, Name, path},
+    disk::Status,
+    listing::{Entry, FirstNames, Kind, Name, Top},
 };
 
 /// The memory of one batch. Larger ones read fewer frames twice; three may be held at once.
@@ -24,7 +28,7 @@ const BATCH_BYTES: usize = 24 << 20;
 pub(super) struct Batch {
     pub files: Vec<Job>,
     /// Further names of what this batch or an earlier one restores.
-    pub links: Vec<(Entry, Arc<FirstName>)>,
+    pub links: Vec<(Job, Arc<FirstName>)>,
     /// Folders that are then complete, the inner ones first.
     pub folders: Vec<Entry>,
 }
@@ -32,18 +36,21 @@ pub(super) struct Batch {
 pub(super) struct Job {
     pub entry: Entry,
     pub first_name: Option<Arc<FirstName>>,
+    /// Whether a file is in its place, which may have some of its bytes.
+    pub has_older: bool,
 }
 
 /// Where an inode with several names was restored.
 pub(super) struct FirstName {
     pub path: Vec<u8>,
     pub is_restored: AtomicBool,
+    /// The inode, if one that was there is kept.
+    kept: Option<(u64, u64)>,
 }
 
 pub(super) struct Planner<'a> {
     restorer: &'a Restorer,
-    /// The folders above the entry at hand.
-    above: Vec<(Entry, FolderState)>,
+    above: Folders<'a>,
     first_names: FirstNames<Arc<FirstName>>,
     /// Folders whose mode would keep their owner from reaching a first name in them.
     closed_folders: Vec<Entry>,
@@ -52,19 +59,11 @@ pub(super) struct Planner<'a> {
     batch_bytes: usize,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum FolderState {
-    NotNeededYet,
-    New,
-    Existing,
-    Failed,
-}
-
 impl<'a> Planner<'a> {
-    pub fn new(restorer: &'a Restorer, batches: Sender<Batch>) -> Self {
+    pub fn new(restorer: &'a Restorer, tops: Vec<Top>, batches: Sender<Batch>) -> Self {
         Self {
             restorer,
-            above: Vec::new(),
+            above: Folders::new(restorer, tops),
             first_names: FirstNames::new(),
             closed_folders: Vec::new(),
             batches,
@@ -76,15 +75,11 @@ impl<'a> Planner<'a> {
     pub fn plan(&mut self, selected: Selected) -> Result<()> {
         let is_wanted = matches!(selected, Selected::Wanted(_));
         let (Selected::Wanted(entry) | Selected::OnTheWay(entry)) = selected;
-        self.leave_folders(|folder| !path::is_within(&entry.path, folder));
+        self.leave_folders(Some(&entry.path));
         if entry.kind == Kind::Folder {
-            self.above.push((entry, FolderState::NotNeededYet));
-            if is_wanted {
-                self.make_folders();
-            }
+            self.above.enter(entry, is_wanted)?;
         } else {
-            let is_folder_new = self.make_folders();
-            self.plan_leaf(entry, is_folder_new);
+            self.plan_leaf(entry)?;
         }
         if self.batch_bytes >= BATCH_BYTES {
             self.hand_on()
@@ -94,7 +89,7 @@ impl<'a> Planner<'a> {
     }
 
     pub fn finish(mut self) -> Result<()> {
-        self.leave_folders(|_| true);
+        self.leave_folders(None);
         self.batch.folders.append(&mut self.closed_folders);
         self.hand_on()
     }
@@ -106,101 +101,117 @@ impl<'a> Planner<'a> {
             .map_err(|_| Error::Stopped)
     }
 
-    /// Makes the folders above the entry at hand, and says whether the innermost is new.
-    fn make_folders(&mut self) -> bool {
-        let target = &self.restorer.target;
-        let made = self
-            .above
-            .iter()
-            .rposition(|(_, state)| *state != FolderState::NotNeededYet);
-        for (folder, state) in &mut self.above[made.map_or(0, |made| made + 1)..] {
-            let is_new = match folder.path[..] {
-                [] => Ok(target.is_new),
-                _ => target
-                    .place(&folder.path)
-                    .and_then(|place| place.make_folder()),
-            };
-            *state = match is_new {
-                Ok(true) => FolderState::New,
-                Ok(false) => FolderState::Existing,
-                Err(error) => {
-                    self.restorer.progress.report(&folder.path, error);
-                    FolderState::Failed
-                }
-            };
-        }
-        self.above
-            .last()
-            .map_or(target.is_new, |(_, state)| *state == FolderState::New)
-    }
-
-    fn leave_folders(&mut self, is_over: impl Fn(&[u8]) -> bool) {
-        while let Some((folder, state)) = self.above.pop_if(|(folder, _)| is_over(&folder.path)) {
-            match state {
-                FolderState::NotNeededYet | FolderState::Failed => {}
-                // The target may be /tmp or a home folder, whose owner and mode are not ours to change.
-                FolderState::Existing if folder.path.is_empty() => {}
-                _ if folder.mode & 0o500 != 0o500 || folder.path.is_empty() => {
-                    self.closed_folders.push(folder)
-                }
-                _ => {
-                    self.batch_bytes += folder.weight();
-                    self.batch.folders.push(folder);
-                }
+    fn leave_folders(&mut self, next: Option<&[u8]>) {
+        for folder in self.above.leave(next) {
+            if self.restorer.options.dry_run {
+                continue;
+            } else if folder.mode & 0o500 != 0o500 || folder.path.is_empty() {
+                self.closed_folders.push(folder);
+            } else {
+                self.batch_bytes += folder.weight();
+                self.batch.folders.push(folder);
             }
         }
     }
 
-    fn plan_leaf(&mut self, entry: Entry, is_folder_new: bool) {
-        let weight = entry.weight();
-        let for_first = || {
+    fn plan_leaf(&mut self, entry: Entry) -> Result<()> {
+        let restorer = self.restorer;
+        let skip = || {
+            restorer.skipped.fetch_add(1, Relaxed);
+            restorer
+                .progress
+                .advance(entry.content().is_some().into(), entry.size());
+            Ok(())
+        };
+        let there = match self.above.make()? {
+            State::Failed => return Ok(()),
+            State::Skipped => return skip(),
+            State::New => None,
+            _ => match restorer.look_at(&entry) {
+                Ok(there) => there,
+                Err(error) => return restorer.fail(&entry.path, error),
+            },
+        };
+        if there.is_some_and(|there| !restorer.options.overwrite.allows(&entry, &there)) {
+            return skip();
+        }
+        let (name, likeness) = self.compare(&entry, there.as_ref());
+        let mut job = Job {
+            entry,
+            first_name: None,
+            has_older: there
+                .is_some_and(|there| there.kind == FileType::RegularFile && there.size > 0),
+        };
+        if let Name::First(first) = &name {
+            job.first_name = Some(first.clone());
+        }
+        match likeness {
+            Likeness::Same => {}
+            Likeness::Updated => restorer.tell(Change::Update, &job.entry.path),
+            Likeness::Different if !self.above.is_writable()? => return Ok(()),
+            Likeness::Different => {
+                restorer.tell(
+                    there.map_or(Change::Create, |_| Change::Replace),
+                    &job.entry.path,
+                );
+                if !restorer.options.dry_run {
+                    self.write(job, name);
+                    return Ok(());
+                }
+            }
+        }
+        let is_kept_file = likeness != Likeness::Different && job.entry.content().is_some();
+        restorer.files_kept.fetch_add(is_kept_file.into(), Relaxed);
+        restorer.progress.advance(0, job.entry.size());
+        restorer.conclude(&job, Ok(()));
+        Ok(())
+    }
+
+    /// A later name of an inode is right only if it names the inode that the first one kept.
+    fn compare(
+        &mut self,
+        entry: &Entry,
+        there: Option<&Status>,
+    ) -> (Name<Arc<FirstName>>, Likeness) {
+        let try_to_keep = || {
+            // What cannot be compared is replaced, and that reports whatever is wrong.
+            let likeness = there.and_then(|there| self.restorer.try_to_keep(entry, there).ok());
+            likeness.unwrap_or(Likeness::Different)
+        };
+        let mut likeness = Likeness::Different;
+        let name = self.first_names.see(entry, || {
+            likeness = try_to_keep();
             Arc::new(FirstName {
                 path: entry.path.clone(),
                 is_restored: false.into(),
+                kept: there
+                    .map(Status::identity)
+                    .filter(|_| likeness != Likeness::Different),
             })
-        };
-        let first_name = match self.first_names.see(&entry, for_first) {
-            Name::Only => None,
-            Name::First(first) => Some(first),
-            Name::Later(first) => {
-                self.batch_bytes += weight;
-                return self.batch.links.push((entry, first));
+        });
+        match &name {
+            Name::Only => likeness = try_to_keep(),
+            Name::Later(first)
+                if there.is_some_and(|there| first.kept == Some(there.identity())) =>
+            {
+                likeness = Likeness::Same
             }
-        };
-        let job = Job { entry, first_name };
-        if job.entry.content().is_none() {
-            self.restorer
-                .conclude(&job, self.restorer.make_special(&job.entry));
-        } else if !is_folder_new && self.keep_existing(&job.entry).unwrap_or(false) {
-            self.restorer.count_kept();
-            self.restorer.progress.advance(0, job.entry.size());
-            self.restorer.conclude(&job, Ok(()));
-        } else {
-            self.batch_bytes += weight;
-            self.batch.files.push(job);
+            Name::First(_) | Name::Later(_) => {}
         }
+        (name, likeness)
     }
 
-    /// Keeps a file that is already there, if its content proves to be right.
-    fn keep_existing(&self, entry: &Entry) -> io::Result<bool> {
-        let place = self.restorer.target.place(&entry.path)?;
-        place.discard_partial();
-        // One with another name may be outside the target too, where nothing must change.
-        let is_candidate = |inode: Inode<'_>| {
-            inode.status().is_ok_and(|there| {
-                there.kind == FileType::RegularFile
-                    && there.size == entry.size()
-                    && there.names == 1
-            })
-        };
-        if !is_candidate(place.inode()) {
-            return Ok(false);
+    fn write(&mut self, job: Job, name: Name<Arc<FirstName>>) {
+        let weight = job.entry.weight();
+        match name {
+            Name::Later(first) => self.batch.links.push((job, first)),
+            _ if job.entry.content().is_some() => self.batch.files.push(job),
+            _ => {
+                return self
+                    .restorer
+                    .conclude(&job, self.restorer.make_special(&job.entry));
+            }
         }
-        let file = open_to_read(place.folder(), place.name)?;
-        if !is_candidate(Inode::Open(file.as_fd())) || !self.restorer.has_content(&file, entry)? {
-            return Ok(false);
-        }
-        metadata::apply(Inode::Open(file.as_fd()), entry, &self.restorer.shortfalls)?;
-        Ok(true)
+        self.batch_bytes += weight;
     }
 }

@@ -1,4 +1,4 @@
-//! The part of a snapshot that `--include` and `--exclude` leave.
+//! The part of a snapshot that a folder, `--include` and `--exclude` leave.
 
 use crate::{
     listing::{Entries, Entry, Gap, Kind, Listing, path},
@@ -15,6 +15,17 @@ pub struct Filter {
     pub exclude: Patterns,
 }
 
+impl Filter {
+    /// Whether there are no patterns.
+    pub fn is_empty(&self) -> bool {
+        self.include.is_empty() && self.exclude.is_empty()
+    }
+
+    pub(super) fn includes(&self, path: &[u8]) -> bool {
+        self.include.is_empty() || self.include.matches(path)
+    }
+}
+
 pub(super) enum Selected {
     Wanted(Entry),
     /// A folder that is needed only if something in it is wanted.
@@ -22,8 +33,11 @@ pub(super) enum Selected {
 }
 
 /// Skips whole stretches of the listing that no pattern can reach.
+///
+/// The paths that it gives, and that patterns see, start below `folder`.
 pub(super) struct Selection<'a> {
     entries: Entries,
+    folder: &'a [u8],
     filter: &'a Filter,
     /// Sorted paths within which all that is included lies.
     roots: Vec<Vec<u8>>,
@@ -31,7 +45,7 @@ pub(super) struct Selection<'a> {
 }
 
 impl<'a> Selection<'a> {
-    pub fn new(listing: &Listing, filter: &'a Filter) -> Self {
+    pub fn new(listing: &Listing, folder: &'a [u8], filter: &'a Filter) -> Self {
         let mut roots = if filter.include.is_empty() {
             vec![Vec::new()]
         } else {
@@ -40,6 +54,7 @@ impl<'a> Selection<'a> {
         roots.sort_by(|a, b| path::compare(a, b));
         Self {
             entries: listing.entries(),
+            folder,
             filter,
             roots,
             from: Vec::new(),
@@ -47,7 +62,15 @@ impl<'a> Selection<'a> {
     }
 
     fn select(&mut self) -> Result<Option<Selected>, Gap> {
-        while let Some(entry) = self.entries.next_within(&self.from, &[])? {
+        while let Some(mut entry) = self
+            .entries
+            .next_within(&path::join(self.folder, &self.from), self.folder)?
+        {
+            if !self.folder.is_empty() {
+                entry.path = path::below(&entry.path, self.folder)
+                    .unwrap_or_default()
+                    .to_vec();
+            }
             let path = &entry.path[..];
             let is_reached =
                 |root: &Vec<u8>| path::is_within(path, root) || path::is_within(root, path);
@@ -66,7 +89,7 @@ impl<'a> Selection<'a> {
                 self.from = root[..end].to_vec();
             } else if !path.is_empty() && self.filter.exclude.matches(path) {
                 self.from = path::after(path);
-            } else if self.filter.include.is_empty() || self.filter.include.matches(path) {
+            } else if self.filter.includes(path) {
                 return Ok(Some(Selected::Wanted(entry)));
             } else if entry.kind == Kind::Folder {
                 return Ok(Some(Selected::OnTheWay(entry)));

@@ -6,6 +6,7 @@
 use std::{
     fs::File,
     io,
+    ops::Range,
     os::{fd::AsFd, unix::fs::FileExt},
     sync::{
         Arc,
@@ -13,18 +14,25 @@ use std::{
     },
 };
 
+use hashbrown::HashMap;
 use parking_lot::Mutex;
 use rustix::{
-    fs::{self, AtFlags, FallocateFlags, Mode, OFlags},
+    fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags},
     io::Errno,
 };
 use tenprint_protocol::failpoint;
 
-use super::{Restorer, metadata, plan::Job, target::Place};
+use super::{
+    Restorer, metadata,
+    plan::Job,
+    salvage::{Losses, disarmed},
+    target::Place,
+};
 use crate::{
-    Result, Sink,
-    disk::Inode,
+    Error, Recipe, Result, Sink,
+    disk::{Inode, open_to_read},
     listing::{Entry, FileContent},
+    sparse::DataReader,
 };
 
 /// Past this many, a partial file is opened again for each write.
@@ -37,6 +45,7 @@ pub(super) struct Files {
     restorer: Arc<Restorer>,
     jobs: Vec<(Job, Mutex<State>)>,
     open_files: AtomicUsize,
+    losses: Mutex<HashMap<usize, Losses>>,
 }
 
 enum State {
@@ -59,7 +68,41 @@ impl Files {
             restorer,
             jobs,
             open_files: 0.into(),
+            losses: Mutex::default(),
         }
+    }
+
+    /// Copies what the older files have, and returns what is left to download of each. This blocks.
+    pub fn take_from_older(&self) -> Vec<(Recipe, Vec<Range<u64>>)> {
+        let streams = self.jobs.iter().enumerate().map(|(stream, (job, _))| {
+            let Some(content) = job.entry.content() else {
+                return Default::default();
+            };
+            // If the older file fails, the store still has everything.
+            let lacking = (job.has_older && !self.is_stopped())
+                .then(|| self.copy_older(stream, content).ok());
+            let whole = || Vec::from_iter(Some(0..content.recipe.size()));
+            (
+                content.recipe.clone(),
+                lacking.flatten().unwrap_or_else(whole),
+            )
+        });
+        streams.collect()
+    }
+
+    fn copy_older(&self, stream: usize, content: &FileContent) -> io::Result<Vec<Range<u64>>> {
+        let place = self
+            .restorer
+            .target
+            .place(&self.jobs[stream].0.entry.path)?;
+        let older = open_to_read(place.folder(), place.name)?;
+        let status = Inode::Open(older.as_fd()).status()?;
+        if status.kind != FileType::RegularFile {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        let data = DataReader::new(&older, &content.holes, status.size);
+        let take = |offset, bytes: &[u8]| self.write(stream, offset, bytes);
+        (self.restorer.reader.take_from(&content.recipe, data, take)).map_err(io::Error::other)
     }
 
     /// Stops the restore if any file is unfinished, and removes the partial ones.
@@ -162,7 +205,35 @@ impl Files {
         drop(state);
         self.complete(&file, entry)?;
         failpoint::pause_blocking("restore-before-rename");
-        self.restorer.target.place(&entry.path)?.publish()
+        let place = self.restorer.target.place(&entry.path)?;
+        place.publish(place.name)
+    }
+
+    /// Gives what could be read a name of its own, and returns what to tell the user.
+    fn salvage(
+        &self,
+        entry: &Entry,
+        state: &Mutex<State>,
+        mut losses: Losses,
+    ) -> io::Result<String> {
+        let Some(content) = entry
+            .content()
+            .filter(|content| losses.bytes() < content.recipe.size())
+        else {
+            return Ok(format!("none of it can be read: {}", losses.cause));
+        };
+        let file = self.partial(entry, &mut state.lock())?;
+        file.set_len(content.size())?;
+        metadata::apply(
+            Inode::Open(file.as_fd()),
+            &disarmed(entry),
+            &self.restorer.shortfalls,
+        )?;
+        let place = self.restorer.target.place(&entry.path)?;
+        let name = place.salvaged_name();
+        place.publish(&name)?;
+        self.restorer.files_salvaged.fetch_add(1, Relaxed);
+        Ok(losses.describe(&content.holes, &name))
     }
 
     fn complete(&self, file: &File, entry: &Entry) -> io::Result<()> {
@@ -170,7 +241,7 @@ impl Files {
             file.set_len(content.size())?;
             self.restorer.progress.advance(0, content.holes.bytes());
         }
-        if self.restorer.verify {
+        if self.restorer.options.verify {
             failpoint::pause_blocking("restore-before-verify");
             if file.metadata()?.len() != entry.size() || !self.restorer.has_content(file, entry)? {
                 return Err(io::Error::other(
@@ -184,10 +255,8 @@ impl Files {
             &self.restorer.shortfalls,
         )?)
     }
-}
 
-impl Sink for Files {
-    fn write(&self, stream: usize, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    fn write_part(&self, stream: usize, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let (Job { entry, .. }, state) = &self.jobs[stream];
         let Some(FileContent { holes, .. }) = entry.content() else {
             return Ok(());
@@ -207,14 +276,49 @@ impl Sink for Files {
             .place(offset, bytes)
             .try_for_each(|(offset, part)| file.write_all_at(part, offset))
     }
+}
+
+impl Sink for Files {
+    fn write(&self, stream: usize, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let path = &self.jobs[stream].0.entry.path;
+        (self.write_part(stream, offset, bytes))
+            .inspect_err(|error| self.restorer.stop_if_it_repeats(path, error))
+    }
+
+    fn lose(&self, stream: usize, range: Range<u64>, cause: Error) -> Result<()> {
+        if !cause.is_damage() {
+            return Err(cause);
+        }
+        let mut losses = self.losses.lock();
+        losses
+            .entry(stream)
+            .or_insert_with(|| Losses::new(cause.clone()))
+            .add(range);
+        if self.restorer.options.salvage {
+            Ok(())
+        } else {
+            Err(cause)
+        }
+    }
 
     fn done(&self, stream: usize, outcome: Result<()>) {
         let (job, state) = &self.jobs[stream];
+        let losses = self.losses.lock().remove(&stream);
+        self.restorer
+            .files_damaged
+            .fetch_add(losses.is_some().into(), Relaxed);
         let outcome = outcome
             .map_err(io::Error::other)
-            .and_then(|()| self.finish(&job.entry, state));
+            .and_then(|()| match losses {
+                Some(losses) => Err(io::Error::other(self.salvage(&job.entry, state, losses)?)),
+                None => self.finish(&job.entry, state),
+            });
         self.close(&job.entry, &mut state.lock(), outcome.is_ok());
         self.restorer.conclude(job, outcome);
+    }
+
+    fn is_stopped(&self) -> bool {
+        self.restorer.progress.check_running().is_err()
     }
 }
 

@@ -34,6 +34,7 @@ fn no_listing_makes_a_restore_leave_its_target() {
             &target,
             RestoreOptions::default(),
             progress.clone(),
+            |_, _| {},
         );
         assert_eq!(
             runtime.block_on(restored).unwrap().restored.files,

@@ -8,7 +8,6 @@
 mod command;
 mod excludes;
 mod files;
-mod names;
 mod plan;
 mod reuse;
 mod saver;

@@ -11,13 +11,13 @@ use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags};
 
 use super::{
     Excludes, Sources,
-    names::Names,
     sources::{Base, Source, os_path},
 };
 use crate::{
     Error, Progress, Result,
     disk::{Inode, Status},
     listing::path,
+    names::Names,
 };
 
 /// Folders further up than this are closed, and opened again through `..`.

@@ -138,8 +138,11 @@ impl Fixture {
     fn scatter(&self, reader: &ChunkReader, recipes: &[Recipe]) -> Vec<Result<Vec<u8>>> {
         let empty = |recipe: &Recipe| (vec![0; recipe.size() as usize], None);
         let sink = Arc::new(Collector(Mutex::new(recipes.iter().map(empty).collect())));
+        let whole = |recipe: &Recipe| (recipe.clone(), Vec::from_iter(Some(0..recipe.size())));
+        let streams = recipes.iter().map(whole).collect();
         self.runtime
-            .block_on(reader.scatter(recipes.to_vec(), sink.clone()));
+            .block_on(reader.scatter(streams, sink.clone()))
+            .unwrap();
         let streams = std::mem::take(&mut *sink.0.lock());
         streams
             .into_iter()

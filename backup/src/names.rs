@@ -15,7 +15,7 @@ use rustix::fs::RawDir;
 const MEMORY_BYTES: usize = 32 << 20;
 
 #[derive(Default)]
-pub(super) struct Names {
+pub(crate) struct Names {
     bytes: Vec<u8>,
     /// Each name's start and end in `bytes`; once sorted, the least is last.
     spans: Vec<(u32, u32)>,
