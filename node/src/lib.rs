@@ -36,6 +36,8 @@ mod peer;
 mod planted;
 mod raft;
 mod range;
+#[cfg(test)]
+mod released;
 mod replica;
 mod server;
 

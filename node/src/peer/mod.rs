@@ -12,6 +12,8 @@ mod server;
 
 pub(crate) use directory::Directory;
 pub(crate) use messages::{Hello, Holding, Inventory, Member, Order, OrderDone, Peer, PeerClient};
+#[cfg(test)]
+pub(crate) use messages::{PeerRequest, PeerResponse};
 pub(crate) use network::Network;
 pub(crate) use orders::order;
 pub(crate) use peers::{Lane, Peers};
