@@ -32,6 +32,7 @@ pub struct ConfigFile {
     pub zone: Option<String>,
     #[serde(deserialize_with = "address")]
     pub http: Option<String>,
+    pub hold_version: Option<bool>,
     pub certs: Option<PathBuf>,
     pub insecure: Option<bool>,
     pub log_format: Option<LogFormat>,

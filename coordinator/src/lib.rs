@@ -18,10 +18,14 @@ mod planner;
 mod range_map;
 mod state;
 mod status;
+mod upgrade;
 
 pub use catalogue::Catalogue;
 pub use descriptor::{Descriptor, ReplicaId, Version};
-pub use observed::{NodeLoad, NodeObservation, Observed, RangeObservation, SILENT_AFTER_MS};
+pub use observed::{
+    Ailment, NodeLoad, NodeObservation, Observed, RangeObservation, SILENT_AFTER_MS, Vitals,
+};
 pub use planner::{Action, place, plan};
 pub use state::{ClusterState, Command, Move, NodeIdentity, NodeRecord, RangeRecord, Standing};
-pub use status::status;
+pub use status::{overview, status};
+pub use upgrade::due_version;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use tenprint_protocol::{Entry, NodeId, RangeId, admin::NodeState};
+use tenprint_protocol::{Entry, NodeId, RangeId, admin::NodeState, limits};
 
 use crate::{ClusterState, Standing};
 
@@ -19,6 +19,8 @@ pub struct Observed {
     pub ranges: BTreeMap<RangeId, RangeObservation>,
     /// Current members that have met a bad checksum, and have stopped.
     pub damaged: BTreeSet<(RangeId, NodeId)>,
+    /// Lacks the nodes that have not reported to this leader.
+    pub vitals: BTreeMap<NodeId, Vitals>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -40,6 +42,41 @@ pub struct NodeLoad {
     pub page_bytes_written: u64,
 }
 
+/// What a node reports about itself since wire version 2.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Vitals {
+    /// The newest cluster version that its program can run.
+    pub version: u16,
+    /// It has `--hold-version`.
+    pub holds_version: bool,
+    /// The format of its folder, which is the highest cluster version that it has met.
+    pub format: u16,
+    pub ailments: Vec<Ailment>,
+}
+
+impl Vitals {
+    /// Those of a node of the first version, which reports none.
+    pub const FIRST_VERSION: Self = Self {
+        version: limits::FIRST_VERSION,
+        holds_version: false,
+        format: limits::FIRST_VERSION,
+        ailments: Vec::new(),
+    };
+}
+
+/// Something that is wrong with a node, in its own words. `cluster status` shows it as a problem.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ailment {
+    /// A short name such as `damaged`. It is text, so that a node may know more kinds than its coordinator.
+    pub kind: String,
+    /// The one range that it concerns, if any.
+    pub range: Option<RangeId>,
+    /// What is wrong. It is shown after the names of the node and the range.
+    pub detail: String,
+    /// What is being done about it, or what the operator has to do.
+    pub remedy: String,
+}
+
 #[derive(Debug, Clone, Copy, Default)]
 pub struct RangeObservation {
     /// Reported lately, by a node that reaches a majority of the range.
@@ -56,6 +93,14 @@ impl RangeObservation {
 }
 
 impl Observed {
+    /// Whether the node reports, and is neither removed nor replaced.
+    pub fn answers(&self, state: &ClusterState, id: NodeId) -> bool {
+        matches!(
+            self.node_state(state, id),
+            NodeState::Up | NodeState::Draining
+        )
+    }
+
     /// `Up`, `Draining`, `Silent` or `Dead`. Removed and replaced nodes are dead.
     pub fn node_state(&self, state: &ClusterState, id: NodeId) -> NodeState {
         let silent_ms = self

@@ -4,16 +4,38 @@ use std::collections::BTreeMap;
 
 use tenprint_protocol::{
     NodeId, RangeId,
-    admin::{ClusterStatus, GroupStatus, MoveStatus, NodeState, NodeStatus, Problem, RangeStatus},
+    admin::{
+        ClusterStatus, GroupStatus, MoveStatus, NodeState, NodeStatus, Overview, Problem, Program,
+        RangeStatus,
+    },
 };
 
-use crate::{ClusterState, Observed, Standing, Version, plan};
+use crate::{Ailment, ClusterState, Observed, Standing, Version, plan};
+
+/// The [`status`], and the versions of the cluster and its nodes.
+pub fn overview(state: &ClusterState, observed: &Observed, leases: u64) -> Overview {
+    let program = |(id, _)| {
+        let vitals = observed.vitals.get(&id)?;
+        let program = Program {
+            version: vitals.version,
+            holds_version: Some(vitals.holds_version),
+        };
+        Some((id, program))
+    };
+    Overview {
+        status: status(state, observed, leases),
+        version: state.version,
+        programs: state.members().filter_map(program).collect(),
+    }
+}
 
 /// Describes the cluster, with what is unhealthy and what is being done about it.
 pub fn status(state: &ClusterState, observed: &Observed, leases: u64) -> ClusterStatus {
     let nodes = nodes(state, observed);
     let mut problems = range_problems(state, observed);
     problems.extend(nodes.iter().filter_map(|node| node_problem(state, node)));
+    let answering = nodes.iter().filter(|node| observed.answers(state, node.id));
+    problems.extend(answering.flat_map(|node| ailments(observed, node)));
     let at_rest = state.ranges.values().all(|record| {
         let range = &record.descriptor;
         leader(observed, range.id).is_some()
@@ -55,11 +77,7 @@ fn leader(observed: &Observed, range: RangeId) -> Option<NodeId> {
 
 fn nodes(state: &ClusterState, observed: &Observed) -> Vec<NodeStatus> {
     let mut nodes = BTreeMap::new();
-    for (&id, record) in state
-        .nodes
-        .iter()
-        .filter(|(_, node)| node.standing != Standing::Removed)
-    {
+    for (id, record) in state.members() {
         let load = observed
             .nodes
             .get(&id)
@@ -98,8 +116,6 @@ fn nodes(state: &ClusterState, observed: &Observed) -> Vec<NodeStatus> {
     {
         node.state = NodeState::Drained;
     }
-    // A replaced node that holds nothing is of no more interest: its address has a new owner.
-    nodes.retain(|id, node| node.replicas > 0 || state.nodes[id].standing != Standing::Replaced);
     nodes.into_values().collect()
 }
 
@@ -147,7 +163,7 @@ fn range_problems(state: &ClusterState, observed: &Observed) -> Vec<Problem> {
         ("too few replicas", "more are being added"),
     ];
     let node_state = |node| observed.node_state(state, node);
-    let answers = |node| matches!(node_state(node), NodeState::Up | NodeState::Draining);
+    let answers = |node| observed.answers(state, node);
     let usable = state
         .nodes
         .keys()
@@ -235,10 +251,34 @@ fn node_problem(state: &ClusterState, node: &NodeStatus) -> Option<Problem> {
     })
 }
 
+/// Each kind of the node's ailments once, in the words of the first, with the ranges that have it.
+fn ailments(observed: &Observed, node: &NodeStatus) -> Vec<Problem> {
+    let mut kinds: BTreeMap<&str, (&Ailment, Vec<RangeId>)> = BTreeMap::new();
+    let vitals = observed.vitals.get(&node.id);
+    for ailment in vitals.iter().flat_map(|vitals| &vitals.ailments) {
+        let (_, ranges) = kinds.entry(&ailment.kind).or_insert((ailment, Vec::new()));
+        ranges.extend(ailment.range);
+    }
+    let problem = |(ailment, ranges): (&Ailment, Vec<RangeId>)| {
+        let place = match ranges[..] {
+            [] => String::new(),
+            _ => format!(", {}", name_ranges(&ranges)),
+        };
+        Problem {
+            what: format!(
+                "node {} ({}){place}: {}",
+                node.id, node.address, ailment.detail
+            ),
+            remedy: ailment.remedy.clone(),
+        }
+    };
+    kinds.into_values().map(problem).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{NodeObservation, RangeObservation, state::tests::cluster};
+    use crate::{NodeObservation, RangeObservation, Vitals, state::tests::cluster};
 
     #[test]
     fn a_lost_majority_comes_before_the_silent_nodes() {
@@ -256,6 +296,31 @@ mod tests {
             .ranges
             .extend([(RangeId(0), led), (RangeId(1), led)]);
         assert!(status(&state, &observed, 0).healthy);
+
+        let ailment = |(kind, range): (&str, Option<u64>)| Ailment {
+            kind: kind.into(),
+            range: range.map(RangeId),
+            detail: format!("it is {kind}"),
+            remedy: "mend it".into(),
+        };
+        let ailments = [("odd", Some(1)), ("slow", None), ("odd", Some(7))]
+            .map(ailment)
+            .into();
+        observed.vitals.insert(
+            NodeId(2),
+            Vitals {
+                ailments,
+                ..Vitals::FIRST_VERSION
+            },
+        );
+        let problems = status(&state, &observed, 0).problems;
+        assert_eq!(
+            Vec::from_iter(problems.iter().map(|problem| &problem.what)),
+            [
+                "node 2 (n2), ranges 1, 7: it is odd",
+                "node 2 (n2): it is slow"
+            ]
+        );
 
         observed.nodes.retain(|node, _| ![2, 3].contains(&node.0));
         let report = status(&state, &observed, 0);

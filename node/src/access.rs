@@ -4,8 +4,7 @@
 //! added later is closed to them until someone decides otherwise.
 
 use tenprint_protocol::{
-    Change, IndexRequest, IndexResponse, Refusal, admin::AdminRequest, certificates::Role,
-    transport::Service,
+    Change, IndexRequest, IndexResponse, Refusal, certificates::Role, transport::Service,
 };
 
 /// Refuses a service that this role may not use at all.
@@ -33,10 +32,8 @@ pub(crate) fn denial(request: &IndexRequest, role: Role) -> Option<IndexResponse
         | IndexRequest::Query { .. }
         | IndexRequest::Scan { .. }
         | IndexRequest::Claim { .. }
-        | IndexRequest::HoldClaims { .. }
-        | IndexRequest::Admin {
-            request: AdminRequest::Status,
-        } => return None,
+        | IndexRequest::HoldClaims { .. } => return None,
+        IndexRequest::Admin { request } if request.only_looks() => return None,
         IndexRequest::Write { write, .. } if matches!(write.change, Change::Insert(_)) => {
             return None;
         }

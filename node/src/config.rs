@@ -34,6 +34,8 @@ pub struct NodeConfig {
     pub security: Security,
     /// `HOST:PORT` for the status page, metrics and health checks, in plain HTTP.
     pub http: Option<String>,
+    /// Keeps the cluster version from rising, so that nodes can go back to the release before.
+    pub hold_version: bool,
 }
 
 impl NodeConfig {
@@ -48,6 +50,7 @@ impl NodeConfig {
             zone: None,
             security: Security::Loopback,
             http: None,
+            hold_version: false,
         }
     }
 

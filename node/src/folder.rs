@@ -5,14 +5,19 @@ use std::{
     io::{self, Write},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
+    sync::atomic::{AtomicU16, Ordering::SeqCst},
 };
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tenprint_protocol::{RangeId, printable};
+use tenprint_protocol::{
+    RangeId,
+    limits::{FIRST_VERSION, WIRE_VERSION},
+    printable,
+};
 
 use crate::NodeError;
 
-const FORMAT_VERSION: u32 = 1;
 const FORMAT_PREFIX: &str = "tenprint node data, format ";
 const HOLDER_PREFIX: &str = "process ";
 
@@ -31,6 +36,9 @@ impl FolderId {
 pub(crate) struct DataFolder {
     root: PathBuf,
     lock: File,
+    format: AtomicU16,
+    /// Held while the file `format` is written.
+    raising: Mutex<()>,
 }
 
 impl DataFolder {
@@ -68,6 +76,8 @@ impl DataFolder {
         let folder = Self {
             root: root.into(),
             lock,
+            format: FIRST_VERSION.into(),
+            raising: Mutex::default(),
         };
         folder.refuse_foreign_files().map_err(failed)?;
         // The name is a courtesy, which a full disk must not turn into a failure.
@@ -110,16 +120,19 @@ impl DataFolder {
     fn check_format(&self) -> io::Result<()> {
         let path = self.root.join("format");
         let text = match fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return self.lay_out(&path),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return self.lay_out(),
             read => String::from_utf8_lossy(&read?).into_owned(),
         };
         match text
             .strip_prefix(FORMAT_PREFIX)
-            .and_then(|rest| rest.trim().parse::<u32>().ok())
+            .and_then(|rest| rest.trim().parse::<u16>().ok())
         {
-            Some(FORMAT_VERSION) => fs::create_dir_all(self.replicas()),
+            Some(version @ FIRST_VERSION..=WIRE_VERSION) => {
+                self.format.store(version, SeqCst);
+                fs::create_dir_all(self.replicas())
+            }
             Some(version) => Err(io::Error::other(format!(
-                "it has format {version}, and this version of Tenprint reads format {FORMAT_VERSION}; upgrade Tenprint"
+                "it has format {version}, and this version of Tenprint reads up to format {WIRE_VERSION}; upgrade Tenprint"
             ))),
             None => Err(io::Error::other(
                 "its file `format` is not Tenprint's, or is damaged",
@@ -127,15 +140,34 @@ impl DataFolder {
         }
     }
 
-    fn lay_out(&self, format: &Path) -> io::Result<()> {
+    fn lay_out(&self) -> io::Result<()> {
         fs::create_dir_all(self.replicas())?;
         fs::create_dir_all(self.logs())?;
-        let draft = format.with_extension("new");
-        fs::write(&draft, format!("{FORMAT_PREFIX}{FORMAT_VERSION}\n"))?;
+        self.write_format(FIRST_VERSION)?;
+        sync(&self.root.join(".."))
+    }
+
+    fn write_format(&self, version: u16) -> io::Result<()> {
+        let (draft, format) = (self.root.join("format.new"), self.root.join("format"));
+        fs::write(&draft, format!("{FORMAT_PREFIX}{version}\n"))?;
         sync(&draft)?;
         fs::rename(&draft, format)?;
-        sync(&self.root)?;
-        sync(&self.root.join(".."))
+        sync(&self.root)
+    }
+
+    /// The highest cluster version that the node has met. It may store that version's records.
+    pub fn format(&self) -> u16 {
+        self.format.load(SeqCst)
+    }
+
+    /// Makes earlier releases refuse the folder, durably. Blocks.
+    pub fn raise_format(&self, version: u16) -> io::Result<()> {
+        let _alone = self.raising.lock();
+        if version > self.format() {
+            self.write_format(version)?;
+            self.format.store(version, SeqCst);
+        }
+        Ok(())
     }
 
     /// Lets another process in, however long this value lives on.
@@ -235,9 +267,15 @@ mod tests {
             refusal.contains(&format!("in use by process {}", std::process::id())),
             "{refusal}"
         );
+        assert_eq!(held.format(), FIRST_VERSION);
+        held.raise_format(WIRE_VERSION).unwrap();
+        held.raise_format(FIRST_VERSION).unwrap();
         held.unlock();
-        fs::write(root.path().join("format"), format!("{FORMAT_PREFIX}2\n")).unwrap();
+        let again = DataFolder::open(root.path()).unwrap();
+        assert_eq!(again.format(), WIRE_VERSION);
+        again.unlock();
+        fs::write(root.path().join("format"), format!("{FORMAT_PREFIX}9\n")).unwrap();
         let refusal = DataFolder::open(root.path()).unwrap_err().to_string();
-        assert!(refusal.contains("it has format 2"), "{refusal}");
+        assert!(refusal.contains("it has format 9"), "{refusal}");
     }
 }

@@ -2,11 +2,9 @@
 
 use std::{io, sync::Arc, time::Duration};
 
-use tarpc::{RequestName, server::Serve};
+use tarpc::{RequestName, ServerError, server::Serve};
 use tenprint_protocol::{
-    Entry, Index, IndexRequest,
-    admin::AdminRequest,
-    limits,
+    Entry, Index, IndexRequest, limits,
     transport::{self, Budget, Caller, Connection, Incoming, Listener, Service, TransportError},
 };
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -85,11 +83,14 @@ pub(crate) async fn accept(host: Arc<Host>, mut listener: Listener) {
 async fn welcome(host: Arc<Host>, incoming: Incoming, place: Place) {
     let origin = incoming.origin().map(tracing::field::display);
     let mut _inside = None;
-    let admit = |service, role| {
+    let admit = |service, role, version| {
         access::check_service(service, role)?;
         _inside = Some(match service {
             Service::Index => host.gate.clients.enter()?,
-            Service::Peer => host.gate.peers.enter()?,
+            Service::Peer => {
+                host.peers.check_version(version)?;
+                host.gate.peers.enter()?
+            }
         });
         Ok(())
     };
@@ -105,7 +106,7 @@ async fn welcome(host: Arc<Host>, incoming: Incoming, place: Place) {
     let serve = async {
         match service {
             Service::Index => serve_client(&host, &caller, connection).await,
-            Service::Peer => serve_peer(&host, connection).await,
+            Service::Peer => serve_peer(&host, caller.version, connection).await,
         }
     };
     tokio::select! {
@@ -139,8 +140,19 @@ async fn serve_client(host: &Arc<Host>, caller: &Caller, connection: Connection)
     transport::serve(connection, &host.gate.clients.budget, answer_bytes, handle).await
 }
 
-async fn serve_peer(host: &Arc<Host>, connection: Connection) -> io::Result<()> {
-    let handle = |context, request| PeerServer(host.clone()).serve().serve(context, request);
+async fn serve_peer(host: &Arc<Host>, version: u16, connection: Connection) -> io::Result<()> {
+    let handle = |context, request| {
+        let host = host.clone();
+        async move {
+            // The cluster version may have risen since the handshake.
+            let outdated = |reason| ServerError::new(io::ErrorKind::Unsupported, reason);
+            host.peers.check_version(version).map_err(outdated)?;
+            PeerServer(host, version)
+                .serve()
+                .serve(context, request)
+                .await
+        }
+    };
     transport::serve(connection, &host.gate.peers.budget, |_| 0, handle).await
 }
 
@@ -150,10 +162,8 @@ fn answer_bytes(request: &IndexRequest) -> usize {
         IndexRequest::Scan { limit, .. } => {
             (*limit as usize).min(limits::BATCH_KEYS) * size_of::<Entry>()
         }
-        IndexRequest::Routes { .. }
-        | IndexRequest::Admin {
-            request: AdminRequest::Status,
-        } => LISTING_BYTES,
+        IndexRequest::Routes { .. } => LISTING_BYTES,
+        IndexRequest::Admin { request } if request.only_looks() => LISTING_BYTES,
         _ => 0,
     }
 }

@@ -21,6 +21,7 @@
 //! Other programs use `tenprint-client`.
 
 mod access;
+mod ailments;
 mod config;
 mod control;
 mod disk;

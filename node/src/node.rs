@@ -13,7 +13,7 @@ use tokio::sync::{Mutex, mpsc};
 
 use crate::{
     NodeConfig, NodeError,
-    control::{self, Joining},
+    control::{self, Hold, Joining},
     error::blocking,
     folder::DataFolder,
     gate,
@@ -94,14 +94,15 @@ impl Node {
         let memory_bytes = config.memory_bytes;
         let opened = blocking(move || Registry::open(folder, memory_bytes)).await;
         let registry = Arc::new(opened.map_err(|cause| folder_error(&config.data, cause))?);
-        let resumed = Joining::resume(&registry, address, config.zone, config.join).await;
+        let hold = Hold::new(config.hold_version, is_embedded);
+        let resumed = Joining::resume(&registry, address, config.zone, config.join, hold).await;
         let (joining, identity, directory) =
             resumed.map_err(|cause| folder_error(&config.data, cause))?;
         let (failure, failures) = mpsc::channel(1);
         let host = Host::new(
             identity,
-            registry,
-            Peers::new(dialer.clone(), directory),
+            registry.clone(),
+            Peers::new(dialer.clone(), directory, registry.folder.clone()),
             joining,
             memory_bytes,
             failure,

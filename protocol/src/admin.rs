@@ -2,8 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-pub use crate::settings::{Setting, Settings};
-use crate::{ClusterId, Epoch, Fingerprint, NodeId, RangeId};
+use crate::{ClusterId, Epoch, Fingerprint, NodeId, RangeId, limits};
+pub use crate::{
+    overview::{Overview, Program},
+    settings::{Setting, Settings},
+};
 
 /// A request to the coordinator. Each but `Split` is safe to repeat.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,6 +35,31 @@ pub enum AdminRequest {
     /// Finds the ranges that have lost their majority and, if `confirmed`, restarts
     /// them from what survives. Needs no coordinator. Answered by [`AdminReply::Recovery`].
     Recover { confirmed: bool },
+    /// The status, and what later versions add to it. Answered by [`AdminReply::Overview`].
+    Overview,
+}
+
+impl AdminRequest {
+    /// The first wire version that has the request.
+    pub fn since(&self) -> u16 {
+        match self {
+            Self::Init(_)
+            | Self::Set(_)
+            | Self::Status
+            | Self::Split(_)
+            | Self::Move { .. }
+            | Self::Drain(_)
+            | Self::Remove(_)
+            | Self::Verify(_)
+            | Self::Recover { .. } => limits::FIRST_VERSION,
+            Self::Overview => 2,
+        }
+    }
+
+    /// Whether it only looks, so that any client may ask it.
+    pub fn only_looks(&self) -> bool {
+        matches!(self, Self::Status | Self::Overview)
+    }
 }
 
 /// The answer to an [`AdminRequest`].
@@ -42,6 +70,7 @@ pub enum AdminReply {
     Split(SplitOutcome),
     Verified(Vec<ReplicaDigest>),
     Recovery(Vec<LostRange>),
+    Overview(Box<Overview>),
 }
 
 /// The cluster as the coordinator's leader sees it.

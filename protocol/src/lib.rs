@@ -5,8 +5,8 @@
 //! sorted [`Batch`]es to the leaders of those ranges over the [`Index`] service.
 //!
 //! Messages are bincode, so the order of fields, variants and methods is the
-//! wire format. Methods and variants may be appended. Any other change, even a
-//! new field, takes a new wire version, which a caller tries before the old one.
+//! wire format. A released message never changes. Methods and variants are
+//! appended under a new wire version, and sent only over a connection that has it.
 //! What nodes say among themselves is private to `tenprint-node`.
 //!
 //! The wire format is stable. Of the Rust interface, only what `tenprint-client`
@@ -22,6 +22,7 @@ pub mod failpoint;
 mod fingerprint;
 mod ids;
 pub mod limits;
+mod overview;
 mod refusal;
 mod route;
 mod service;

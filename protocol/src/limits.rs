@@ -3,7 +3,13 @@
 use std::time::Duration;
 
 /// The newest wire version that this build speaks.
-pub const WIRE_VERSION: u16 = 1;
+///
+/// It is also the newest cluster version that it runs, and the newest format of a
+/// node's folder that it reads: a release that changes one raises all three.
+pub const WIRE_VERSION: u16 = 2;
+
+/// The version of Tenprint 0.1.0, at which every cluster and every node's folder begins.
+pub const FIRST_VERSION: u16 = 1;
 
 /// The largest message, in bytes.
 pub const FRAME_BYTES: usize = 16 << 20;

@@ -41,6 +41,11 @@ pub enum Refusal {
     /// The write may have been applied earlier, but its outcome is no longer remembered.
     #[error("the write may have been applied, but its outcome is no longer known")]
     OutcomeForgotten,
+    /// A node on the request's way is too old for it. Only a request of wire
+    /// version 2 or later is refused so, since an older caller could not read this.
+    #[error("the node at {0} runs an older Tenprint, which cannot do this; upgrade it first")]
+    #[doc(hidden)]
+    Outdated(String),
 }
 
 impl Refusal {

@@ -60,6 +60,19 @@ pub struct Args {
     #[arg(long, env = "TENPRINT_HTTP", value_name = "HOST:PORT", value_parser = parse_address)]
     http: Option<String>,
 
+    /// Keep the cluster version from rising, so that nodes can go back to the release before
+    #[arg(
+        long,
+        env = "TENPRINT_HOLD_VERSION",
+        num_args = 0..=1,
+        require_equals = true,
+        default_missing_value = "true",
+        value_name = "BOOL",
+        hide_possible_values = true,
+        value_parser = clap::builder::BoolishValueParser::new()
+    )]
+    hold_version: Option<bool>,
+
     /// A TOML file, for what neither flags nor the environment give
     #[arg(long, env = "TENPRINT_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
@@ -80,6 +93,7 @@ impl Args {
         fill(&mut self.memory, file.memory);
         fill(&mut self.zone, file.zone);
         fill(&mut self.http, file.http);
+        fill(&mut self.hold_version, file.hold_version);
         fill(&mut flags.certs, file.certs);
         fill(&mut flags.insecure, file.insecure);
         fill(&mut flags.log_format, file.log_format);
@@ -99,6 +113,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     config.memory_bytes = args.memory.unwrap_or(config.memory_bytes);
     config.zone = args.zone;
     config.http = args.http;
+    config.hold_version = args.hold_version.unwrap_or(false);
     config.security = context.flags.security()?;
     // The data folder may have been made beforehand, and be open to others.
     umask(Mode::RWXG | Mode::RWXO);

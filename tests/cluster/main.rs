@@ -9,6 +9,7 @@ mod identity;
 mod index;
 mod operations;
 mod setup;
+mod versions;
 
 use tenprint_protocol::Entry;
 use tenprint_testkit::{Sandbox, TestCluster, data};

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tarpc::context::Context;
 use tenprint_protocol::{
     IndexClient, Refusal, SpaceRoutes,
-    admin::{AdminReply, AdminRequest},
+    admin::{AdminReply, AdminRequest, Overview},
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
     check_name, limits, printable,
     transport::Dialer,
@@ -137,9 +137,11 @@ impl Cluster {
         request: CatalogueRequest,
     ) -> Result<Result<CatalogueReply, CatalogueError>, IndexError> {
         let request = &request;
-        self.ask_any(Manner::Change, |client, context| async move {
-            client.catalogue(context, request.clone()).await
-        })
+        self.ask_any(
+            Manner::Change,
+            limits::FIRST_VERSION,
+            |client, context| async move { client.catalogue(context, request.clone()).await },
+        )
         .await
     }
 
@@ -147,22 +149,38 @@ impl Cluster {
     #[doc(hidden)]
     pub async fn admin(&self, request: AdminRequest) -> Result<AdminReply, IndexError> {
         let manner = match request {
-            AdminRequest::Status => Manner::Read,
+            _ if request.only_looks() => Manner::Read,
             AdminRequest::Split(_) => Manner::Once,
             AdminRequest::Verify(_) | AdminRequest::Recover { .. } => Manner::SlowChange,
             _ => Manner::Change,
         };
         let request = &request;
-        self.ask_any(manner, |client, context| async move {
+        self.ask_any(manner, request.since(), |client, context| async move {
             client.admin(context, request.clone()).await
         })
         .await
     }
 
+    /// The cluster's status and versions, from nodes of any version.
+    #[doc(hidden)]
+    pub async fn overview(&self) -> Result<Overview, IndexError> {
+        let reply = match self.admin(AdminRequest::Overview).await {
+            Err(error) if error.is_outdated() => self.admin(AdminRequest::Status).await,
+            reply => reply,
+        };
+        match reply? {
+            AdminReply::Overview(overview) => Ok(*overview),
+            AdminReply::Status(status) => {
+                Ok(Overview::of_first_version(*status, &self.shared.dialer).await)
+            }
+            _ => Err(IndexError::malformed()),
+        }
+    }
+
     pub(super) async fn routes(&self, name: &str, create: bool) -> Result<SpaceRoutes, IndexError> {
         check_name("space", name)?;
         let found = self
-            .ask_any(Manner::Read, |client, context| async move {
+            .ask_any(Manner::Read, limits::FIRST_VERSION, |client, context| async move {
                 client.routes(context, name.to_owned(), create).await
             })
             .await?;
@@ -201,10 +219,12 @@ impl Cluster {
             .collect()
     }
 
-    /// Tries the nodes in turn, beginning with the last that answered.
+    /// Tries the nodes in turn, beginning with the last that answered. Those that
+    /// do not speak wire version `since` are not sent the request.
     async fn ask_any<T, F: Reply<T>>(
         &self,
         manner: Manner,
+        since: u16,
         call: impl Fn(IndexClient, Context) -> F,
     ) -> Result<T, IndexError> {
         let mut patience = Patience::new(self.patience, limits::REQUEST_TIME);
@@ -231,7 +251,19 @@ impl Cluster {
             } else {
                 BRIEF_TIME
             };
-            let fault = match peer.attempt(time, watch, &call).await {
+            let call_if_known = |client, context, version| {
+                let (reply, address) = (
+                    (version >= since).then(|| call(client, context)),
+                    peer.address(),
+                );
+                async move {
+                    match reply {
+                        Some(reply) => reply.await,
+                        None => Ok(Err(Refusal::Outdated(address.to_owned()))),
+                    }
+                }
+            };
+            let fault = match peer.attempt(time, watch, call_if_known).await {
                 Ok(answer) => {
                     self.shared.turn.store(turn, Relaxed);
                     self.shared.has_answered.store(true, Relaxed);
@@ -246,7 +278,7 @@ impl Cluster {
                 _ => turn += 1,
             }
             if let Err(error) = patience.retry(peer.address(), fault.to_string()).await {
-                break error;
+                break round.outdated.map_or(error, Into::into);
             }
             if patience.spent() > WARN_AFTER && !std::mem::replace(&mut has_warned, true) {
                 let fault = format!("{}: {fault}", peer.address());
@@ -262,10 +294,14 @@ impl Cluster {
         Err(error.with_unknown_outcome(unknown))
     }
 
-    /// Spares a new client the wait when every node has shown that waiting will not help.
+    /// Spares the wait when every node has shown that waiting will not help.
     fn hopeless(&self, round: &Round, patience: &mut Patience) -> Option<IndexError> {
         let nodes = self.shared.peers.lock().in_order.len();
-        if self.shared.has_answered.load(Relaxed) || round.tried.len() < nodes {
+        if round.tried.len() < nodes {
+            None
+        } else if let Some(outdated) = &round.outdated {
+            Some(outdated.clone().into())
+        } else if self.shared.has_answered.load(Relaxed) {
             None
         } else if round.rejected.len() == nodes {
             Some(patience.give_up())
@@ -286,9 +322,9 @@ impl fmt::Debug for Cluster {
 }
 
 /// Whether no other node would say otherwise. A node that is not initialised may
-/// be a new one that has yet to join.
+/// be a new one that has yet to join, and one that is outdated may have upgraded peers.
 pub(super) fn is_final(refusal: &Refusal) -> bool {
-    !refusal.is_passing() && *refusal != Refusal::NotInitialised
+    !refusal.is_passing() && !matches!(refusal, Refusal::NotInitialised | Refusal::Outdated(_))
 }
 
 /// What the nodes have said to one request.
@@ -298,6 +334,7 @@ struct Round {
     rejected: BTreeSet<String>,
     uninitialised: bool,
     initialised: bool,
+    outdated: Option<Refusal>,
 }
 
 impl Round {
@@ -305,6 +342,7 @@ impl Round {
         self.tried.insert(address.to_owned());
         match fault {
             Fault::Refused(Refusal::NotInitialised) => self.uninitialised = true,
+            Fault::Refused(refusal @ Refusal::Outdated(_)) => self.outdated = Some(refusal.clone()),
             Fault::Refused(_) => self.initialised = true,
             _ if fault.is_rejection() => self.rejected.extend([address.to_owned()]),
             _ => {}

@@ -33,6 +33,12 @@ impl IndexError {
         }
     }
 
+    /// Whether the nodes are too old for the request, which then changed nothing.
+    #[doc(hidden)]
+    pub fn is_outdated(&self) -> bool {
+        matches!(self.refusal(), Some(Refusal::Outdated(_)))
+    }
+
     /// Whether some or all of a failed write may have taken effect, or still may.
     /// If not, it changed nothing.
     pub fn outcome_unknown(&self) -> bool {

@@ -145,7 +145,7 @@ impl Leaders {
             };
             // Counted beforehand, because another part's failure drops this future.
             let mut sent = false;
-            let call = |client, context| {
+            let call = |client, context, _| {
                 sent = effects
                     .map(|effects| effects.0.fetch_add(1, Relaxed))
                     .is_some();

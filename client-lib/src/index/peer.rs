@@ -106,17 +106,17 @@ impl Peer {
         self.probes.address()
     }
 
-    /// Makes one call, for at most `time`.
+    /// Makes one call, for at most `time`. `call` is given the connection's wire version.
     pub async fn attempt<T, F: Reply<T>>(
         &self,
         time: Duration,
         watch: Watch<'_>,
-        call: impl FnOnce(IndexClient, Context) -> F,
+        call: impl FnOnce(IndexClient, Context, u16) -> F,
     ) -> Result<T, Fault> {
         let calls = self.calls.lock().clone();
         tokio::select! {
             biased;
-            answer = calls.call(time, call) => answer.map_err(Fault::Call)?.map_err(Fault::Refused),
+            answer = calls.call_versioned(time, call) => answer.map_err(Fault::Call)?.map_err(Fault::Refused),
             fault = self.watch(watch) => {
                 // The connection may be dead without a word.
                 let mut current = self.calls.lock();

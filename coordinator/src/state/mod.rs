@@ -22,6 +22,8 @@ const IDS_SKIPPED_BY_RECOVERY: u64 = 10_000;
 /// - `ranges` has the coordinator's own group under [`RangeId::COORDINATOR`], in space 0.
 /// - A space's ranges tile it, except just after a recovery.
 /// - Removed nodes stay, so that they are refused when they come back.
+/// - `cluster verify` hashes the JSON. So a field that a later version adds is left out
+///   while it has its default, and only that version's commands change it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct ClusterState {
     pub id: ClusterId,
@@ -34,6 +36,17 @@ pub struct ClusterState {
     next_node: u64,
     next_space: u64,
     next_range: u64,
+    /// The cluster version. It never falls.
+    #[serde(default = "first_version", skip_serializing_if = "is_first_version")]
+    pub version: u16,
+}
+
+fn first_version() -> u16 {
+    limits::FIRST_VERSION
+}
+
+fn is_first_version(version: &u16) -> bool {
+    *version == limits::FIRST_VERSION
 }
 
 /// How a node introduces itself.
@@ -95,6 +108,8 @@ pub struct Move {
 }
 
 /// An entry of the coordinator's log. Each is safe to repeat. Stored as bincode: only append.
+///
+/// How a released command applies is frozen, since nodes of two releases must agree on it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Command {
     /// Admits a node, or notes its new address or zone.
@@ -125,6 +140,28 @@ pub enum Command {
         lost: Vec<NodeId>,
         empty: Vec<(RangeId, ReplicaId)>,
     },
+    /// Raises the cluster version.
+    Raise(u16),
+}
+
+impl Command {
+    /// The first cluster version whose nodes can read the command.
+    pub fn since(&self) -> u16 {
+        match self {
+            Self::Join(_)
+            | Self::Set(_)
+            | Self::CreateSpace { .. }
+            | Self::Describe(_)
+            | Self::PrepareSplit(_)
+            | Self::StartMove { .. }
+            | Self::CancelMove(_)
+            | Self::FinishMove(_)
+            | Self::Drain(_)
+            | Self::Remove(_)
+            | Self::Recover { .. } => limits::FIRST_VERSION,
+            Self::Raise(version) => *version,
+        }
+    }
 }
 
 impl ClusterState {
@@ -156,6 +193,7 @@ impl ClusterState {
             next_node: 2,
             next_space: 1,
             next_range: 1,
+            version: limits::FIRST_VERSION,
         }
     }
 
@@ -180,6 +218,7 @@ impl ClusterState {
             Command::Drain(node) => self.set_standing(node, Standing::Draining)?,
             Command::Remove(node) => self.set_standing(node, Standing::Removed)?,
             Command::Recover { lost, empty } => self.recover(&lost, &empty),
+            Command::Raise(version) => self.version = self.version.max(version),
         }
         Ok(())
     }

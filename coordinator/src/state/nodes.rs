@@ -5,6 +5,25 @@ use tenprint_protocol::{NodeId, Refusal};
 use super::{ClusterState, NodeIdentity, NodeRecord, Standing, take};
 
 impl ClusterState {
+    /// The nodes that may still take part: all but the removed, and the replaced that hold nothing.
+    pub fn members(&self) -> impl Iterator<Item = (NodeId, &NodeRecord)> {
+        let nodes = self.nodes.iter().map(|(&id, node)| (id, node));
+        nodes.filter(|&(id, node)| match node.standing {
+            Standing::Active | Standing::Draining => true,
+            Standing::Replaced => self.replicas_on(id) > 0,
+            Standing::Removed => false,
+        })
+    }
+
+    /// How many ranges have the node as a voter or a learner.
+    pub fn replicas_on(&self, node: NodeId) -> usize {
+        let members = self
+            .ranges
+            .values()
+            .flat_map(|record| record.descriptor.members());
+        members.filter(|member| member.node == node).count()
+    }
+
     pub(super) fn join(&mut self, identity: NodeIdentity) {
         if let Some(node) = self
             .nodes

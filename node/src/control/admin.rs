@@ -1,10 +1,10 @@
 //! Operators' requests, at the coordinator's leader.
 
 use futures::future::join_all;
-use tenprint_coordinator::{Command, status};
+use tenprint_coordinator::{Command, overview};
 use tenprint_protocol::{
     NodeId, RangeId, Refusal,
-    admin::{AdminReply, AdminRequest, NodeState, ReplicaDigest},
+    admin::{AdminReply, AdminRequest, NodeState, Overview, ReplicaDigest},
     limits,
 };
 
@@ -17,7 +17,8 @@ use crate::{
 
 pub(super) async fn answer(office: &Office, request: AdminRequest) -> Result<AdminReply, Refusal> {
     let command = match request {
-        AdminRequest::Status => return report_status(office).await,
+        AdminRequest::Status => return Ok(AdminReply::Status(survey(office).await?.status.into())),
+        AdminRequest::Overview => return Ok(AdminReply::Overview(survey(office).await?.into())),
         AdminRequest::Split(range) => return office.split(range).await.map(AdminReply::Split),
         AdminRequest::Verify(range) => {
             return verify(office, range).await.map(AdminReply::Verified);
@@ -47,7 +48,7 @@ pub(super) async fn answer(office: &Office, request: AdminRequest) -> Result<Adm
     office.commit(command).await.map(|_| AdminReply::Done)
 }
 
-async fn report_status(office: &Office) -> Result<AdminReply, Refusal> {
+async fn survey(office: &Office) -> Result<Overview, Refusal> {
     office.replica.confirm_leadership().await?;
     let state = office.state()?;
     if !office.soon(|| office.has_heard_enough(&state)).await {
@@ -57,9 +58,7 @@ async fn report_status(office: &Office) -> Result<AdminReply, Refusal> {
     }
     let (state, machine) = (office.state()?, office.replica.machine.clone());
     let observed = office.observed(&state);
-    Ok(AdminReply::Status(
-        blocking(move || status(&state, &observed, machine.open_leases(now_ms())).into()).await,
-    ))
+    Ok(blocking(move || overview(&state, &observed, machine.open_leases(now_ms()))).await)
 }
 
 /// A node that still serves replicas has to be drained first. One that is gone cannot be.

@@ -13,7 +13,7 @@ use tenprint_protocol::{
 };
 use tokio::task::JoinHandle;
 
-use super::{leader::Office, messages::mismatch, report::REPORT_EVERY};
+use super::{chores::do_chores, leader::Office, messages::mismatch, report::REPORT_EVERY};
 use crate::{
     error::{blocking, unavailable},
     host::Host,
@@ -81,6 +81,7 @@ impl Jobs {
 
 /// Runs the cluster whenever this node leads the coordinator. Never returns.
 pub(crate) async fn lead(host: Arc<Host>) {
+    host.spawn(do_chores);
     let mut jobs = Jobs::default();
     loop {
         let _ = tokio::time::timeout(REPORT_EVERY, host.leader.wake.notified()).await;

@@ -9,7 +9,7 @@ use std::{
 use parking_lot::Mutex;
 use tenprint_protocol::{
     RangeId, Refusal, SpaceRoutes,
-    admin::{AdminReply, AdminRequest},
+    admin::{AdminReply, AdminRequest, Overview},
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
     check_name, limits,
 };
@@ -51,16 +51,21 @@ async fn ask_at(
     request: Request,
 ) -> Result<Response, Refusal> {
     if address == host.identity.address {
-        return tokio::time::timeout(time, leader::answer(host, request))
+        // Boxed, or an embedded node's callers nest deeper than the compiler allows by default.
+        let answer = Box::pin(leader::answer(host, limits::WIRE_VERSION, request));
+        return tokio::time::timeout(time, answer)
             .await
             .map_err(|_| unavailable("no answer in time"))?;
     }
     let cluster = host.peers.me().ok().map(|me| me.cluster);
-    let call = |client: crate::peer::PeerClient, context| async move {
-        client.coordinate(context, cluster, request).await
+    let call = |client: crate::peer::PeerClient, context, version| async move {
+        match request.for_version(version) {
+            Some(request) => client.coordinate(context, cluster, request).await,
+            None => Ok(Err(Refusal::Outdated(address.into()))),
+        }
     };
     host.peers
-        .call_address(address, Lane::Control, time, call)
+        .call_versioned(address, Lane::Control, time, call)
         .await?
 }
 
@@ -164,9 +169,29 @@ pub(crate) async fn admin(host: &Arc<Host>, request: AdminRequest) -> Result<Adm
         AdminRequest::Recover { confirmed } => recover::recover(host, confirmed)
             .await
             .map(AdminReply::Recovery),
-        request => match ask(host, Request::Admin(request)).await? {
-            Response::Admin(reply) => Ok(reply),
-            _ => Err(mismatch()),
-        },
+        AdminRequest::Overview => Ok(AdminReply::Overview(overview(host).await?.into())),
+        request => ask_admin(host, request).await,
+    }
+}
+
+async fn ask_admin(host: &Arc<Host>, request: AdminRequest) -> Result<AdminReply, Refusal> {
+    match ask(host, Request::Admin(request)).await? {
+        Response::Admin(reply) => Ok(reply),
+        _ => Err(mismatch()),
+    }
+}
+
+/// The cluster's status and versions, from a leader of any version.
+pub(crate) async fn overview(host: &Arc<Host>) -> Result<Overview, Refusal> {
+    let reply = match ask_admin(host, AdminRequest::Overview).await {
+        Err(Refusal::Outdated(_)) => ask_admin(host, AdminRequest::Status).await,
+        reply => reply,
+    };
+    match reply? {
+        AdminReply::Overview(overview) => Ok(*overview),
+        AdminReply::Status(status) => {
+            Ok(Overview::of_first_version(*status, &host.peers.dialer).await)
+        }
+        _ => Err(mismatch()),
     }
 }

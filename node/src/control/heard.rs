@@ -7,7 +7,7 @@ use std::{
 
 use tenprint_coordinator::{
     ClusterState, NodeLoad, NodeObservation, Observed, RangeObservation, ReplicaId,
-    SILENT_AFTER_MS, Standing,
+    SILENT_AFTER_MS, Standing, Vitals,
 };
 use tenprint_protocol::{NodeId, RangeId};
 
@@ -26,6 +26,8 @@ pub(super) struct Heard {
 struct HeardNode {
     at: Instant,
     load: NodeLoad,
+    /// `None` until its first report.
+    vitals: Option<Vitals>,
     damaged: Vec<(RangeId, ReplicaId)>,
     leads: BTreeSet<RangeId>,
 }
@@ -45,6 +47,7 @@ impl Heard {
         self.nodes.entry(node).or_insert_with(|| HeardNode {
             at: Instant::now(),
             load: NodeLoad::default(),
+            vitals: None,
             damaged: Vec::new(),
             leads: BTreeSet::new(),
         });
@@ -73,6 +76,8 @@ impl Heard {
             observed
                 .nodes
                 .insert(id, NodeObservation { silent_ms, load });
+            let vitals = node.and_then(|node| node.vitals.clone());
+            observed.vitals.extend(vitals.map(|vitals| (id, vitals)));
             let damaged = node.iter().flat_map(|node| &node.damaged).filter(is_member);
             observed
                 .damaged
@@ -88,7 +93,7 @@ impl Heard {
     }
 
     /// Says whether a range has a new leader.
-    pub fn take_in(&mut self, report: &Report) -> bool {
+    pub fn take_in(&mut self, report: &Report, vitals: Vitals) -> bool {
         let (mut leads, mut is_news) = (BTreeSet::new(), false);
         for (range, led) in report
             .replicas
@@ -117,6 +122,7 @@ impl Heard {
             HeardNode {
                 at: Instant::now(),
                 load: report.load.clone(),
+                vitals: Some(vitals),
                 damaged: damaged.collect(),
                 leads,
             },

@@ -4,10 +4,10 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use tenprint_protocol::{
     Refusal,
-    admin::{AdminReply, AdminRequest, NodeState, Setting, Settings},
+    admin::{NodeState, NodeStatus, Setting, Settings},
 };
 
-use super::{Request, Response, forward, join, messages::mismatch};
+use super::{forward, join};
 use crate::{error::unavailable, host::Host, peer::Lane};
 
 const FOUND_TIME: Duration = Duration::from_secs(10);
@@ -54,11 +54,8 @@ pub(super) async fn init(host: &Arc<Host>, changes: &[Setting]) -> Result<(), Re
     });
     let addresses: BTreeSet<_> = ours.map(|(_, hello)| &hello.identity.address).collect();
 
-    let Response::Admin(AdminReply::Status(status)) =
-        forward::ask(host, Request::Admin(AdminRequest::Status)).await?
-    else {
-        return Err(mismatch());
-    };
+    let overview = forward::overview(host).await?;
+    let status = &overview.status;
     let has_joined = |address: &&String| {
         status
             .nodes
@@ -75,6 +72,21 @@ pub(super) async fn init(host: &Arc<Host>, changes: &[Setting]) -> Result<(), Re
         .count();
     if status.coordinator.replicas.len() < up.min(status.settings.replicas as usize) {
         return Err(unavailable("waiting for the coordinator's replicas"));
+    }
+    let is_known = |node: &&NodeStatus| overview.programs.contains_key(&node.id);
+    if let Some(node) = status
+        .nodes
+        .iter()
+        .find(|node| node.state == NodeState::Up && !is_known(node))
+    {
+        return Err(unavailable(format!(
+            "waiting for {} to report",
+            node.address
+        )));
+    }
+    // So that the next command finds every feature of the nodes' version.
+    if overview.version < overview.newest_version() && overview.laggards().is_empty() {
+        return Err(unavailable("waiting for the cluster version to rise"));
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    sync::Arc,
+    sync::{Arc, OnceLock},
     time::{Duration, Instant},
 };
 
@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tenprint_coordinator::{ClusterState, NodeIdentity, ReplicaId, Version};
 use tenprint_protocol::{ClusterId, Interval, RangeId, Refusal, SpaceId, admin::Settings};
 
-use super::{Request, Response, forward, report};
+use super::{Hold, Request, Response, forward, report};
 use crate::{
     NodeError,
     error::{blocking, unavailable},
@@ -27,6 +27,8 @@ const KEY: &[u8] = b"N";
 const HELLO_TIME: Duration = Duration::from_secs(2);
 const JOIN_EVERY: Duration = Duration::from_millis(100);
 const EXPECTED_FOR: Duration = Duration::from_secs(10);
+/// How long the nodes that a cluster was founded on get to join it.
+const FOUNDING_TIME: Duration = Duration::from_secs(30);
 
 /// The node's own record. Stored as JSON.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -42,6 +44,11 @@ struct Record {
 pub(crate) struct Joining {
     /// The addresses given with `--join`.
     pub(super) seeds: Vec<String>,
+    pub(super) hold: Hold,
+    /// Held while the folder's format is raised.
+    pub(super) adopting: Arc<tokio::sync::Mutex<()>>,
+    /// When this process founded or joined its cluster, if it did.
+    placed: OnceLock<Instant>,
     record: tokio::sync::Mutex<Record>,
     /// Held while the node founds or joins a cluster, so that it does only one.
     deciding: tokio::sync::Mutex<()>,
@@ -56,6 +63,7 @@ impl Joining {
         address: String,
         zone: Option<String>,
         seeds: Vec<String>,
+        hold: Hold,
     ) -> io::Result<(Self, NodeIdentity, Directory)> {
         let store = registry.store.clone();
         let mut record = match blocking(move || store.get::<String>(KEY)).await? {
@@ -83,6 +91,9 @@ impl Joining {
         Ok((
             Self {
                 seeds,
+                hold,
+                adopting: Arc::default(),
+                placed: OnceLock::new(),
                 record: record.into(),
                 deciding: Default::default(),
                 expected: Mutex::default(),
@@ -215,6 +226,7 @@ async fn take_place(
         )
         .await
         .map_err(unavailable)?;
+    let _ = host.joining.placed.set(Instant::now());
     tracing::info!("this is node {} of cluster {}", member.node, member.cluster);
     resume(host).await
 }
@@ -231,6 +243,15 @@ pub(super) async fn greet_seeds(host: &Host) -> Vec<(&str, Result<Hello, Refusal
         (address, hello.await)
     };
     join_all(host.joining.seeds.iter().map(String::as_str).map(greet)).await
+}
+
+/// Whether the cluster is new, and one of the `--join` addresses is still about to join it.
+/// That node may be older, or hold the version.
+pub(super) async fn awaits_founders(host: &Host) -> bool {
+    let placed = host.joining.placed.get();
+    placed.is_some_and(|at| at.elapsed() < FOUNDING_TIME)
+        && (greet_seeds(host).await.into_iter())
+            .any(|(_, hello)| hello.is_ok_and(|hello| hello.member.is_none()))
 }
 
 /// Joins a cluster if the node is in none, and then reports to it. Never returns.

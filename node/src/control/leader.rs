@@ -7,17 +7,17 @@ use std::{
 
 use parking_lot::Mutex;
 use tenprint_coordinator::{
-    ClusterState, Command, NodeIdentity, NodeRecord, Observed, Standing, place,
+    ClusterState, Command, NodeIdentity, NodeRecord, Observed, Standing, Vitals, place,
 };
 use tenprint_protocol::{
     NodeId, RangeId, Refusal, SpaceRoutes, admin::AdminReply, catalogue::REPOSITORY_SPACE_PREFIX,
 };
-use tokio::sync::Notify;
+use tokio::sync::{MutexGuard, Notify};
 
 use super::{
-    Request, Response, admin,
+    Request, Response, admin, adopt_version,
     heard::Heard,
-    messages::{Report, mismatch},
+    messages::{Briefing, Report, mismatch},
     routing::space_routes,
 };
 use crate::{
@@ -39,6 +39,9 @@ pub(crate) struct Leader {
     heard: Mutex<Option<Heard>>,
     /// The state has changed, and the executor should look at it now.
     pub(super) wake: Notify,
+    /// A chore may be due.
+    pub(super) chores: Notify,
+    deciding: tokio::sync::Mutex<()>,
 }
 
 /// This node as the coordinator's leader, in one term.
@@ -79,12 +82,21 @@ impl Office {
     /// Logs a command, and returns the state after it.
     pub async fn commit(&self, command: Command) -> Result<Arc<ClusterState>, Refusal> {
         let is_move = matches!(command, Command::StartMove { .. });
+        adopt_version(&self.host, command.since()).await?;
         self.replica
             .propose(raft::Command::Cluster(command))
             .await?;
         self.host.meters.moves.inc_by(is_move.into());
         self.host.leader.wake.notify_one();
         self.state()
+    }
+
+    /// The state for a check that must still hold when its command applies. Until the
+    /// guard is dropped, no node joins and nobody else makes such a check.
+    pub async fn decide_alone(&self) -> Result<(MutexGuard<'_, ()>, Arc<ClusterState>), Refusal> {
+        let alone = self.host.leader.deciding.lock().await;
+        // An earlier holder may have stopped waiting for its command, which this one follows in the log.
+        Ok((alone, self.commit(Command::Describe(Vec::new())).await?))
     }
 
     fn with_heard<T>(&self, look: impl FnOnce(&mut Heard) -> T) -> T {
@@ -117,7 +129,13 @@ impl Office {
         test()
     }
 
-    async fn join(&self, identity: NodeIdentity) -> Result<Response, Refusal> {
+    async fn join(&self, identity: NodeIdentity, version: u16) -> Result<Response, Refusal> {
+        let _alone = self.host.leader.deciding.lock().await;
+        // A rise has raised this node's format before it was proposed.
+        self.host
+            .peers
+            .check_version(version)
+            .map_err(unavailable)?;
         let state = self.commit(Command::Join(identity.clone())).await?;
         let node = state.node_with_token(identity.token).ok_or_else(mismatch)?;
         tracing::info!("node {node} has joined from {}", identity.address);
@@ -166,9 +184,10 @@ impl Office {
         Ok(Some(state))
     }
 
-    async fn report(&self, report: Report) -> Result<Response, Refusal> {
+    /// `None` if the node is no member.
+    async fn report(&self, report: Report, vitals: Vitals) -> Result<Option<Briefing>, Refusal> {
         let Some(mut state) = self.recognise(report.node, &report.identity).await? else {
-            return Ok(Response::Removed);
+            return Ok(None);
         };
         let descriptors = report
             .replicas
@@ -182,9 +201,13 @@ impl Office {
         if !news.is_empty() {
             state = self.commit(Command::Describe(news)).await?;
         }
+        let could_rise = vitals.version > state.version;
         // Only now, or the cluster could look settled while its map lacks a split.
-        if self.with_heard(|heard| heard.take_in(&report)) {
+        if self.with_heard(|heard| heard.take_in(&report, vitals)) {
             self.host.leader.wake.notify_one();
+        }
+        if could_rise {
+            self.host.leader.chores.notify_one();
         }
         let held = report
             .replicas
@@ -198,10 +221,11 @@ impl Office {
         });
         let directory = Some(Directory::of(&state))
             .filter(|directory| directory.checksum() != report.directory_checksum);
-        Ok(Response::Reported {
+        Ok(Some(Briefing {
             discard: discard.collect(),
             directory,
-        })
+            version: state.version,
+        }))
     }
 
     /// A repository's space is made only once a lease has been opened on it.
@@ -252,12 +276,25 @@ impl Office {
     }
 }
 
-/// Answers a request if this node leads the coordinator.
-pub(crate) async fn answer(host: &Arc<Host>, request: Request) -> Result<Response, Refusal> {
+/// Answers a request that came with this wire version, if this node leads the coordinator.
+pub(crate) async fn answer(
+    host: &Arc<Host>,
+    version: u16,
+    request: Request,
+) -> Result<Response, Refusal> {
     let office = Office::enter(host)?;
     match request {
-        Request::Join(identity) => office.join(identity).await,
-        Request::Report(report) => office.report(report).await,
+        Request::Join(identity) => office.join(identity, version).await,
+        Request::Report(report) => Ok(match office.report(report, Vitals::FIRST_VERSION).await? {
+            Some(Briefing {
+                discard, directory, ..
+            }) => Response::Reported { discard, directory },
+            None => Response::Removed,
+        }),
+        Request::CheckIn(report, vitals) => {
+            let briefing = office.report(report, vitals).await?;
+            Ok(briefing.map_or(Response::Removed, Response::CheckedIn))
+        }
         Request::Routes { space, create } => {
             office.routes(space, create).await.map(Response::Routes)
         }

@@ -1,11 +1,12 @@
 //! What nodes ask of the coordinator's leader. It is bincode: only append.
 
 use serde::{Deserialize, Serialize};
-use tenprint_coordinator::{Descriptor, NodeIdentity, NodeLoad, ReplicaId};
+use tenprint_coordinator::{Descriptor, NodeIdentity, NodeLoad, ReplicaId, Vitals};
 use tenprint_protocol::{
     NodeId, RangeId, Refusal, SpaceRoutes,
     admin::{AdminReply, AdminRequest},
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
+    limits,
 };
 
 use crate::peer::{Directory, Member};
@@ -25,21 +26,47 @@ pub(crate) enum Request {
         lost: Vec<NodeId>,
         empty: Vec<(RangeId, ReplicaId)>,
     },
+    /// A report with what version 2 adds to it. Answered by [`Response::CheckedIn`].
+    CheckIn(Report, Vitals),
+}
+
+impl Request {
+    /// What to send for this over a connection of that wire version, if anything.
+    pub(super) fn for_version(self, version: u16) -> Option<Self> {
+        match self {
+            Self::CheckIn(report, _) if version == limits::FIRST_VERSION => {
+                Some(Self::Report(report))
+            }
+            Self::Admin(request) if version < request.since() => None,
+            request => Some(request),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum Response {
     Joined(Member, Directory),
+    /// A [`Briefing`], as far as the first version has it.
     Reported {
-        /// Replicas that their ranges have removed.
         discard: Vec<(RangeId, ReplicaId)>,
-        /// If it is not the one that the node was last sent.
         directory: Option<Directory>,
     },
     Removed,
     Routes(SpaceRoutes),
     Catalogue(Result<CatalogueReply, CatalogueError>),
     Admin(AdminReply),
+    CheckedIn(Briefing),
+}
+
+/// The answer to a report.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Briefing {
+    /// Replicas that their ranges have removed.
+    pub discard: Vec<(RangeId, ReplicaId)>,
+    /// If it is not the one that the node was last sent.
+    pub directory: Option<Directory>,
+    /// The cluster version.
+    pub version: u16,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

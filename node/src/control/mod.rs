@@ -5,6 +5,7 @@
 //! they say about ranges, and carries out what `tenprint_coordinator::plan` decides.
 
 mod admin;
+mod chores;
 mod executor;
 mod forward;
 mod heard;
@@ -15,10 +16,12 @@ mod messages;
 mod recover;
 mod report;
 mod routing;
+mod version;
 
 pub(crate) use executor::lead;
-pub(crate) use forward::{Contact, admin, catalogue, routes};
+pub(crate) use forward::{Contact, admin, catalogue, overview, routes};
 pub(crate) use join::{Joining, belong, found, resume};
 pub(crate) use leader::{Leader, answer};
 pub(crate) use messages::{Request, Response};
 pub(crate) use routing::route;
+pub(crate) use version::{Hold, adopt_version};

@@ -3,14 +3,16 @@
 use std::{sync::Arc, time::Duration};
 
 use rand::seq::IteratorRandom;
-use tenprint_protocol::Refusal;
+use tenprint_coordinator::Vitals;
+use tenprint_protocol::{Refusal, limits};
 
 use super::{
-    Request, Response, forward,
-    messages::{Led, ReplicaReport, Report, mismatch},
+    Hold, Request, Response, adopt_version, forward,
+    messages::{Briefing, Led, ReplicaReport, Report, mismatch},
 };
 use crate::{
     NodeError,
+    ailments::ailments,
     error::unavailable,
     host::Host,
     replica::{self, Phase, Replica},
@@ -55,27 +57,49 @@ async fn report(host: &Arc<Host>, directory_checksum: &mut u64) -> Result<(), Re
         replicas,
         directory_checksum: *directory_checksum,
     };
-    match forward::search(host, candidates(host), Request::Report(report)).await? {
-        Response::Reported { discard, directory } => {
-            if let Some(directory) = directory {
-                *directory_checksum = directory.checksum();
-                let before = host.peers.directory.read().clone();
-                host.peers.directory.write().update(directory);
-                if before != *host.peers.directory.read() {
-                    // In the background, since a full disk must not stop the reports that say so.
-                    host.spawn(
-                        |host| async move { host.save_directory().await.map_err(unavailable) },
-                    );
-                }
+    let vitals = Vitals {
+        version: limits::WIRE_VERSION,
+        holds_version: host.joining.hold != Hold::No,
+        format: host.registry.folder.format(),
+        ailments: ailments(host),
+    };
+    let briefing =
+        match forward::search(host, candidates(host), Request::CheckIn(report, vitals)).await? {
+            Response::CheckedIn(briefing) => briefing,
+            Response::Reported { discard, directory } => Briefing {
+                discard,
+                directory,
+                version: limits::FIRST_VERSION,
+            },
+            Response::Removed => {
+                host.fail(NodeError::Removed(node));
+                return Ok(());
             }
-            for (range, id) in discard {
-                host.spawn(|host| async move { replica::discard(&host, range, id).await });
-            }
-        }
-        Response::Removed => host.fail(NodeError::Removed(node)),
-        _ => return Err(mismatch()),
+            _ => return Err(mismatch()),
+        };
+    if let Some(directory) = &briefing.directory {
+        *directory_checksum = directory.checksum();
     }
+    heed(host, briefing);
     Ok(())
+}
+
+/// Writes only in the background, since a full disk must not stop the reports that say so.
+fn heed(host: &Arc<Host>, briefing: Briefing) {
+    let version = briefing.version;
+    if version > host.registry.folder.format() && host.joining.adopting.try_lock().is_ok() {
+        host.spawn(|host| async move { adopt_version(&host, version).await });
+    }
+    if let Some(directory) = briefing.directory {
+        let before = host.peers.directory.read().clone();
+        host.peers.directory.write().update(directory);
+        if before != *host.peers.directory.read() {
+            host.spawn(|host| async move { host.save_directory().await.map_err(unavailable) });
+        }
+    }
+    for (range, id) in briefing.discard {
+        host.spawn(|host| async move { replica::discard(&host, range, id).await });
+    }
 }
 
 fn led(replica: &Replica) -> Option<Led> {

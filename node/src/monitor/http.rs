@@ -83,7 +83,7 @@ async fn scrape(State(monitor): State<Arc<Monitor>>) -> Response {
     match metrics::render(
         host,
         expires,
-        cluster.as_ref().map(|sample| &*sample.status),
+        cluster.as_ref().map(|sample| &*sample.overview),
     ) {
         Ok(text) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),
         Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),

@@ -13,7 +13,7 @@ use prometheus_client::{
 };
 use tenprint_protocol::{
     RangeId,
-    admin::{ClusterStatus, NodeState},
+    admin::{ClusterStatus, NodeState, Overview},
 };
 
 use super::{health, meters::Label, page::state_name};
@@ -58,7 +58,7 @@ pub(super) fn leads_coordinator(host: &Host) -> bool {
 pub(super) fn render(
     host: &Host,
     certificate_expires: Option<SystemTime>,
-    cluster: Option<&ClusterStatus>,
+    cluster: Option<&Overview>,
 ) -> Result<String, fmt::Error> {
     let mut sheet = Sheet(Registry::with_prefix("tenprint"));
     let version = [(env!("CARGO_PKG_VERSION"), 1)];
@@ -82,8 +82,9 @@ pub(super) fn render(
     describe_requests(&mut sheet, host);
     describe_index(&mut sheet, host);
     describe_replicas(&mut sheet, host);
-    if let Some(status) = cluster {
-        describe_cluster(&mut sheet, status);
+    if let Some(overview) = cluster {
+        describe_cluster(&mut sheet, &overview.status);
+        describe_upkeep(&mut sheet, overview);
     }
     let mut text = String::new();
     encode(&mut text, &sheet.0)?;
@@ -282,4 +283,10 @@ fn describe_cluster(sheet: &mut Sheet, status: &ClusterStatus) {
         "Moves under way",
     );
     sheet.gauge("cluster_leases", status.leases, "Open backups and prunes");
+}
+
+fn describe_upkeep(sheet: &mut Sheet, overview: &Overview) {
+    sheet.gauge("cluster_version", overview.version, "The cluster version");
+    let help = "Nodes that keep the cluster version from rising";
+    sheet.gauge("cluster_version_laggards", overview.laggards().len(), help);
 }

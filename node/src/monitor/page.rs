@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use tenprint_protocol::{
     Fingerprint, NodeId,
-    admin::{ClusterStatus, MoveStatus, NodeState, NodeStatus, RangeStatus},
+    admin::{ClusterStatus, MoveStatus, NodeState, NodeStatus, Overview, RangeStatus},
 };
 
 use super::{
@@ -35,7 +35,7 @@ pub(super) fn render(view: &View, address: &str, is_paused: bool) -> String {
     };
     let (title, verdict) = verdict(view);
     let details = view.latest.as_ref().map(|sample| {
-        let status = &*sample.status;
+        let status = &sample.overview.status;
         let age = if view.trouble.is_some() {
             "stale"
         } else {
@@ -43,7 +43,7 @@ pub(super) fn render(view: &View, address: &str, is_paused: bool) -> String {
         };
         let parts = [
             figures(view, status),
-            nodes(view, status),
+            nodes(view, &sample.overview),
             moves(status),
             spaces(status),
         ];
@@ -69,12 +69,12 @@ pub(super) fn render(view: &View, address: &str, is_paused: bool) -> String {
 
 fn verdict(view: &View) -> (&'static str, Html) {
     let (tone, title, detail) = match (&view.trouble, &view.latest) {
-        (None, Some(sample)) if !sample.status.healthy => {
-            let problems = sample.status.problems.iter();
+        (None, Some(sample)) if !sample.overview.status.healthy => {
+            let problems = sample.overview.status.problems.iter();
             let lines = problems.map(|it| html!("{}<br><small>{}</small>", it.what, it.remedy));
             ("bad", "Unhealthy", list(lines))
         }
-        (None, Some(sample)) if sample.status.settled => ("good", "Healthy", html!("")),
+        (None, Some(sample)) if sample.overview.status.settled => ("good", "Healthy", html!("")),
         (None, Some(_)) => ("good", "Healthy, and still splitting or moving", html!("")),
         (trouble, latest) => {
             let age = latest.as_ref().map(|sample| sample.at.elapsed().as_secs());
@@ -129,7 +129,8 @@ fn figures(view: &View, status: &ClusterStatus) -> Html {
     html!("<dl>{}</dl>", Html::from_iter(cards))
 }
 
-fn nodes(view: &View, status: &ClusterStatus) -> Html {
+fn nodes(view: &View, overview: &Overview) -> Html {
+    let status = &overview.status;
     let row = |node: &NodeStatus| {
         let coordinates = status.coordinator.leader == Some(node.id);
         let rate = |counter| per_second(view.rate(node.id, counter).filter(|_| answers(node)));
@@ -147,6 +148,13 @@ fn nodes(view: &View, status: &ClusterStatus) -> Html {
             html!("{}", node.address),
             html!("{}", node.zone.as_deref().unwrap_or("–")),
             html!("<b class='{0}'>{0}</b>", state_name(node.state)),
+            html!(
+                "{}",
+                overview
+                    .programs
+                    .get(&node.id)
+                    .map_or("–".into(), ToString::to_string)
+            ),
             html!("{}", node.replicas),
             html!("{}", node.leaders),
             html!("{}", size(node.bytes)),
@@ -160,8 +168,9 @@ fn nodes(view: &View, status: &ClusterStatus) -> Html {
         )
     };
     html!(
-        "<section><h2>Nodes</h2><div class='scrolls'><table><tr><th>Node<th>Address<th>Zone<th>State\
-         <th>Replicas<th>Leads<th>Size<th>Disk free<th>Lookups/s<th>Writes/s</tr>{}</table></div></section>",
+        "<section><h2>Nodes</h2><p>{}</p><div class='scrolls'><table><tr><th>Node<th>Address<th>Zone<th>State\
+         <th>Version<th>Replicas<th>Leads<th>Size<th>Disk free<th>Lookups/s<th>Writes/s</tr>{}</table></div></section>",
+        overview.describe_version(),
         Html::from_iter(status.nodes.iter().map(row)),
     )
 }

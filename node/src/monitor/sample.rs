@@ -8,7 +8,7 @@ use std::{
 
 use tenprint_protocol::{
     NodeId,
-    admin::{AdminReply, AdminRequest, ClusterStatus, NodeStatus},
+    admin::{NodeStatus, Overview},
 };
 use tokio::sync::Mutex;
 
@@ -33,7 +33,7 @@ struct History {
 #[derive(Clone)]
 pub(super) struct Sample {
     pub at: Instant,
-    pub status: Arc<ClusterStatus>,
+    pub overview: Arc<Overview>,
 }
 
 /// What is known of the cluster.
@@ -52,9 +52,9 @@ impl Sampler {
             let at = Instant::now();
             history.asked = Some(at);
             history.trouble = fetched.as_ref().err().cloned();
-            if let Ok(status) = fetched {
+            if let Ok(overview) = fetched {
                 history.samples.retain(|old| at - old.at <= RATE_WINDOW);
-                history.samples.push_back(Sample { at, status });
+                history.samples.push_back(Sample { at, overview });
             }
         }
         let samples = &history.samples;
@@ -76,11 +76,11 @@ impl Sampler {
     }
 }
 
-async fn fetch(host: &Arc<Host>) -> Result<Arc<ClusterStatus>, String> {
-    match tokio::time::timeout(FETCH_TIME, control::admin(host, AdminRequest::Status)).await {
-        Ok(Ok(AdminReply::Status(status))) => Ok(status.into()),
+async fn fetch(host: &Arc<Host>) -> Result<Arc<Overview>, String> {
+    match tokio::time::timeout(FETCH_TIME, control::overview(host)).await {
+        Ok(Ok(overview)) => Ok(overview.into()),
         Ok(Err(refusal)) => Err(refusal.to_string()),
-        _ => Err("the coordinator does not answer".into()),
+        Err(_) => Err("the coordinator does not answer".into()),
     }
 }
 
@@ -88,8 +88,11 @@ impl View {
     /// How fast one of a node's counters grows, per second.
     pub fn rate(&self, node: NodeId, counter: fn(&NodeStatus) -> u64) -> Option<f64> {
         let read = |sample: &Option<Sample>| {
-            let Sample { at, status } = sample.as_ref()?;
-            Some((*at, counter(status.nodes.iter().find(|n| n.id == node)?)))
+            let Sample { at, overview } = sample.as_ref()?;
+            Some((
+                *at,
+                counter(overview.status.nodes.iter().find(|n| n.id == node)?),
+            ))
         };
         let ((then, before), (now, after)) = (read(&self.earlier)?, read(&self.latest)?);
         // A counter that went back belongs to a node that has restarted.

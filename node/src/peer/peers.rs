@@ -9,7 +9,7 @@ use std::{
 use parking_lot::{Mutex, RwLock};
 use tarpc::{client::RpcError, context::Context};
 use tenprint_protocol::{
-    NodeId, Refusal,
+    NodeId, Refusal, limits,
     transport::{CallError, Dialer, Link, Service, TransportError},
 };
 
@@ -17,7 +17,7 @@ use super::{
     Directory, Member, PeerClient,
     messages::{Envelope, PeerRequest, PeerResponse, PulseReply},
 };
-use crate::{error::unavailable, replica::LEADER_SILENCE};
+use crate::{error::unavailable, folder::DataFolder, replica::LEADER_SILENCE};
 
 const WARN_EVERY: Duration = Duration::from_secs(600);
 
@@ -33,7 +33,9 @@ pub(crate) enum Lane {
 type PeerLink = Link<PeerRequest, PeerResponse>;
 
 pub(crate) struct Peers {
-    dialer: Dialer,
+    pub dialer: Dialer,
+    /// Its format is the oldest wire version that another node may speak.
+    folder: Arc<DataFolder>,
     /// Set once, when this node has joined a cluster.
     pub member: OnceLock<Member>,
     pub directory: RwLock<Directory>,
@@ -53,9 +55,10 @@ struct Heard {
 }
 
 impl Peers {
-    pub fn new(dialer: Dialer, directory: Directory) -> Self {
+    pub fn new(dialer: Dialer, directory: Directory, folder: Arc<DataFolder>) -> Self {
         Self {
             dialer,
+            folder,
             member: OnceLock::new(),
             directory: RwLock::new(directory),
             links: Mutex::default(),
@@ -111,6 +114,23 @@ impl Peers {
         );
     }
 
+    /// Refuses a node that could not read, or would misread, what this one may have stored.
+    pub fn check_version(&self, theirs: u16) -> Result<(), String> {
+        let (needed, release) = (
+            self.folder.format(),
+            match theirs {
+                limits::FIRST_VERSION => "Tenprint 0.1.0",
+                _ => "an older Tenprint",
+            },
+        );
+        if theirs < needed {
+            return Err(format!(
+                "the cluster has risen to version {needed}, and a node that runs {release} has version {theirs}; upgrade that node"
+            ));
+        }
+        Ok(())
+    }
+
     /// Calls whatever node is at `address`.
     pub async fn call_address<T, F>(
         &self,
@@ -118,6 +138,21 @@ impl Peers {
         lane: Lane,
         time: Duration,
         call: impl FnOnce(PeerClient, Context) -> F,
+    ) -> Result<T, Refusal>
+    where
+        F: Future<Output = Result<T, RpcError>>,
+    {
+        let call = |client, context, _| call(client, context);
+        self.call_versioned(address, lane, time, call).await
+    }
+
+    /// The same, but `call` is also given the connection's wire version.
+    pub async fn call_versioned<T, F>(
+        &self,
+        address: &str,
+        lane: Lane,
+        time: Duration,
+        call: impl FnOnce(PeerClient, Context, u16) -> F,
     ) -> Result<T, Refusal>
     where
         F: Future<Output = Result<T, RpcError>>,
@@ -135,8 +170,20 @@ impl Peers {
             .entry((address.into(), lane))
             .or_insert_with(dial)
             .clone();
-        link.call(time, call)
+        let call = |client, context, version| {
+            let reply = self
+                .check_version(version)
+                .map(|()| call(client, context, version));
+            async move {
+                match reply {
+                    Ok(reply) => reply.await.map(Ok),
+                    Err(reason) => Ok(Err(TransportError::Refused(reason).into())),
+                }
+            }
+        };
+        link.call_versioned(time, call)
             .await
+            .flatten()
             .inspect_err(|error| self.warn_of_mismatch(address, error))
             .map_err(|error| unavailable(format!("{address}: {error}")))
     }

@@ -19,10 +19,11 @@ use tenprint_protocol::{RangeId, Refusal, failpoint};
 
 use super::messages::{Offer, Piece, Target};
 use crate::{
+    control,
     error::{blocking, unavailable},
     folder::{self, FolderId},
     host::Host,
-    machine::{RaftSnapshot, Received, Stamp},
+    machine::{RaftSnapshot, Received, Stamp, State},
     raft::Ballot,
     replica::{self, Registry, Replica},
 };
@@ -135,6 +136,9 @@ pub(super) async fn install(
         Ok(received)
     })
     .await?;
+    if let State::Coordinator(state) = &received.stamp.state {
+        control::adopt_version(host, state.cluster.version).await?;
+    }
     failpoint::pause("raft-snapshot-received").await;
     let snapshot = Snapshot {
         meta: received.stamp.progress.meta(),

@@ -21,8 +21,9 @@ use crate::{
     replica::{Phase, Replica},
 };
 
+/// Serves one connection, which has this wire version.
 #[derive(Clone)]
-pub(crate) struct PeerServer(pub Arc<Host>);
+pub(crate) struct PeerServer(pub Arc<Host>, pub u16);
 
 impl PeerServer {
     /// Refuses what is meant for another node, or comes from a removed one.
@@ -92,7 +93,7 @@ impl Peer for PeerServer {
                 me.cluster
             )));
         }
-        control::answer(&self.0, request).await
+        control::answer(&self.0, self.1, request).await
     }
 
     async fn pulse(
@@ -120,6 +121,13 @@ impl Peer for PeerServer {
             }
             if cfg!(debug_assertions) && failpoint::is_set(&format!("deaf-{}", target.range)) {
                 return Err(unavailable("deaf"));
+            }
+            let since = |entry: &LogEntry| match &entry.payload {
+                Payload::Command(command) => Some(command.since()),
+                Payload::Blank | Payload::Members(_) => None,
+            };
+            if let Some(version) = entries.iter().filter_map(since).max() {
+                control::adopt_version(&self.0, version).await?;
             }
         }
         match self.find(target)? {

@@ -47,6 +47,21 @@ pub(crate) enum Command {
 }
 
 impl Command {
+    /// The first cluster version whose nodes can read the command.
+    pub fn since(&self) -> u16 {
+        match self {
+            Self::Cluster(command) => command.since(),
+            Self::Write { .. }
+            | Self::Fence { .. }
+            | Self::Cut(_)
+            | Self::Split { .. }
+            | Self::Narrow { .. }
+            | Self::Checkpoint
+            | Self::Verify { .. }
+            | Self::Catalogue { .. } => tenprint_protocol::limits::FIRST_VERSION,
+        }
+    }
+
     /// About how much of the log it takes.
     pub fn size_bytes(&self) -> usize {
         match self {

@@ -65,10 +65,25 @@ impl Dialer {
         address: &str,
         service: Service,
     ) -> Result<Connection, TransportError> {
+        let (connection, _) = self.negotiate(address, service).await?;
+        Ok(connection)
+    }
+
+    /// Connects, and gives the newest wire version that both ends speak.
+    pub(crate) async fn negotiate(
+        &self,
+        address: &str,
+        service: Service,
+    ) -> Result<(Connection, u16), TransportError> {
         let dial = async {
-            let mut stream = self.open(address).await?;
-            handshake::offer(&mut stream, service).await?;
-            Ok(Connection(stream))
+            let mut version = limits::WIRE_VERSION;
+            loop {
+                let mut stream = self.open(address).await?;
+                let Err(refusal) = handshake::offer(&mut stream, service, version).await else {
+                    return Ok((Connection(stream), version));
+                };
+                version = handshake::counter_offer(&refusal, version).ok_or(refusal)?;
+            }
         };
         // TLS's state is large, and would otherwise be part of every call's future.
         let dialled = timeout(limits::HANDSHAKE_TIME, Box::pin(dial)).await;

@@ -4,15 +4,23 @@
 //! service (`u8`). The node sends the magic, then a `u16` length and that much
 //! text: none to accept, or its reason to refuse. Numbers are big-endian.
 //!
+//! A node accepts its own version and every earlier one. It refuses a later one with
+//! a reason that names its own, and the caller then dials again and offers that.
+//!
 //! Under TLS all this follows TLS's own handshake. When only one end uses TLS, the
 //! node sends its refusal in plain text.
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{TransportError, socket::Stream};
-use crate::{limits::WIRE_VERSION, printable};
+use crate::{
+    limits::{FIRST_VERSION, WIRE_VERSION},
+    printable,
+};
 
 const MAGIC: &[u8; 8] = b"TENPRINT";
+/// How every release begins its refusal of a version. Its own version follows.
+const SPEAKS: &str = "it speaks wire version ";
 
 /// What a connection is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,13 +32,6 @@ pub enum Service {
 }
 
 pub(super) async fn offer(
-    stream: &mut impl Stream,
-    service: Service,
-) -> Result<(), TransportError> {
-    offer_version(stream, service, WIRE_VERSION).await
-}
-
-async fn offer_version(
     stream: &mut impl Stream,
     service: Service,
     version: u16,
@@ -46,22 +47,32 @@ async fn offer_version(
     ))
 }
 
+/// The earlier version to offer next, if that is why the node refused `offered`.
+pub(super) fn counter_offer(refusal: &TransportError, offered: u16) -> Option<u16> {
+    let TransportError::Refused(reason) = refusal else {
+        return None;
+    };
+    let version = reason.strip_prefix(SPEAKS)?.split(' ').next()?.parse().ok();
+    version.filter(|version| (FIRST_VERSION..offered).contains(version))
+}
+
+/// Gives the service and the version that the caller was admitted to.
 pub(super) async fn answer(
     stream: &mut impl Stream,
-    admit: impl FnOnce(Service) -> Result<(), String>,
-) -> Result<Service, TransportError> {
+    admit: impl FnOnce(Service, u16) -> Result<(), String>,
+) -> Result<(Service, u16), TransportError> {
     let version = receive(stream).await?;
     let verdict = match (version, stream.read_u8().await?) {
-        (WIRE_VERSION, 1) => Ok(Service::Index),
-        (WIRE_VERSION, 2) => Ok(Service::Peer),
-        (WIRE_VERSION, other) => Err(format!("it has no service {other}")),
+        (FIRST_VERSION..=WIRE_VERSION, 1) => Ok(Service::Index),
+        (FIRST_VERSION..=WIRE_VERSION, 2) => Ok(Service::Peer),
+        (FIRST_VERSION..=WIRE_VERSION, other) => Err(format!("it has no service {other}")),
         _ => Err(format!(
-            "it speaks wire version {WIRE_VERSION} and the caller version {version}; upgrade the older of the two"
+            "{SPEAKS}{WIRE_VERSION} and the caller version {version}; upgrade the older of the two"
         )),
     };
-    let verdict = verdict.and_then(|service| admit(service).map(|()| service));
+    let verdict = verdict.and_then(|service| admit(service, version).map(|()| service));
     match verdict {
-        Ok(service) => Ok(send(stream, 0, &[]).await.map(|()| service)?),
+        Ok(service) => Ok(send(stream, 0, &[]).await.map(|()| (service, version))?),
         Err(reason) => Err(refuse(stream, reason).await),
     }
 }
@@ -96,13 +107,16 @@ mod tests {
     async fn a_newer_caller_is_told_both_versions() {
         let (mut caller, mut node) = tokio::io::duplex(1024);
         let (offered, answered) = tokio::join!(
-            offer_version(&mut caller, Service::Index, 9),
-            answer(&mut node, |_| Ok(()))
+            offer(&mut caller, Service::Index, 9),
+            answer(&mut node, |_, _| Ok(()))
         );
         assert!(answered.is_err());
-        let message = offered.unwrap_err().to_string();
+        let refusal = offered.unwrap_err();
+        assert_eq!(counter_offer(&refusal, 9), Some(WIRE_VERSION));
+        assert_eq!(counter_offer(&refusal, WIRE_VERSION), None);
+        let message = refusal.to_string();
         assert!(
-            message.contains("version 1 and the caller version 9"),
+            message.contains(&format!("version {WIRE_VERSION} and the caller version 9")),
             "{message}"
         );
     }

@@ -41,6 +41,7 @@ pub struct Link<Req, Resp> {
 
 struct Open<Req, Resp> {
     channel: Channel<Req, Resp>,
+    version: u16,
     dispatch: JoinHandle<()>,
 }
 
@@ -76,10 +77,26 @@ where
     /// let answer = link.call(std::time::Duration::from_secs(5), routes).await?;
     /// # Ok(()) }
     /// ```
-    pub async fn call<C, T, F>(
+    pub fn call<C, T, F>(
         &self,
         time: Duration,
         call: impl FnOnce(C, Context) -> F,
+    ) -> impl Future<Output = Result<T, CallError>>
+    where
+        C: From<Channel<Req, Resp>>,
+        F: Future<Output = Result<T, RpcError>>,
+    {
+        self.call_versioned(time, |client, context, _| call(client, context))
+    }
+
+    /// Like [`call`](Self::call), but `call` is also given the connection's wire version.
+    ///
+    /// A node closes the connection on a request that it does not know, so
+    /// whoever sends one that not every version has must look at this first.
+    pub async fn call_versioned<C, T, F>(
+        &self,
+        time: Duration,
+        call: impl FnOnce(C, Context, u16) -> F,
     ) -> Result<T, CallError>
     where
         C: From<Channel<Req, Resp>>,
@@ -88,8 +105,8 @@ where
         let context = context(time);
         let deadline = context.deadline.into();
         let channel = tokio::time::timeout_at(deadline, self.channel()).await;
-        let channel = channel.map_err(|_| CallError::TimedOut)??;
-        match tokio::time::timeout_at(deadline, call(channel.into(), context)).await {
+        let (channel, version) = channel.map_err(|_| CallError::TimedOut)??;
+        match tokio::time::timeout_at(deadline, call(channel.into(), context, version)).await {
             Ok(Ok(answer)) => Ok(answer),
             Ok(Err(RpcError::DeadlineExceeded)) | Err(_) => {
                 // The other end may be gone without a word. Calls under way keep
@@ -103,12 +120,12 @@ where
         }
     }
 
-    async fn channel(&self) -> Result<Channel<Req, Resp>, TransportError> {
+    async fn channel(&self) -> Result<(Channel<Req, Resp>, u16), TransportError> {
         let mut open = self.open.lock().await;
         if let Some(open) = open.as_ref().filter(|open| !open.dispatch.is_finished()) {
-            return Ok(open.channel.clone());
+            return Ok((open.channel.clone(), open.version));
         }
-        let connection = self.dialer.dial(&self.address, self.service).await?;
+        let (connection, version) = self.dialer.negotiate(&self.address, self.service).await?;
         let mut config = Config::default();
         config.max_in_flight_requests = limits::REQUESTS_PER_CONNECTION / 2;
         let client = tarpc::client::new(config, frames::client_end(connection));
@@ -119,9 +136,10 @@ where
         });
         *open = Some(Open {
             channel: client.client.clone(),
+            version,
             dispatch,
         });
-        Ok(client.client)
+        Ok((client.client, version))
     }
 }
 

@@ -93,6 +93,8 @@ pub struct Caller {
     /// Without TLS nobody can be told apart, so every caller on a socket is a node.
     /// The caller inside the process is an admin.
     pub role: Role,
+    /// The wire version of its connection.
+    pub version: u16,
     name: String,
     proof: Option<(Certificates, Vec<CertificateDer<'static>>)>,
 }
@@ -101,6 +103,7 @@ impl Caller {
     fn unproven(role: Role) -> Self {
         Self {
             role,
+            version: limits::FIRST_VERSION,
             name: "a caller without TLS".into(),
             proof: None,
         }
@@ -140,10 +143,11 @@ impl Incoming {
         }
     }
 
-    /// Shakes hands. `admit` may turn the caller away, with a reason that the caller is told.
+    /// Shakes hands. `admit` is given the wire version too, and may turn the caller
+    /// away with a reason that the caller is told.
     pub async fn greet(
         self,
-        admit: impl FnOnce(Service, Role) -> Result<(), String>,
+        admit: impl FnOnce(Service, Role, u16) -> Result<(), String>,
     ) -> Result<(Service, Caller, Connection), TransportError> {
         let greet = async {
             let (mut stream, caller) = match self.0 {
@@ -152,8 +156,9 @@ impl Incoming {
                     (Box::new(stream) as _, Caller::unproven(Role::Admin))
                 }
             };
-            let service = handshake::answer(&mut stream, |service| admit(service, caller.role));
-            Ok((service.await?, caller, Connection(stream)))
+            let admit = |service, version| admit(service, caller.role, version);
+            let (service, version) = handshake::answer(&mut stream, admit).await?;
+            Ok((service, Caller { version, ..caller }, Connection(stream)))
         };
         // TLS's state is large, and would otherwise stay in the connection's task twice.
         let greeted = timeout(limits::HANDSHAKE_TIME, Box::pin(greet)).await;
@@ -200,6 +205,7 @@ async fn accept_tls(
         Ok(holder) => {
             let caller = Caller {
                 role: holder.role,
+                version: limits::FIRST_VERSION,
                 name: holder.name,
                 proof: Some((certificates, chain)),
             };

@@ -166,3 +166,51 @@ async fn plain_text_stays_on_loopback_unless_asked() {
         Security::Loopback.resolve(address).await.unwrap();
     }
 }
+
+#[test]
+fn frames_keep_their_released_bytes() {
+    let (id, body) = (1, Ok::<u8, String>(3));
+    let frames = [
+        frame(&Call::Request {
+            id,
+            timeout_ms: 2,
+            body: 3_u8,
+        }),
+        frame(&Call::<u8>::Cancel { id }),
+        frame(&Reply { id, body }),
+        frame(&Reply::<u8> {
+            id,
+            body: Err("x".into()),
+        }),
+    ];
+    let released = [
+        "00000011 00000000 0100000000000000 02000000 03",
+        "0000000c 01000000 0100000000000000",
+        "0000000d 0100000000000000 00000000 03",
+        "00000015 0100000000000000 01000000 0100000000000000 78",
+    ];
+    assert_eq!(
+        frames.map(|frame| hex::encode(frame.unwrap())),
+        released.map(|frame| frame.replace(' ', ""))
+    );
+}
+
+#[tokio::test]
+async fn a_caller_dials_a_node_of_the_first_release_again_with_its_version() {
+    const REFUSAL: &str =
+        "it speaks wire version 1 and the caller version 2; upgrade the older of the two";
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    let node = async {
+        for (version, reason) in [(limits::WIRE_VERSION as u8, REFUSAL), (1, "")] {
+            let (mut stream, mut offer) = (listener.accept().await.unwrap().0, [0; 11]);
+            stream.read_exact(&mut offer).await.unwrap();
+            assert_eq!(offer[..], [&b"TENPRINT\0"[..], &[version, 2]].concat());
+            let verdict = [&b"TENPRINT\0"[..], &[reason.len() as u8], reason.as_bytes()];
+            stream.write_all(&verdict.concat()).await.unwrap();
+        }
+    };
+    let dialer = Dialer::loopback();
+    let (dialled, ()) = tokio::join!(dialer.negotiate(&address, Service::Peer), node);
+    assert_eq!(dialled.unwrap().1, 1);
+}

@@ -2,13 +2,14 @@
 
 use std::io::{self, Write};
 
+use serde_json::{Value, json};
 use tenprint_protocol::{
     NodeId,
-    admin::{ClusterStatus, MoveStatus, NodeState, NodeStatus, RangeStatus},
+    admin::{MoveStatus, NodeState, NodeStatus, Overview, RangeStatus},
     printable,
 };
 
-use super::{fetch_status, list};
+use super::list;
 use crate::{
     context::Context,
     output::table,
@@ -19,16 +20,29 @@ use crate::{
 const RANGES_SHOWN: usize = 64;
 
 pub async fn run(context: &Context) -> anyhow::Result<()> {
-    let status = fetch_status(&context.cluster(None).await?).await?;
+    let overview = context.cluster(None).await?.overview().await?;
     let shown = if context.flags.verbose > 0 {
         usize::MAX
     } else {
         RANGES_SHOWN
     };
-    context.report(&status, |out| describe(out, &status, shown))
+    context.report(&to_json(&overview), |out| describe(out, &overview, shown))
 }
 
-fn describe(out: &mut dyn Write, status: &ClusterStatus, ranges_shown: usize) -> io::Result<()> {
+/// One object, with what later versions have added among the status's own fields.
+pub fn to_json(overview: &Overview) -> Value {
+    let mut status = json!(overview.status);
+    status["version"] = json!(overview.version);
+    for (place, node) in overview.status.nodes.iter().enumerate() {
+        let (fields, program) = (&mut status["nodes"][place], overview.programs.get(&node.id));
+        fields["version"] = json!(program.map(|program| program.version));
+        fields["holds_version"] = json!(program.and_then(|program| program.holds_version));
+    }
+    status
+}
+
+fn describe(out: &mut dyn Write, overview: &Overview, ranges_shown: usize) -> io::Result<()> {
+    let status = &overview.status;
     let verdict = match (status.healthy, status.settled) {
         (true, true) => "healthy and settled",
         (true, false) => "healthy, and still splitting or rebalancing",
@@ -52,14 +66,19 @@ fn describe(out: &mut dyn Write, status: &ClusterStatus, ranges_shown: usize) ->
     );
     writeln!(
         out,
-        "Coordinator: leader {leader}, replicas {replicas}. Open leases: {}.\n",
+        "Coordinator: leader {leader}, replicas {replicas}. Open leases: {}.",
         status.leases
     )?;
+    writeln!(out, "{}\n", overview.describe_version())?;
 
     let heads = [
-        "NODE", "ADDRESS", "ZONE", "STATE", "REPLICAS", "LEADS", "SIZE", "FREE",
+        "NODE", "ADDRESS", "ZONE", "STATE", "REPLICAS", "LEADS", "SIZE", "FREE", "VERSION",
     ];
-    table(out, &heads, status.nodes.iter().map(node_row))?;
+    table(
+        out,
+        &heads,
+        status.nodes.iter().map(|node| node_row(overview, node)),
+    )?;
     writeln!(out)?;
     let heads = [
         "RANGE", "START", "LEADER", "REPLICAS", "ENTRIES", "PAGES", "SPACE",
@@ -84,7 +103,7 @@ fn describe_move(running: &MoveStatus) -> String {
     }
 }
 
-fn node_row(node: &NodeStatus) -> [String; 8] {
+fn node_row(overview: &Overview, node: &NodeStatus) -> [String; 9] {
     [
         node.id.to_string(),
         node.address.clone(),
@@ -100,6 +119,10 @@ fn node_row(node: &NodeStatus) -> [String; 8] {
         } else {
             size(node.disk_free_bytes)
         },
+        overview
+            .programs
+            .get(&node.id)
+            .map_or("-".into(), ToString::to_string),
     ]
 }
 

@@ -1,0 +1,28 @@
+//! What the coordinator's leader does unasked, apart from the planner's actions.
+
+use std::{sync::Arc, time::Duration};
+
+use tenprint_protocol::Refusal;
+
+use super::leader::Office;
+use crate::host::Host;
+
+const ROUND: Duration = Duration::from_secs(2);
+const LEAST_GAP: Duration = Duration::from_millis(50);
+
+/// Never returns.
+pub(super) async fn do_chores(host: Arc<Host>) {
+    loop {
+        let _ = tokio::time::timeout(ROUND, host.leader.chores.notified()).await;
+        if let Ok(office) = Office::enter(&host)
+            && let Err(refusal) = round(&office).await
+        {
+            tracing::debug!("a chore is left for later: {refusal}");
+        }
+        tokio::time::sleep(LEAST_GAP).await;
+    }
+}
+
+async fn round(office: &Office) -> Result<(), Refusal> {
+    office.raise_if_due().await
+}

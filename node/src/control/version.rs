@@ -1,0 +1,66 @@
+//! The cluster version: raising it as the coordinator's leader, and following it as a node.
+//!
+//! A node raises its folder's format before it stores anything of a later version,
+//! be it a log entry or a Raft snapshot. From then on it talks to no older node.
+
+use tenprint_coordinator::{ClusterState, Command, due_version};
+use tenprint_protocol::Refusal;
+
+use super::{join, leader::Office};
+use crate::{
+    error::{blocking, unavailable},
+    host::Host,
+};
+
+/// Whether this node keeps the cluster version from rising.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Hold {
+    No,
+    ByFlag,
+    /// Clients of two releases may take turns at an embedded index, so
+    /// it rises only for a command that cannot do without.
+    UntilNeeded,
+}
+
+impl Hold {
+    pub fn new(has_flag: bool, is_embedded: bool) -> Self {
+        match (has_flag, is_embedded) {
+            (_, true) => Self::UntilNeeded,
+            (true, false) => Self::ByFlag,
+            (false, false) => Self::No,
+        }
+    }
+}
+
+/// Makes the node's folder fit for the records of this cluster version.
+pub(crate) async fn adopt_version(host: &Host, version: u16) -> Result<(), Refusal> {
+    if version <= host.registry.folder.format() {
+        return Ok(());
+    }
+    // A disk that hangs then holds up one thread, and not one for each caller.
+    let turn = host.joining.adopting.clone().lock_owned().await;
+    let folder = host.registry.folder.clone();
+    let raised = blocking(move || {
+        let _turn = turn;
+        folder.raise_format(version)
+    });
+    raised
+        .await
+        .map_err(|error| unavailable(format!("cannot raise the folder's format: {error}")))
+}
+
+impl Office {
+    /// Raises the cluster version, if it is time to.
+    pub(super) async fn raise_if_due(&self) -> Result<(), Refusal> {
+        let due = |state: &ClusterState| due_version(state, &self.observed(state));
+        if due(&*self.state()?).is_none() || join::awaits_founders(&self.host).await {
+            return Ok(());
+        }
+        let (_alone, state) = self.decide_alone().await?;
+        if let Some(version) = due(&state) {
+            self.commit(Command::Raise(version)).await?;
+            tracing::info!("the cluster has risen to version {version}");
+        }
+        Ok(())
+    }
+}
