@@ -91,6 +91,31 @@ impl Context {
         Ok(out.flush()?)
     }
 
+    /// The same for a result that only tells of success, so that `--quiet` leaves its text out.
+    pub fn confirm(
+        &self,
+        value: &impl Serialize,
+        text: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        self.confirm_unless(false, value, text)
+    }
+
+    /// The same, unless it `is_news`: what a dry run has found, or a fault.
+    pub fn confirm_unless(
+        &self,
+        is_news: bool,
+        value: &impl Serialize,
+        text: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        self.report(value, |out| {
+            if is_news || !self.flags.quiet {
+                text(out)
+            } else {
+                Ok(())
+            }
+        })
+    }
+
     /// Resolves on Ctrl-C or SIGTERM. From this call on, the first such signal no
     /// longer ends the process, but leaves the command to clean up and return.
     pub fn on_interrupt(&self) -> impl Future<Output = ()> + Send + use<> {

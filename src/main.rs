@@ -18,6 +18,7 @@ mod progress;
 mod repository;
 mod shown;
 mod units;
+mod variables;
 
 use std::sync::Arc;
 
@@ -47,7 +48,8 @@ struct Cli {
 }
 
 fn main() {
-    let matches = flags::without_empty_variables(Cli::command()).get_matches();
+    let matches = flags::without_empty_variables(Cli::command()).try_get_matches();
+    let matches = matches.unwrap_or_else(|error| variables::exit_for(error));
     let mut cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let configured = cli.command.read_config(&mut cli.flags);
     logging::start(&cli.flags);
@@ -76,6 +78,7 @@ fn main() {
             Err(_) if context.is_interrupted() => Exit::Interrupted,
             Err(error) => exit::report(&error),
         };
+        variables::explain(exit, &matches);
         context.close().await;
         exit
     });

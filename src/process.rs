@@ -1,6 +1,6 @@
 //! Limits and signals.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use anyhow::Context as _;
 use rustix::process::{Resource, getrlimit, setrlimit};
@@ -26,10 +26,17 @@ pub fn prepare() {
 }
 
 /// Ends the process on Ctrl-C or SIGTERM: in good order on the first, at once on the second.
+/// Answers SIGUSR1 with a line of progress.
 pub fn watch_signals(context: Arc<Context>) -> anyhow::Result<()> {
     let listen = |kind| signal(kind).context("cannot listen for signals");
     let mut interrupts = listen(SignalKind::interrupt())?;
     let mut terminations = listen(SignalKind::terminate())?;
+    let (mut questions, started) = (listen(SignalKind::user_defined1())?, Instant::now());
+    tokio::spawn(async move {
+        while questions.recv().await.is_some() {
+            crate::progress::tell(started.elapsed());
+        }
+    });
     tokio::spawn(async move {
         let mut next = async || {
             tokio::select! {

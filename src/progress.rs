@@ -1,8 +1,9 @@
-//! The progress bar of a backup or restore, and the problems that scroll past it.
+//! How far a command has come: a bar on a terminal, a line on request, and the problems that
+//! scroll past both.
 
 use std::{
     io::{self, IsTerminal},
-    sync::{Arc, OnceLock},
+    sync::{Arc, Mutex, OnceLock},
     time::Duration,
 };
 
@@ -10,11 +11,40 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use tenprint_backup::{Amount, Progress};
 use tokio::task::JoinHandle;
 
-use crate::{flags::Flags, output::note, units};
+use crate::{flags::Flags, output::note, shown::counted, units};
 
 const REFRESH: Duration = Duration::from_millis(100);
 const WITHOUT_TOTAL: &str = "[{elapsed_precise}] {msg}, {binary_bytes}, {binary_bytes_per_sec}";
 const WITH_TOTAL: &str = "[{elapsed_precise}] {wide_bar} {percent}% {msg}, {binary_bytes}/{binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
+
+type Teller = Box<dyn Fn(Duration) + Send>;
+
+/// Answers for the work that the command has begun last.
+static TELLER: Mutex<Option<Teller>> = Mutex::new(None);
+
+/// Has [`tell`] answer with what `describe` says from now on, above `bar`.
+pub fn follow(bar: &ProgressBar, describe: impl Fn() -> String + Send + 'static) {
+    let bar = bar.clone();
+    let teller = move |elapsed: Duration| {
+        bar.suspend(|| note!("after {} s: {}", elapsed.as_secs(), describe()))
+    };
+    if let Ok(mut current) = TELLER.lock() {
+        *current = Some(Box::new(teller));
+    }
+}
+
+/// Writes a line of progress. It was asked for, so `--quiet` does not hide it.
+pub fn tell(elapsed: Duration) {
+    match TELLER.lock().as_deref() {
+        Ok(Some(teller)) => teller(elapsed),
+        _ => note!("after {} s: still running", elapsed.as_secs()),
+    }
+}
+
+/// Whether somebody is there to see a bar.
+pub fn is_wanted(flags: &Flags) -> bool {
+    !flags.quiet && io::stderr().is_terminal()
+}
 
 /// Shows a [`Progress`] on a terminal. Dropping it clears the bar.
 pub struct Display {
@@ -30,10 +60,21 @@ impl Display {
         let bar = ProgressBar::hidden();
         let shared = bar.clone();
         let progress = Progress::new(move |problem| shared.suspend(|| note!("{prefix}{problem}")));
+        let progress = Arc::new(progress);
+        let followed = progress.clone();
+        follow(&bar, move || {
+            let Amount { files, bytes } = followed.done();
+            let problems = counted(followed.problems(), "error");
+            format!(
+                "{} and {} done, {problems}",
+                counted(files, "file"),
+                units::size(bytes)
+            )
+        });
         Self {
-            progress: progress.into(),
+            progress,
             bar,
-            is_wanted: !flags.quiet && io::stderr().is_terminal(),
+            is_wanted: is_wanted(flags),
             drawing: None,
         }
     }

@@ -119,7 +119,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
             })?);
         }
     }
-    context.report(&report, |out| {
+    context.confirm_unless(args.dry_run, &report, |out| {
         describe(out, &report, &verdicts, args.dry_run)
     })
 }

@@ -85,7 +85,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
             ("Changed the password. The key is now", id)
         }
     };
-    context.report(&json!({ "id": id }), |out| writeln!(out, "{done} {id}."))
+    context.confirm(&json!({ "id": id }), |out| writeln!(out, "{done} {id}."))
 }
 
 async fn list(repository: &Repository, context: &Context) -> anyhow::Result<()> {

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use tenprint_backup::browse::Mount;
+use tenprint_backup::browse::{Audience, Mount};
 
 use super::choose::{SnapshotFlags, show};
 use crate::{
@@ -25,6 +25,10 @@ pub struct Args {
     #[arg(value_name = "DIR")]
     folder: PathBuf,
 
+    /// Let other users in, to read what the saved owners, modes and ACLs allow them
+    #[arg(long)]
+    allow_other: bool,
+
     #[command(flatten)]
     among: SnapshotFlags,
 }
@@ -33,8 +37,13 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let repository = crate::repository::open(context).await?;
     let (snapshots, _) = args.among.list(&repository).await?;
     let interrupt = context.on_interrupt();
-    let mount = Mount::new(&repository, &snapshots, &args.folder)?;
-    context.report(
+    let audience = if args.allow_other {
+        Audience::AllUsers
+    } else {
+        Audience::Owner
+    };
+    let mount = Mount::new(&repository, &snapshots, &args.folder, audience)?;
+    context.confirm(
         &JsonPath::new(args.folder.as_os_str().as_encoded_bytes()),
         |out| {
             let what = counted(snapshots.len() as u64, "snapshot");

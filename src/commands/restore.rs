@@ -184,7 +184,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         errors: problems,
         seconds: started.elapsed().as_secs_f64(),
     };
-    context.report(&report, |out| report.write(out, &args))?;
+    context.confirm_unless(args.dry_run, &report, |out| report.write(out, &args))?;
     if problems > 0 {
         bail!(
             "the restore is incomplete: see the {} above{}",

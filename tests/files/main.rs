@@ -12,3 +12,4 @@ mod restore;
 mod sources;
 mod streams;
 mod support;
+mod unattended;

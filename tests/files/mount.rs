@@ -10,7 +10,7 @@ use crate::support::*;
 struct Mounted<'a>(&'a Site, Option<Running>);
 
 impl<'a> Mounted<'a> {
-    fn start(site: &'a Site) -> Option<Self> {
+    fn start(site: &'a Site, flags: &[&str]) -> Option<Self> {
         let has_fuse = fs::File::options()
             .read(true)
             .write(true)
@@ -20,7 +20,7 @@ impl<'a> Mounted<'a> {
             return None;
         }
         fs::create_dir_all(site.path("mnt")).unwrap();
-        let mut mount = site.tenprint("mount mnt").spawn();
+        let mut mount = site.tenprint("mount mnt").args(flags).spawn();
         wait_until("the mount", || {
             mount.stdout().contains("Serving") || !mount.is_running()
         });
@@ -49,7 +49,7 @@ fn a_mount_shows_every_snapshot_as_it_was() {
     site.shell("rm src/old; mkdir src/many; cd src/many; seq 2000 | xargs touch");
     menagerie(&site);
     site.backup("src --host two");
-    let Some(mut mounted) = Mounted::start(&site) else {
+    let Some(mut mounted) = Mounted::start(&site, &[]) else {
         return;
     };
 
@@ -83,7 +83,7 @@ fn damage_is_an_error_and_unmounting_ends_the_command() {
         .iter()
         .for_each(|container| fs::remove_file(container).unwrap());
     assert_contains(&site.tenprint("mount absent").fails(1), &["absent"]);
-    let Some(mut mounted) = Mounted::start(&site) else {
+    let Some(mut mounted) = Mounted::start(&site, &[]) else {
         return;
     };
     assert!(fs::read(site.path("mnt/snapshots/latest/src/file")).is_err());
@@ -91,5 +91,52 @@ fn damage_is_an_error_and_unmounting_ends_the_command() {
     assert_contains(
         &mounted.1.take().unwrap().wait().expect(0).stderr,
         &["is missing"],
+    );
+}
+
+#[test]
+fn other_users_read_what_the_saved_rights_allow_and_only_if_let_in() {
+    let site = Site::new();
+    let as_user = |user: u32| format!("setpriv --reuid {user} --regid {user} --clear-groups");
+    if !can(
+        "act as other users",
+        site.shell(&format!("{} true && echo yes || true", as_user(4242))) == "yes\n",
+    ) {
+        return;
+    }
+    site.files("src/open src/mine src/closed/inner src/listed private/file");
+    site.shell("chmod 755 . src; chmod 644 src/open src/closed/inner private/file; chmod 700 src/mine src/closed private; chown 4243 src/mine");
+    let has_acl = can(
+        "set ACLs",
+        set_attribute(&site.path("src/listed"), "system.posix_acl_access", &acl()),
+    );
+    site.backup("src --host one");
+    site.tenprint("backup . --host two")
+        .current_dir(site.path("private"))
+        .ok();
+    let readable = |user| {
+        let names =
+            "one/latest/src/open one/latest/src/mine one/latest/src/closed/inner two/latest/file";
+        let listed = if has_acl { "one/latest/src/listed" } else { "" };
+        site.shell(&format!(
+            "for name in {names} {listed}; do {} cat mnt/hosts/$name || true; done",
+            as_user(user)
+        ))
+    };
+    let Some(private) = Mounted::start(&site, &[]) else {
+        return;
+    };
+    assert_eq!(readable(4242), "");
+    drop(private);
+
+    let _shared = Mounted::start(&site, &["--allow-other"]).unwrap();
+    assert_eq!(readable(4243), "src/opensrc/mine");
+    assert_eq!(
+        readable(4242),
+        if has_acl {
+            "src/opensrc/listed"
+        } else {
+            "src/open"
+        }
     );
 }

@@ -7,7 +7,7 @@ mod mount;
 
 pub use diff::{Change, Difference, diff};
 pub use dump::dump;
-pub use mount::Mount;
+pub use mount::{Audience, Mount};
 
 use crate::{
     Error, Result,

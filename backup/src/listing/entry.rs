@@ -105,6 +105,14 @@ impl FileContent {
 }
 
 impl Time {
+    pub(crate) fn now() -> Self {
+        let now = jiff::Timestamp::now();
+        Self {
+            seconds: now.as_second(),
+            nanoseconds: now.subsec_nanosecond().unsigned_abs(),
+        }
+    }
+
     pub(crate) fn encode(self, out: &mut Vec<u8>) {
         out.put_signed(self.seconds);
         out.put_varint(self.nanoseconds.into());
@@ -131,6 +139,21 @@ impl Time {
 }
 
 impl Entry {
+    /// An entry that stands for no inode. It belongs to this process's user.
+    pub(crate) fn made_up(path: &[u8], kind: Kind, mode: u32, modified: Time) -> Self {
+        Self {
+            path: path.to_vec(),
+            kind,
+            mode,
+            user: rustix::process::geteuid().as_raw(),
+            group: rustix::process::getegid().as_raw(),
+            modified,
+            attributes: Vec::new(),
+            link: None,
+            proof: None,
+        }
+    }
+
     /// The length of a regular file; zero for anything else.
     pub fn size(&self) -> u64 {
         self.content().map_or(0, FileContent::size)

@@ -20,7 +20,7 @@ pub use command::CommandOutput;
 pub use excludes::{Excludes, Marker};
 use files::Files;
 pub use reuse::Reuse;
-use rustix::{fs::FileType, process};
+use rustix::fs::FileType;
 use saver::Saver;
 pub use saver::Totals;
 pub use sources::{ListStyle, Sources};
@@ -255,21 +255,8 @@ fn save_stream(
     name: &[u8],
     parent: Option<&Listing>,
 ) -> Result<(Root, Totals)> {
-    let now = jiff::Timestamp::now();
-    let entry = |path: &[u8], kind, mode| Entry {
-        path: path.to_vec(),
-        kind,
-        mode,
-        user: process::geteuid().as_raw(),
-        group: process::getegid().as_raw(),
-        modified: Time {
-            seconds: now.as_second(),
-            nanoseconds: now.subsec_nanosecond().unsigned_abs(),
-        },
-        attributes: Vec::new(),
-        link: None,
-        proof: None,
-    };
+    let now = Time::now();
+    let entry = |path: &[u8], kind, mode| Entry::made_up(path, kind, mode, now);
     for slash in memchr::memchr_iter(b'/', name) {
         saver.save(plan::Work::Complete(entry(
             &name[..slash],

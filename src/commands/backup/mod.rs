@@ -81,7 +81,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     .await?;
     display.finish();
     let report = Report::new(&summary, progress.problems(), started);
-    context.report(&report, |out| report.write(out))?;
+    context.confirm_unless(summary.snapshot.is_none(), &report, |out| report.write(out))?;
     match report.errors {
         0 => Ok(()),
         problems => Err(Exit::Incomplete.because(anyhow!(

@@ -95,7 +95,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         let expires = outcome.expires.map_or(kept, |time| time.to_string());
         [outcome.folder.clone(), outcome.role.clone(), expires]
     };
-    context.report(&outcomes, |out| {
+    context.confirm(&outcomes, |out| {
         table(
             out,
             &["FOLDER", "ROLE", "EXPIRES"],

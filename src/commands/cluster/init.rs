@@ -37,7 +37,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     } else {
         found(context, context.addresses(), changes, args.wait).await?
     };
-    context.report(&status, |out| {
+    context.confirm(&status, |out| {
         let nodes = super::list(status.nodes.iter().map(|node| node.id));
         writeln!(out, "cluster {} is ready, on nodes {nodes}", status.cluster)
     })

@@ -55,7 +55,7 @@ pub async fn drain(args: DrainArgs, context: &Context) -> anyhow::Result<()> {
         Ok(left == 0 || args.no_wait)
     })
     .await?;
-    context.report(
+    context.confirm(
         &json!({ "node": id, "drained": left == 0 }),
         |out| match left {
             0 => writeln!(
@@ -74,7 +74,7 @@ pub async fn remove(node: &str, context: &Context) -> anyhow::Result<()> {
     let cluster = context.cluster(None).await?;
     let id = resolve(&fetch_status(&cluster).await?, node)?;
     cluster.admin(AdminRequest::Remove(id)).await?;
-    context.report(&json!({ "node": id }), |out| {
+    context.confirm(&json!({ "node": id }), |out| {
         writeln!(out, "node {id} is removed; its folder can be deleted")
     })
 }

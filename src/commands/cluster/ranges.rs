@@ -27,7 +27,7 @@ pub async fn split(range: RangeId, context: &Context) -> anyhow::Result<()> {
     else {
         return Err(wrong_reply());
     };
-    context.report(&outcome, |out| {
+    context.confirm(&outcome, |out| {
         writeln!(
             out,
             "range {range} is now ranges {} and {}",
@@ -79,7 +79,7 @@ pub async fn move_replica(args: MoveArgs, context: &Context) -> anyhow::Result<(
         );
     }
     let result = json!({ "range": range, "from": from, "to": to, "done": !args.no_wait });
-    context.report(&result, |out| {
+    context.confirm(&result, |out| {
         let verb = if args.no_wait {
             "is moving"
         } else {
@@ -135,20 +135,24 @@ pub async fn verify(context: &Context) -> anyhow::Result<()> {
         );
     }
     let failed = verdicts.iter().filter(|verdict| !verdict.ok).count();
-    context.report(&json!({ "ok": failed == 0, "ranges": verdicts }), |out| {
-        for verdict in verdicts.iter().filter(|verdict| !verdict.ok) {
-            writeln!(out, "range {}: {}", verdict.id, printable(verdict.fault()))?;
-            for replica in &verdict.replicas {
-                writeln!(out, "  node {}: {}", replica.node, replica.describe())?;
+    context.confirm_unless(
+        failed > 0,
+        &json!({ "ok": failed == 0, "ranges": verdicts }),
+        |out| {
+            for verdict in verdicts.iter().filter(|verdict| !verdict.ok) {
+                writeln!(out, "range {}: {}", verdict.id, printable(verdict.fault()))?;
+                for replica in &verdict.replicas {
+                    writeln!(out, "  node {}: {}", replica.node, replica.describe())?;
+                }
             }
-        }
-        writeln!(
-            out,
-            "{} of {} ranges passed",
-            verdicts.len() - failed,
-            verdicts.len()
-        )
-    })?;
+            writeln!(
+                out,
+                "{} of {} ranges passed",
+                verdicts.len() - failed,
+                verdicts.len()
+            )
+        },
+    )?;
     if failed > 0 {
         bail!(
             "verification failed; start nodes that are down, and replace a replica that differs \

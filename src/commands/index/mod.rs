@@ -89,7 +89,7 @@ async fn insert(mut list: List, name: &str, context: &Context) -> anyhow::Result
         inserted += absent;
         existing += present;
     }
-    context.report(
+    context.confirm(
         &json!({ "inserted": inserted, "existing": existing }),
         |out| {
             writeln!(
@@ -158,7 +158,7 @@ async fn remove(mut list: List, name: &str, context: &Context) -> anyhow::Result
         removed += present;
         missing += absent;
     }
-    context.report(&json!({ "removed": removed, "missing": missing }), |out| {
+    context.confirm(&json!({ "removed": removed, "missing": missing }), |out| {
         writeln!(
             out,
             "{} removed, {} not there",

@@ -15,9 +15,9 @@ use std::{
 };
 
 use fuser::{
-    Config, Errno, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, LockOwner,
-    MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
-    ReplyOpen, ReplyXattr, Request, Session, SessionUnmounter,
+    Config, Errno, FileHandle, FileType, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, MountOption, OpenFlags, ReplyAttr, ReplyData, ReplyDirectory,
+    ReplyEmpty, ReplyEntry, ReplyOpen, ReplyXattr, Request, Session, SessionACL, SessionUnmounter,
 };
 use parking_lot::Mutex;
 use tree::{Menu, Node};
@@ -29,7 +29,16 @@ const CACHE_TIME: Duration = Duration::from_secs(3600);
 const THREADS: usize = 4;
 const DOTS: [&str; 2] = [".", ".."];
 
-/// A mounted file system, which only the user who mounted it can enter.
+/// Who can enter a mount.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    /// Only the user who mounted it, who can read everything.
+    Owner,
+    /// Anyone. The kernel holds each, the owner too, to the saved owners, modes and ACLs.
+    AllUsers,
+}
+
+/// A mounted file system.
 pub struct Mount {
     session: Session<Snapshots>,
     unmounter: SessionUnmounter,
@@ -46,18 +55,26 @@ struct Snapshots {
     next_handle: AtomicU64,
     hasher: RandomState,
     mounted_at: SystemTime,
+    audience: Audience,
 }
 
 impl Mount {
     /// Mounts `snapshots`, which come oldest first, on the folder `at`. Must be called within a tokio runtime.
-    pub fn new(repository: &Repository, snapshots: &[Snapshot], at: &Path) -> Result<Self> {
-        let root = Node::Menu(Menu::root(&ChunkReader::new(repository), snapshots).into());
+    pub fn new(
+        repository: &Repository,
+        snapshots: &[Snapshot],
+        at: &Path,
+        audience: Audience,
+    ) -> Result<Self> {
+        let root =
+            Node::Menu(Menu::root(&ChunkReader::new(repository), snapshots, audience).into());
         let file_system = Snapshots {
             nodes: HashMap::from([(INodeNo::ROOT, (root, u64::MAX / 2))]).into(),
             positions: Mutex::default(),
             next_handle: 0.into(),
             hasher: RandomState::new(),
             mounted_at: SystemTime::now(),
+            audience,
         };
         let mut config = Config::default();
         config.mount_options = vec![
@@ -67,9 +84,19 @@ impl Mount {
             MountOption::FSName("tenprint".into()),
         ];
         config.n_threads = Some(THREADS);
-        let failed = |error| {
+        if audience == Audience::AllUsers {
+            config.acl = SessionACL::All;
+            config.mount_options.push(MountOption::DefaultPermissions);
+        }
+        let failed = |error: io::Error| {
+            let needs = if audience == Audience::AllUsers && !rustix::process::geteuid().is_root() {
+                "; for --allow-other without root, /etc/fuse.conf must have the line user_allow_other"
+            } else {
+                ""
+            };
             let cause = format!(
-                "{error}; it needs a folder that exists, /dev/fuse, and fusermount3 (package fuse3)"
+                "{}; it needs a folder that exists, /dev/fuse, and fusermount3 (package fuse3){needs}",
+                error.to_string().trim_end()
             );
             Error::io(
                 format!("mount on {}", path::display(at.as_os_str().as_bytes())),
@@ -147,6 +174,15 @@ impl Snapshots {
 }
 
 impl Filesystem for Snapshots {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        if self.audience == Audience::Owner {
+            return Ok(());
+        }
+        // By its mode alone, a file with an ACL would give its group the rights of the ACL's mask.
+        (config.add_capabilities(InitFlags::FUSE_POSIX_ACL))
+            .map_err(|_| io::Error::other("this kernel cannot enforce ACLs in a FUSE mount"))
+    }
+
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let child = self.node(parent).and_then(|folder| {
             folder
@@ -242,7 +278,7 @@ impl Filesystem for Snapshots {
     fn getxattr(&self, _: &Request, number: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let value = |node: Node| {
             Some(
-                node.entry()?
+                node.rights()?
                     .attributes
                     .iter()
                     .find(|known| known.name == name.as_bytes())?
@@ -260,7 +296,10 @@ impl Filesystem for Snapshots {
 
     fn listxattr(&self, _: &Request, number: INodeNo, room: u32, reply: ReplyXattr) {
         let names = |node: Node| {
-            let attributes = node.entry().into_iter().flat_map(|entry| &entry.attributes);
+            let attributes = node
+                .rights()
+                .into_iter()
+                .flat_map(|entry| &entry.attributes);
             attributes
                 .flat_map(|attribute| attribute.name.iter().copied().chain([0]))
                 .collect()

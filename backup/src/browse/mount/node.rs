@@ -20,6 +20,14 @@ impl Node {
         }
     }
 
+    /// The entry whose owner, mode and attributes it shows.
+    pub fn rights(&self) -> Option<&Entry> {
+        match self {
+            Self::Snapshot(mounted) => mounted.guard(),
+            _ => self.entry(),
+        }
+    }
+
     fn in_snapshot(&self) -> Option<(&std::sync::Arc<Mounted>, &[u8])> {
         match self {
             Self::Snapshot(mounted) => Some((mounted, &[])),
@@ -99,7 +107,7 @@ impl Node {
     }
 
     pub fn attributes(&self, number: INodeNo, mounted_at: SystemTime) -> FileAttr {
-        let entry = self.entry();
+        let entry = self.rights();
         let time = match self {
             Self::Entry(_, entry) => system_time(entry.modified),
             Self::Snapshot(mounted) => mounted.time.try_into().unwrap_or(mounted_at),

@@ -5,13 +5,17 @@
 //!                    snapshots/latest     hosts/HOST/latest     tags/TAG/latest
 //! ```
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, OnceLock},
+};
 
 use jiff::{Timestamp, tz::TimeZone};
 
+use super::Audience;
 use crate::{
     ChunkReader, Snapshot,
-    listing::{Entry, Listing},
+    listing::{Entry, Kind, Listing, Time},
 };
 
 /// Anything in a mount.
@@ -34,11 +38,25 @@ pub(super) struct Mounted {
     pub number: usize,
     pub time: Timestamp,
     pub listing: Listing,
+    /// The root's entry, read when it is first needed.
+    guard: OnceLock<Option<Entry>>,
+}
+
+impl Mounted {
+    /// The folder that was backed up as `.`, if its rights are to guard the snapshot.
+    pub fn guard(&self) -> Option<&Entry> {
+        // While nothing is known of it, it lets in only the owner of the mount.
+        let closed = |_| Some(Entry::made_up(b"", Kind::Folder, 0o500, Time::default()));
+        (self
+            .guard
+            .get_or_init(|| self.listing.entries().find(b"").unwrap_or_else(closed)))
+        .as_ref()
+    }
 }
 
 impl Menu {
     /// `snapshots` come oldest first.
-    pub fn root(reader: &ChunkReader, snapshots: &[Snapshot]) -> Self {
+    pub fn root(reader: &ChunkReader, snapshots: &[Snapshot], audience: Audience) -> Self {
         let mut ids = Self {
             takes_prefixes: true,
             ..Self::default()
@@ -50,6 +68,10 @@ impl Menu {
                 number,
                 time: snapshot.time,
                 listing: Listing::new(reader, snapshot),
+                guard: match audience {
+                    Audience::Owner => None.into(),
+                    Audience::AllUsers => OnceLock::new(),
+                },
             });
             ids.items.insert(
                 snapshot.id.to_string().into(),
