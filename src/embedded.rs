@@ -57,12 +57,8 @@ impl Embedded {
 }
 
 pub fn folder(flags: &Flags, local_repository: Option<&Path>) -> anyhow::Result<PathBuf> {
-    let in_data_folder = || {
-        let named = std::env::var_os("XDG_DATA_HOME").map(PathBuf::from);
-        let data = named.filter(|path| path.is_absolute());
-        let data = data.or_else(|| Some(std::env::home_dir()?.join(".local/share")))?;
-        Some(data.join("tenprint/index"))
-    };
+    let in_data_folder =
+        || Some(crate::folders::of_user("XDG_DATA_HOME", ".local/share")?.join("index"));
     (flags.index_dir.clone())
         .or_else(|| Some(local_repository?.join("index")))
         .or_else(in_data_folder)

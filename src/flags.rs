@@ -60,6 +60,14 @@ pub struct Flags {
     #[arg(long, global = true, env = "TENPRINT_PATIENCE", default_value = "20s", value_name = "DURATION", value_parser = crate::units::parse_duration)]
     pub patience: std::time::Duration,
 
+    /// How long a failing store is tried again [default: 15m]
+    #[arg(long, global = true, env = "TENPRINT_STORE_PATIENCE", value_name = "DURATION", value_parser = crate::units::parse_duration)]
+    pub store_patience: Option<std::time::Duration>,
+
+    /// Go on although the location holds another repository than the last time
+    #[arg(long, global = true, env = "TENPRINT_ACCEPT_NEW_REPOSITORY", value_parser = BoolishValueParser::new())]
+    pub accept_new_repository: bool,
+
     /// Print the result as one JSON value
     #[arg(long, global = true)]
     pub json: bool,

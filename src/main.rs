@@ -8,8 +8,10 @@ mod context;
 mod embedded;
 mod exit;
 mod flags;
+mod folders;
 #[cfg(feature = "node")]
 mod heap;
+mod known;
 mod logging;
 mod output;
 mod password;

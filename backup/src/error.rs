@@ -5,6 +5,8 @@ use std::{io, sync::Arc};
 use tenprint_client::IndexError;
 use tenprint_protocol::{catalogue::CatalogueError, printable};
 
+use crate::StoreError;
+
 /// The result of an operation on a repository.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -58,16 +60,9 @@ pub enum Error {
         /// The version that it has.
         version: u64,
     },
-    /// The object store failed.
-    #[error("cannot {action} {name}: {}", printable(&with_causes(&**cause)))]
-    Store {
-        /// What was tried.
-        action: &'static str,
-        /// On which file or folder.
-        name: String,
-        /// The store's answer.
-        cause: Arc<object_store::Error>,
-    },
+    /// The store failed, or would not give a file out. Nothing is known to be lost.
+    #[error("{0}")]
+    Store(Arc<StoreError>),
     /// The index failed, or turned a request down.
     #[error("{0}")]
     Index(#[source] Arc<IndexError>),
@@ -87,8 +82,8 @@ pub enum Error {
     HandedOver,
     /// Prune cannot tell what is needed.
     #[error(
-        "{what}, so prune has stopped: {cause}; run `tenprint check --repair`, and forget the \
-         snapshots that it names"
+        "{what}, so prune has stopped before it deleted any container: {cause}; put the file back \
+         if you have a copy, or run `tenprint check --repair`, which finds out what is lost"
     )]
     PruneInDoubt {
         /// What is in doubt.
@@ -144,21 +139,23 @@ impl Error {
         }
     }
 
-    pub(crate) fn store(
-        action: &'static str,
-        name: impl ToString,
-        cause: object_store::Error,
-    ) -> Self {
-        Self::Store {
-            action,
-            name: name.to_string(),
-            cause: Arc::new(cause),
-        }
-    }
-
     /// Whether stored data is lost, as opposed to out of reach for now.
     pub fn is_damage(&self) -> bool {
         matches!(self, Self::Damaged { .. } | Self::Missing { .. })
+    }
+
+    /// Whether the store works, but will not give one file out: it is archived, or access to it is denied.
+    pub fn is_withheld(&self) -> bool {
+        matches!(self, Self::Store(error) if error.is_withheld())
+    }
+
+    /// Whether one file cannot be read, for good or for now, and others still may be.
+    pub fn is_unreadable(&self) -> bool {
+        self.is_damage() || self.is_withheld()
+    }
+
+    pub(crate) fn is_denied(&self) -> bool {
+        matches!(self, Self::Store(error) if error.is_denied())
     }
 
     /// The message, without the advice to run a check.
@@ -172,19 +169,18 @@ impl Error {
 
     /// Whether a disk or a quota is full.
     pub fn is_disk_full(&self) -> bool {
-        let cause: &(dyn std::error::Error + 'static) = match self {
-            Self::Store { cause, .. } => &**cause,
-            Self::Io { cause, .. } => &**cause,
-            _ => return false,
-        };
-        std::iter::successors(Some(cause), |cause| cause.source())
-            .filter_map(|cause| cause.downcast_ref::<io::Error>())
-            .any(|cause| {
-                matches!(
-                    cause.kind(),
-                    io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
-                )
-            })
+        use io::ErrorKind::{QuotaExceeded, StorageFull};
+        match self {
+            Self::Store(error) => error.is_full(),
+            Self::Io { cause, .. } => matches!(cause.kind(), StorageFull | QuotaExceeded),
+            _ => false,
+        }
+    }
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        Self::Store(Arc::new(error))
     }
 }
 
@@ -201,16 +197,4 @@ impl From<tokio::task::JoinError> for Error {
             Err(_) => Self::Stopped,
         }
     }
-}
-
-/// HTTP errors keep the useful part, such as "connection refused", in their last source.
-fn with_causes(error: &dyn std::error::Error) -> String {
-    let mut text = error.to_string();
-    for cause in std::iter::successors(error.source(), |cause| cause.source()) {
-        let cause = cause.to_string();
-        if !text.contains(&cause) {
-            text = format!("{text}: {cause}");
-        }
-    }
-    text
 }

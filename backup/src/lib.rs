@@ -35,6 +35,7 @@ mod small_reader;
 pub mod snapshots;
 mod sorter;
 mod sparse;
+mod store;
 pub mod text;
 mod threads;
 mod writer;
@@ -48,8 +49,9 @@ pub use lease::Lease;
 pub use progress::{Amount, Problem, Progress};
 pub use reader::{ChunkReader, Sink};
 pub use recipe::{ChunkRef, Recipe};
-pub use repository::{FileKind, Key, KeyOrigin, Location, Password, Repository, RepositoryId};
+pub use repository::{FileKind, Key, KeyOrigin, Password, Repository, RepositoryId};
 pub use snapshots::record::{Snapshot, SnapshotFilter};
+pub use store::{Created, Location, Patience, StoreError};
 pub use writer::{
     ChunkIndex, ChunkWriter, Feeder, FirstPass, PendingRecipe, SecondPass, WriteOptions, WriteStats,
 };

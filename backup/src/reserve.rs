@@ -1,8 +1,8 @@
 //! Room that a local repository sets aside, so that a full disk can still be freed.
 
-use std::{fs, path::PathBuf};
+use std::{fs, io::Write, path::PathBuf};
 
-use crate::{Repository, Result};
+use crate::{Repository, Result, store::Access};
 
 pub(crate) const NAME: &str = "reserve";
 
@@ -21,7 +21,12 @@ pub(crate) async fn keep(repository: &Repository) {
             // Zeros would take no room on a file system that compresses.
             let mut filler = vec![0_u8; RESERVE_BYTES];
             rand::fill(&mut filler[..]);
-            fs::write(path, filler).ok();
+            // Made anew, so that no link is followed and another user's file is no hindrance.
+            fs::remove_file(&path).ok();
+            if let Ok(mut file) = fs::File::create_new(&path) {
+                Access::of(path.parent().unwrap_or(&path)).grant(&file);
+                file.write_all(&filler).ok();
+            }
         }
     };
     tokio::task::spawn_blocking(fill).await.ok();

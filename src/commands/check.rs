@@ -6,7 +6,7 @@ use anyhow::bail;
 use serde_json::{Value, json};
 use tenprint_backup::{
     listing::path,
-    maintenance::{self, CheckOptions, CheckReport, DamagedSnapshot},
+    maintenance::{self, CheckOptions, CheckReport, DamagedSnapshot, Subset},
 };
 use tenprint_protocol::printable;
 
@@ -21,6 +21,7 @@ Exits with 1 if anything is wrong that it has not put right.
 Examples:
   tenprint check
   tenprint check --read-data --repair
+  tenprint check --read-data-subset $(date +%u)/7
   tenprint check --read-data --no-index --repo /mnt/offsite-copy";
 
 #[derive(clap::Args)]
@@ -29,6 +30,10 @@ pub struct Args {
     /// Also read all file content, and recompute its fingerprints
     #[arg(long)]
     read_data: bool,
+
+    /// The same for a part of it: the Nth of M fixed parts, or a percentage drawn at random
+    #[arg(long, value_name = "N/M|PERCENT", conflicts_with = "read_data")]
+    read_data_subset: Option<Subset>,
 
     /// Mend the index, so that the next backup stores lost data again
     #[arg(long)]
@@ -41,12 +46,16 @@ pub struct Args {
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let repository = crate::repository::open(context).await?;
+    let read_data = args
+        .read_data
+        .then_some(Subset::ALL)
+        .or(args.read_data_subset);
     let report = if args.no_index {
-        maintenance::check_store(&repository, args.read_data).await?
+        maintenance::check_store(&repository, read_data).await?
     } else {
         let cluster = context.cluster(repository.location().local_path()).await?;
         let mut options = CheckOptions::default();
-        (options.read_data, options.repair) = (args.read_data, args.repair);
+        (options.read_data, options.repair) = (read_data, args.repair);
         maintenance::check(&repository, &cluster, &options, context.interrupted_later()).await?
     };
     context.report(&to_json(&report), |out| describe(out, &report))?;
@@ -55,8 +64,11 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         return Ok(());
     }
     let next = match (args.repair, report.damaged.is_empty()) {
+        _ if left == report.withheld => {
+            "nothing is known to be lost; have the store give out the files that are named, and check again"
+        }
         (false, _) => {
-            "run `tenprint check --read-data --repair`, so that the next backup stores what is lost again; after that backup, forget the damaged snapshots, and prune"
+            "put back the files that you have a copy of; then run `tenprint check --read-data --repair`, which confirms what is lost and has the next backup store it again"
         }
         (true, false) => {
             "the next backup stores the lost data again; then forget the damaged snapshots, and prune"
@@ -83,6 +95,8 @@ fn to_json(report: &CheckReport) -> Value {
     json!({
         "errors": report.errors,
         "errors_repaired": report.errors_repaired,
+        "withheld": report.withheld,
+        "containers_read": report.containers_read,
         "problems": Vec::from_iter(report.problems.iter().map(|what| json!({ "what": what }))),
         "damaged_snapshots": Vec::from_iter(report.damaged.iter().map(damaged)),
         "snapshots": report.snapshots,

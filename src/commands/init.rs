@@ -4,7 +4,7 @@ use serde_json::json;
 use tenprint_backup::Repository;
 use tenprint_client::chunk::{Algorithm, Hash, Policy, Settings};
 
-use crate::{context::Context, exit::Exit, password, repository, units};
+use crate::{context::Context, exit::Exit, known::Known, password, repository, units};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -55,6 +55,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         .then(|| password::first(&context.flags))
         .transpose()?;
     let repository = Repository::init(&location, settings, password.as_ref()).await?;
+    Known::at(&location).remember(&repository);
     let result = json!({
         "repository_id": repository.id(),
         "encrypted": repository.is_encrypted(),

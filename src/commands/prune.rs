@@ -8,7 +8,7 @@ use tenprint_backup::{
 };
 use tenprint_client::Cluster;
 
-use crate::{context::Context, shown::counted, units::size};
+use crate::{context::Context, output::note, shown::counted, units::size};
 
 const EXAMPLES: &str = "\
 Backups and restores may run meanwhile. What a running backup may still need is left for the next prune.
@@ -54,7 +54,17 @@ pub(super) async fn prune(
     let mut options = PruneOptions::default();
     options.max_unused = max_unused.unwrap_or(options.max_unused);
     options.dry_run = dry_run;
-    Ok(maintenance::prune(repository, cluster, &options, context.interrupted_later()).await?)
+    let report =
+        maintenance::prune(repository, cluster, &options, context.interrupted_later()).await?;
+    for doubt in &report.doubts {
+        note!("warning: {doubt}");
+    }
+    if !report.doubts.is_empty() {
+        note!(
+            "warning: no container is deleted while a file that may refer to it cannot be read; `tenprint check` says which snapshots need that file"
+        );
+    }
+    Ok(report)
 }
 
 pub(super) fn describe(out: &mut dyn Write, report: &PruneReport, dry_run: bool) -> io::Result<()> {
@@ -71,7 +81,7 @@ pub(super) fn describe(out: &mut dyn Write, report: &PruneReport, dry_run: bool)
         let deferred = size(report.bytes_deferred);
         writeln!(
             out,
-            "{deferred} is left for a later prune, because of open backups or a full disk"
+            "{deferred} is left for a later prune, because of open backups, a full disk or files that cannot be read"
         )?;
     }
     if report.bytes_unused > 0 {

@@ -28,6 +28,12 @@ pub async fn run(_: Args, context: &Context) -> anyhow::Result<()> {
             "warning: {damaged} could not be read; `tenprint check` names the files that are affected"
         );
     }
+    if report.containers_put_off > 0 {
+        let put_off = counted(report.containers_put_off, "container");
+        note!(
+            "warning: the index lacks {put_off}, so backups may store that data again; the first `tenprint prune` that can read everything puts that right"
+        );
+    }
     context.report(&report, |out| {
         writeln!(
             out,

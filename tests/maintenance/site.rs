@@ -38,6 +38,7 @@ impl Site {
         // A fixed secret, so that chunks are cut at the same places in every run.
         site.sandbox
             .write("repo/config", include_str!("config.json"));
+        site.run("snapshots --accept-new-repository").ok();
         site
     }
 

@@ -55,9 +55,7 @@ fn refusals_lost_answers_and_an_outage_cost_only_time() {
     sandbox.write("tree/file", data::bytes(1, 3 << 20));
     let failpoints = sandbox.failpoints();
     failpoints.set("writer-before-upload");
-    let backup = server
-        .run(&["backup", "tree", "--json"])
-        .env("TENPRINT_LOG", "object_store=info");
+    let backup = server.run(&["backup", "tree", "--json"]);
     let backup = backup.failpoints(&failpoints).spawn();
     failpoints.wait_until_reached("writer-before-upload");
     server.close();

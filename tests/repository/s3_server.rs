@@ -147,6 +147,7 @@ impl S3Server {
         (Run::new(command).args(arguments))
             .env("TENPRINT_REPO", "s3://bucket/some/prefix")
             .env("AWS_ENDPOINT", format!("http://{}", self.relay_address))
+            .env("AWS_EC2_METADATA_DISABLED", "true")
             .env("AWS_ACCESS_KEY_ID", ACCESS_KEY)
             .env("AWS_SECRET_ACCESS_KEY", SECRET_KEY)
     }

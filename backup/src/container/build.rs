@@ -213,12 +213,7 @@ impl Repository {
         id: ContainerId,
         payload: PutPayload,
     ) -> Result<()> {
-        if self.files().create(&id.path(), payload).await? {
-            return Ok(());
-        }
-        Err(Error::Invalid(format!(
-            "{} exists already, so the index is older than the repository; run `tenprint rebuild-index`",
-            id.path()
-        )))
+        let created = self.files().create(&id.path(), payload).await?;
+        created.expect_ours(&id.path())
     }
 }

@@ -75,14 +75,19 @@ impl Compactor {
         Ok(())
     }
 
-    /// Stores the container, and returns its size.
+    /// Stores the container, reads all of it back, and returns its size.
     pub async fn finish(mut self) -> Result<u64> {
         self.builder.close_frame();
         self.seal_frames().await?;
         let id = self.builder.id();
         let payload = self.builder.finish(&self.repository, self.frames)?;
         let size = payload.content_length() as u64;
-        self.repository.upload_container(id, payload).await?;
+        let created = self
+            .repository
+            .files()
+            .create_copy(&id.path(), payload)
+            .await?;
+        created.expect_ours(&id.path())?;
         Ok(size)
     }
 

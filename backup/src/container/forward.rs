@@ -3,15 +3,15 @@
 use std::collections::BTreeSet;
 
 use super::ContainerId;
-use crate::{Error, FileKind, Repository, Result, encoding::Malformed};
+use crate::{Created, Error, FileKind, Repository, Result, encoding::Malformed};
 
 const FORWARDS: FileKind = FileKind::new("forwards", 1);
 
 impl Repository {
     /// Records that all that is kept of `old` is in `new`, whose id must be greater.
     ///
-    /// Returns false, and changes nothing, if `old` has a record already.
-    pub async fn forward(&self, old: ContainerId, new: ContainerId) -> Result<bool> {
+    /// Changes nothing if `old` has a record already.
+    pub async fn forward(&self, old: ContainerId, new: ContainerId) -> Result<Created> {
         if new <= old {
             return Err(Error::Invalid(format!(
                 "container {old} cannot be forwarded to the earlier {new}"

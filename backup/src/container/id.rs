@@ -44,6 +44,12 @@ impl ContainerId {
         Path::from(format!("{FOLDER}/{:013x}/{self}", self.0 >> 12))
     }
 
+    /// The id of the file that has this name below [`FOLDER`].
+    pub(super) fn named(name: &str) -> Option<Self> {
+        let id: Self = name.split_once('/')?.1.parse().ok()?;
+        (id.path().as_ref() == format!("{FOLDER}/{name}")).then_some(id)
+    }
+
     pub(crate) fn encode(self, out: &mut Vec<u8>) {
         out.put_varint(self.generation().into());
         out.put_varint(self.counter());

@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
+use futures::{StreamExt, TryFutureExt, stream, stream::BoxStream};
 use tenprint_protocol::Fingerprint;
 
 use super::{
@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Error, Repository, Result,
     encoding::{Cursor, Malformed},
-    repository::unless_missing,
+    store::{look_twice, unless_missing},
 };
 
 pub(super) const MAGIC: &[u8; 4] = b"TPRC";
@@ -68,21 +68,16 @@ struct Opened {
 impl Repository {
     /// Reads a container's table. `None` means that it is gone, perhaps forwarded.
     pub async fn open_container(&self, id: ContainerId) -> Result<Option<Container>> {
-        unless_missing(Container::open(self, id).await)
+        unless_missing(look_twice(|| Container::open(self, id)).await)
     }
 
     /// Every container, with its size, in no particular order.
     pub fn containers(&self) -> BoxStream<'static, Result<(ContainerId, u64)>> {
-        let files = self.files().list(FOLDER).try_filter_map(|file| {
-            let id = file
-                .location
-                .filename()
-                .and_then(|name| name.parse::<ContainerId>().ok());
-            ready(Ok(id
-                .filter(|id| id.path() == file.location)
-                .map(|id| (id, file.size))))
-        });
-        files.boxed()
+        let repository = self.clone();
+        let list = async move { repository.files().list(FOLDER, ContainerId::named).await };
+        list.map_ok(|files| stream::iter(files).map(Ok))
+            .try_flatten_stream()
+            .boxed()
     }
 
     /// Deletes a container, if it exists.
@@ -160,6 +155,10 @@ impl Container {
 
     /// Reads the small chunks of all its chunks.
     pub async fn read_smalls(&self) -> Result<Smalls> {
+        look_twice(|| self.read_smalls_once()).await
+    }
+
+    async fn read_smalls_once(&self) -> Result<Smalls> {
         let (this, block) = (self.clone(), self.table().smalls);
         let sealed = self.fetch(self.table().frames.len(), block).await?;
         let decode = move || {
@@ -180,10 +179,21 @@ impl Container {
         self.fetch(index, self.table().frames[index]).await
     }
 
+    /// Blocks the thread. A frame that does not open is fetched once more.
     pub(crate) fn open_frame(&self, index: usize, sealed: Bytes) -> Result<Bytes> {
-        let length = self.table().frames[index].length;
-        let plain = Part::Frame(index).unpack(&self.0.repository, self.id(), sealed.into(), length);
-        plain.map(Bytes::from)
+        let (repository, length) = (&self.0.repository, self.table().frames[index].length);
+        let open =
+            |sealed: Bytes| Part::Frame(index).unpack(repository, self.id(), sealed.into(), length);
+        let again = |_| open(repository.runtime().block_on(self.fetch_frame(index))?);
+        open(sealed).or_else(again).map(Bytes::from)
+    }
+
+    /// Reads and authenticates every part of it.
+    pub(crate) async fn read_through(&self) -> Result<()> {
+        for index in 0..self.table().frames.len() {
+            self.read_frame(index).await?;
+        }
+        self.read_smalls().await.map(drop)
     }
 
     async fn fetch(&self, index: usize, block: Frame) -> Result<Bytes> {

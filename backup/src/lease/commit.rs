@@ -7,8 +7,8 @@ use tenprint_protocol::{
 
 use super::Lease;
 use crate::{
-    Error, Result, snapshots,
-    snapshots::states::{LeaseName, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
+    Created, Error, Result, snapshots,
+    snapshots::states::{self, LeaseName, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
 };
 
 impl Lease {
@@ -33,14 +33,14 @@ impl Lease {
         failpoint::pause("commit-before-pending").await;
         // A rebuild that begins after this check finds the pending record, and
         // sees to it that publishing it late has no effect.
-        repository.create(PENDING, &pending, &content).await?;
+        repository.create_own(PENDING, &pending, &content).await?;
         generation.check(repository).await?;
         failpoint::pause("commit-after-pending").await;
         // The commit ends the lease, which a renewal would take for a lapse.
         self.0.renewal.abort();
         self.act(Action::Commit(id)).await?;
         failpoint::pause("commit-before-publish").await;
-        repository.create(SNAPSHOTS, &name, &content).await?;
+        self.publish(id, &content).await?;
         failpoint::pause("commit-after-publish").await;
         match generation.check(repository).await {
             Err(Error::HandedOver) => {
@@ -53,6 +53,44 @@ impl Lease {
         // A client may lack the right to delete. Prune then does it.
         repository.delete(PENDING, &pending).await.ok();
         Ok(id)
+    }
+
+    async fn publish(&self, id: SnapshotId, content: &[u8]) -> Result<()> {
+        let (repository, name) = (self.repository(), id.to_string());
+        let pending = self.pending_name(id).to_string();
+        // A request that was given up could land after the snapshot has been forgotten and pruned.
+        let guard = async {
+            if !failpoint::is_set("planted-no-late-mark") {
+                states::mark_late(repository, id).await?;
+            }
+            // Prune deletes the pending record before it looks for such marks.
+            if repository.exists(PENDING, &pending).await? {
+                return Ok(());
+            }
+            let name = SNAPSHOTS.path(&name).to_string();
+            Err(Error::Missing { name })
+        };
+        let (path, record) = (
+            SNAPSHOTS.path(&name),
+            repository.sealed_file(SNAPSHOTS, &name, content)?,
+        );
+        match repository
+            .files()
+            .create_guarded(&path, record, guard)
+            .await
+        {
+            Ok(Created::Ours) => Ok(()),
+            // A prune has published it, or seen that it was.
+            Ok(Created::Anothers) | Err(Error::Missing { .. }) => {
+                match repository.read(SNAPSHOTS, &name).await? {
+                    Some(found) if found == content => Ok(()),
+                    _ => Err(Error::Invalid(format!(
+                        "snapshot {id} was forgotten, or lost by the store, while it was being saved; run the backup again"
+                    ))),
+                }
+            }
+            Err(error) => Err(error),
+        }
     }
 
     pub(crate) fn name(&self) -> LeaseName {

@@ -10,7 +10,9 @@ use tenprint_client::Cluster;
 use tenprint_protocol::catalogue::{CatalogueReply, CatalogueRequest, REPOSITORY_SPACE_PREFIX};
 
 use super::{stamp, unfitting_reply};
-use crate::{ContainerId, Error, FileKind, Repository, Result, encoding::Malformed, reserve};
+use crate::{
+    ContainerId, Created, Error, FileKind, Repository, Result, encoding::Malformed, reserve,
+};
 
 const GENERATIONS: FileKind = FileKind::new("generations", 1);
 
@@ -62,7 +64,8 @@ impl Generation {
         if let Some(current) = Self::current_in(repository, index).await? {
             return Ok(current);
         }
-        Record::new(repository, index)
+        // Whether it is ours or another's, the record that is there now decides.
+        let (Created::Ours | Created::Anothers) = Record::new(repository, index)
             .write(repository, FIRST)
             .await?;
         Self::current_in(repository, index)
@@ -82,10 +85,10 @@ impl Generation {
                 "the repository's generations have run out".into(),
             ));
         }
-        if !reserve::with_room(repository, || record.write(repository, last + 1)).await? {
-            return Err(Error::HandedOver);
+        match reserve::with_room(repository, || record.write(repository, last + 1)).await? {
+            Created::Ours => Ok(record.generation(repository, last + 1)),
+            Created::Anothers => Err(Error::HandedOver),
         }
-        Ok(record.generation(repository, last + 1))
     }
 
     /// Fails if a later generation has begun.
@@ -136,7 +139,7 @@ impl Record {
         record.ok_or_else(|| Malformed("it names no index").of(GENERATIONS.path(&name)))
     }
 
-    async fn write(&self, repository: &Repository, number: u32) -> Result<bool> {
+    async fn write(&self, repository: &Repository, number: u32) -> Result<Created> {
         let content =
             serde_json::to_vec(self).map_err(|cause| Error::Invalid(cause.to_string()))?;
         repository

@@ -299,16 +299,34 @@ impl Holder {
         renewed.map(drop)
     }
 
+    /// Two loops, so that a store that is away never costs the lease.
     async fn renew(self: Arc<Self>, every: Duration) {
+        let renew = || async { self.act(Action::Renew).await.map(drop) };
+        let check = || self.generation.check(&self.repository);
+        let lost = tokio::select! {
+            // A hand-over is the better explanation of whatever the old index said.
+            lapse = self.until_lost(every, renew) => {
+                match tokio::time::timeout(END_TIME, check()).await {
+                    Ok(Err(Error::HandedOver)) => Error::HandedOver,
+                    _ => lapse,
+                }
+            }
+            hand_over = self.until_lost(every, check) => hand_over,
+        };
+        self.lost.set(lost).ok();
+    }
+
+    async fn until_lost<F: Future<Output = Result<()>>>(
+        &self,
+        every: Duration,
+        ask: impl Fn() -> F,
+    ) -> Error {
         loop {
             tokio::time::sleep(every).await;
-            match self.verify().await {
+            match ask().await {
                 Err(
                     error @ (Error::HandedOver | Error::Catalogue(CatalogueError::LeaseEnded(_))),
-                ) => {
-                    self.lost.set(error).ok();
-                    return;
-                }
+                ) => return error,
                 Err(error) => tracing::debug!(lease = %self.id, %error, "cannot renew"),
                 Ok(()) => {}
             }

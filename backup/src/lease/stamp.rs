@@ -67,10 +67,10 @@ pub(super) async fn confirm(
     .to_string();
     let stamp = || repository.mark(STAMPS, &name);
     match (writes, purpose) {
-        (false, _) => false,
+        (false, _) => {}
         (true, Purpose::Backup) => stamp().await?,
         (true, _) => reserve::with_room(repository, stamp).await?,
-    };
+    }
     let mut wanted = None;
     // Each further turn means that another lease was confirmed, so someone makes progress.
     loop {

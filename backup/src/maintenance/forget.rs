@@ -57,9 +57,7 @@ async fn run(lease: &Lease, ids: &[SnapshotId]) -> Result<()> {
     // The tombstone is what counts: prune tells the catalogue if this does not get to.
     let bury = |id: SnapshotId| async move {
         let name = id.to_string();
-        with_room(repository, || repository.mark(TOMBSTONES, &name))
-            .await
-            .map(drop)
+        with_room(repository, || repository.mark(TOMBSTONES, &name)).await
     };
     let burials = stream::iter(ids.to_vec())
         .map(bury)

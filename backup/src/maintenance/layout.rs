@@ -30,6 +30,9 @@ pub(super) struct Layout {
     pub forwards: BTreeMap<ContainerId, Option<ContainerId>>,
     /// By the name of their record.
     pub dooms: BTreeMap<String, Doom>,
+    /// Some doom record cannot be read, so any container that no snapshot needs may be in it.
+    pub has_unread_doom: bool,
+    /// A record that cannot be read is here as empty, and stands for all of its container.
     pub damaged: ChunkSet,
     /// Why some of the records above could not be read.
     pub faults: Vec<Error>,
@@ -50,7 +53,9 @@ impl Layout {
         let forwards = read_each(ids, |id| repository.forwarded(id), &mut faults).await?;
         let names: BTreeSet<String> = repository.names(DOOMS).await?;
         let read_doom = |name| read_record(repository, DOOMS, name, Doom::decode);
+        let earlier_faults = faults.len();
         let dooms = read_each(names, read_doom, &mut faults).await?;
+        let has_unread_doom = faults.len() > earlier_faults;
         let ids: BTreeSet<ContainerId> = repository.names(DAMAGED).await?;
         let read_damage =
             |id: ContainerId| read_record(repository, DAMAGED, id.to_string(), decode_damage);
@@ -60,6 +65,7 @@ impl Layout {
             containers,
             forwards,
             dooms,
+            has_unread_doom,
             damaged,
             faults,
         })
@@ -90,10 +96,10 @@ impl Layout {
     pub(super) fn is_damaged(&self, id: ContainerId, chunk: &Fingerprint) -> bool {
         self.damaged
             .get(&id)
-            .is_some_and(|chunks| chunks.contains(chunk))
+            .is_some_and(|chunks| chunks.is_empty() || chunks.contains(chunk))
     }
 
-    /// Reads tables, in the order of `ids`. Damage is the inner error; any other is the outer.
+    /// Reads tables, in the order of `ids`. The inner error is of one file that cannot be read.
     pub(super) fn open(
         &self,
         ids: impl IntoIterator<Item = ContainerId>,
@@ -102,15 +108,12 @@ impl Layout {
         let open = move |id: ContainerId| {
             let repository = repository.clone();
             async move {
-                let missing = || Error::Missing {
-                    name: id.path().to_string(),
-                };
                 match repository
                     .open_container(id)
                     .await
-                    .and_then(|found| found.ok_or_else(missing))
+                    .and_then(|found| found.ok_or_else(|| missing(id)))
                 {
-                    Err(error) if !error.is_damage() => Err(error),
+                    Err(error) if !error.is_unreadable() => Err(error),
                     opened => Ok((id, opened)),
                 }
             }
@@ -122,7 +125,12 @@ impl Layout {
     }
 }
 
-/// Reads a record for each key. One that is damaged counts as empty.
+pub(super) fn missing(id: ContainerId) -> Error {
+    let name = id.path().to_string();
+    Error::Missing { name }
+}
+
+/// Reads a record for each key. One that cannot be read counts as empty.
 async fn read_each<K: Ord + Clone, V: Default, F: Future<Output = Result<V>>>(
     keys: impl IntoIterator<Item = K>,
     read: impl Fn(K) -> F,
@@ -136,7 +144,7 @@ async fn read_each<K: Ord + Clone, V: Default, F: Future<Output = Result<V>>>(
     let mut records = BTreeMap::new();
     while let Some((key, outcome)) = reads.next().await {
         let record = match outcome {
-            Err(error) if error.is_damage() => {
+            Err(error) if error.is_unreadable() => {
                 faults.push(error);
                 V::default()
             }

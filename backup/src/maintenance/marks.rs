@@ -145,7 +145,7 @@ impl Marker {
         &mut self,
         space: &Space,
         settled: &Settled,
-        stray: &mut Sorter<Mark>,
+        mut stray: impl FnMut(Mark) -> Result<()>,
     ) -> Result<()> {
         let mut batches = pin!(entries::scan(space.clone()));
         while let Some(batch) = batches.try_next().await? {
@@ -154,7 +154,7 @@ impl Marker {
                 if self.layout.has(self.layout.resolve(id)) {
                     self.add(id, entry.fingerprint, INDEXED, id.0)?;
                 } else if settled.contains(id) {
-                    stray.push(Mark::indexed(id, entry.fingerprint, id.0))?;
+                    stray(Mark::indexed(id, entry.fingerprint, id.0))?;
                 }
             }
         }

@@ -19,7 +19,7 @@ mod roots;
 mod settled;
 mod stats;
 
-pub use check::{CheckOptions, CheckReport, DamagedSnapshot, check, check_store};
+pub use check::{CheckOptions, CheckReport, DamagedSnapshot, Subset, check, check_store};
 pub use forget::{forget, resolve_for_forget};
 pub use prune::{PruneOptions, PruneReport, prune};
 pub use rebuild::{RebuildReport, rebuild_index};

@@ -15,7 +15,7 @@ use crate::{
     lease::generation,
     reserve::with_room,
     snapshots,
-    snapshots::states::{LATE, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
+    snapshots::states::{self, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
     sorter::{Sorted, Sorter},
 };
 
@@ -31,6 +31,9 @@ pub struct RebuildReport {
     pub containers: u64,
     /// Those that it had to leave out because their tables are damaged.
     pub containers_damaged: u64,
+    /// Those that it left out because the store withholds them, or a prune may be deleting them.
+    /// A later prune indexes what snapshots name in them.
+    pub containers_put_off: u64,
     /// The entries now in the index.
     pub entries: u64,
 }
@@ -76,10 +79,12 @@ async fn run(lease: &Lease, cluster: &Cluster) -> Result<RebuildReport> {
 /// A record that is not published by now will never be acknowledged, since its
 /// writer checks the generation afterwards. A tombstone keeps it from appearing.
 async fn acknowledged_snapshots(repository: &Repository) -> Result<Vec<SnapshotId>> {
-    for pending in repository.names::<PendingName>(PENDING).await? {
-        let id = pending.snapshot.to_string();
-        if !repository.exists(SNAPSHOTS, &id).await? {
-            with_room(repository, || repository.mark(LATE, &id)).await?;
+    let pending = repository.names::<PendingName>(PENDING).await?;
+    let published = repository.names::<SnapshotId>(SNAPSHOTS).await?;
+    for PendingName { snapshot, .. } in pending {
+        let id = snapshot.to_string();
+        if !published.contains(&snapshot) && !repository.exists(SNAPSHOTS, &id).await? {
+            with_room(repository, || states::mark_late(repository, snapshot)).await?;
             with_room(repository, || repository.mark(TOMBSTONES, &id)).await?;
         }
     }
@@ -89,13 +94,25 @@ async fn acknowledged_snapshots(repository: &Repository) -> Result<Vec<SnapshotI
 /// The chunks that can be read whole, and that no stalled prune can take away.
 async fn whole_chunks(layout: &Layout, report: &mut RebuildReport) -> Result<Sorted<Mark>> {
     let (mut found, mut needs) = (Sorter::default(), Needs::default());
+    for fault in &layout.faults {
+        tracing::warn!("{fault}");
+    }
+    if layout.has_unread_doom {
+        report.containers_put_off = layout.containers.len() as u64;
+        return Ok(found.finish());
+    }
     let ids = layout.containers.keys().copied();
     let mut tables = layout.open(ids.filter(|&id| lasting_home(layout, id) == Some(id)));
     while let Some((id, opened)) = tables.try_next().await? {
         report.containers += 1;
-        let Ok(container) = opened.inspect_err(|error| tracing::warn!("{error}")) else {
-            report.containers_damaged += 1;
-            continue;
+        let container = match opened {
+            Ok(container) => container,
+            Err(error) => {
+                tracing::warn!("{error}");
+                report.containers_damaged += u64::from(error.is_damage());
+                report.containers_put_off += u64::from(error.is_withheld());
+                continue;
+            }
         };
         for chunk in &container.table().chunks {
             let Some(homes) = homes_of_hosts(layout, id, chunk) else {

@@ -14,7 +14,7 @@ use crate::{
     listing::{Visitor, visit},
     snapshots::{
         self,
-        states::{PENDING, PendingName, SNAPSHOTS},
+        states::{PENDING, PendingName},
     },
 };
 
@@ -44,7 +44,7 @@ impl Marker {
                     walker = walker.chunks.clone().visit(snapshot, walker).await?;
                     walker.fault.take()
                 }
-                Err(error) if error.is_damage() => Some(error),
+                Err(error) if error.is_unreadable() => Some(error),
                 Err(error) => return Err(error),
             };
             fault.map_or(Ok(()), |error| unreadable(id, error))?;
@@ -66,8 +66,7 @@ pub(super) async fn load_root(repository: &Repository, id: SnapshotId) -> Result
         // Its writer may have published it, and deleted the pending record, meanwhile.
         record = snapshots::load(repository, id).await?;
     }
-    let name = SNAPSHOTS.path(&id.to_string()).to_string();
-    Snapshot::decode(&record.ok_or(Error::Missing { name })?)
+    Snapshot::decode(&record.ok_or_else(|| snapshots::missing(id))?)
 }
 
 /// A reader whose caches suit listings, which are read once and in order.
@@ -128,7 +127,7 @@ struct Walker {
     chunks: Chunks,
     marker: Marker,
     seen: LruCache<[u8; 32], ()>,
-    /// The first damage met in the current snapshot.
+    /// The first file that could not be read for the current snapshot.
     fault: Option<Error>,
 }
 
@@ -164,7 +163,7 @@ impl Visitor for Walker {
     }
 
     fn damaged(&mut self, _: &[u8], error: Error) -> Result<()> {
-        if !error.is_damage() {
+        if !error.is_unreadable() {
             return Err(error);
         }
         self.fault.get_or_insert(error);

@@ -233,7 +233,7 @@ impl ChunkReader {
             }
         };
         let frame = self.0.frames.get((container.id(), span.frame), load).await;
-        let frame = crate::repository::unless_missing(frame)?;
+        let frame = crate::store::unless_missing(frame)?;
         Ok(frame
             .map(|frame| out.extend_from_slice(&frame[span.range()]))
             .is_some())

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tenprint_client::chunk::Settings;
 use tenprint_protocol::printable;
 
-use super::{Sealer, Store};
-use crate::{Error, Result};
-
-pub(super) const CONFIG: &str = "config";
+use super::Sealer;
+use crate::{
+    Error, Result,
+    store::{CONFIG, Store},
+};
 
 /// The version of the config and key files.
 pub(super) const VERSION: u64 = 1;
@@ -108,7 +109,7 @@ pub(super) async fn read_json<T: DeserializeOwned>(
     struct Versioned {
         version: u64,
     }
-    let Some(bytes) = store.read(path, JSON_BYTES).await? else {
+    let Some(bytes) = store.read_unsealed(path, JSON_BYTES).await? else {
         return Ok(None);
     };
     let damaged = |cause: serde_json::Error| Error::Damaged {

@@ -2,11 +2,15 @@
 
 use std::{collections::BTreeSet, str::FromStr};
 
-use futures::{StreamExt, TryStreamExt, future::ready, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{PutPayload, path::Path};
 
-use super::{Repository, unless_missing};
-use crate::{Error, Result, encoding::Malformed};
+use super::Repository;
+use crate::{
+    Created, Error, Result,
+    encoding::Malformed,
+    store::{look_twice, named},
+};
 
 const MAGIC: &[u8; 4] = b"TPRF";
 
@@ -36,10 +40,22 @@ impl FileKind {
 }
 
 impl Repository {
-    /// Writes a new file durably. Returns false, and changes nothing, if it exists.
-    pub async fn create(&self, kind: FileKind, name: &str, content: &[u8]) -> Result<bool> {
+    /// Writes a new file durably, and changes nothing if it exists.
+    pub async fn create(&self, kind: FileKind, name: &str, content: &[u8]) -> Result<Created> {
         let payload = self.sealed_file(kind, name, content)?;
         self.0.store.create(&kind.path(name), payload).await
+    }
+
+    /// Writes a new file under a name that is this process's alone.
+    pub(crate) async fn create_own(
+        &self,
+        kind: FileKind,
+        name: &str,
+        content: &[u8],
+    ) -> Result<()> {
+        self.create(kind, name, content)
+            .await?
+            .expect_ours(&kind.path(name))
     }
 
     /// Writes a file durably and atomically, whether or not it exists.
@@ -48,21 +64,24 @@ impl Repository {
         self.0.store.replace(&kind.path(name), payload).await
     }
 
-    /// Makes an empty file, whose name is all that it says. Returns false if it exists.
-    pub async fn mark(&self, kind: FileKind, name: &str) -> Result<bool> {
-        self.0
-            .store
-            .create(&kind.path(name), PutPayload::new())
-            .await
+    /// Makes an empty file, whose name is all that it says, unless it exists.
+    pub async fn mark(&self, kind: FileKind, name: &str) -> Result<()> {
+        let path = kind.path(name);
+        let created = self.0.store.create(&path, PutPayload::new()).await?;
+        created.expect_ours(&path)
     }
 
     /// Whether the file exists.
     pub async fn exists(&self, kind: FileKind, name: &str) -> Result<bool> {
-        Ok(unless_missing(self.0.store.size(&kind.path(name)).await)?.is_some())
+        self.0.store.exists(&kind.path(name)).await
     }
 
     /// The content of a file, if it exists.
     pub async fn read(&self, kind: FileKind, name: &str) -> Result<Option<Vec<u8>>> {
+        look_twice(|| self.read_once(kind, name)).await
+    }
+
+    async fn read_once(&self, kind: FileKind, name: &str) -> Result<Option<Vec<u8>>> {
         let path = kind.path(name);
         let limit = CONTENT_BYTES as u64 + 1024;
         let Some(bytes) = self.0.store.read(&path, limit).await? else {
@@ -90,21 +109,12 @@ impl Repository {
     }
 
     /// The names in a folder. Files that are not named as a `T` is written are someone else's.
-    pub(crate) async fn names<T: FromStr + ToString + Ord>(
+    pub(crate) async fn names<T: FromStr + ToString + Ord + 'static>(
         &self,
         kind: FileKind,
     ) -> Result<BTreeSet<T>> {
-        let parse = |name: String| {
-            name.parse()
-                .ok()
-                .filter(|parsed: &T| parsed.to_string() == name)
-        };
-        let names = self
-            .0
-            .store
-            .names_in(kind.folder)
-            .try_filter_map(|name| ready(Ok(parse(name))));
-        names.try_collect().await
+        let files = self.0.store.list(kind.folder, named).await?;
+        Ok(files.into_iter().map(|(name, _)| name).collect())
     }
 
     pub(crate) async fn delete_all(
@@ -120,7 +130,12 @@ impl Repository {
         deletions.try_collect().await
     }
 
-    fn sealed_file(&self, kind: FileKind, name: &str, content: &[u8]) -> Result<PutPayload> {
+    pub(crate) fn sealed_file(
+        &self,
+        kind: FileKind,
+        name: &str,
+        content: &[u8],
+    ) -> Result<PutPayload> {
         let path = kind.path(name);
         if content.len() > CONTENT_BYTES {
             return Err(Error::Invalid(format!(

@@ -2,17 +2,16 @@
 
 use std::fmt;
 
-use futures::{TryStreamExt, future::ready};
 use jiff::Timestamp;
 use object_store::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Repository, RepositoryId, Store,
+    Repository, RepositoryId,
     config::{Master, VERSION, digits, json_file, read_json, to_json},
     stretching::Stretching,
 };
-use crate::{Error, Result};
+use crate::{Created, Error, Result, store::Store};
 
 const FOLDER: &str = "keys";
 
@@ -98,9 +97,11 @@ fn label(repository: RepositoryId, path: &Path) -> String {
 }
 
 async fn list_ids(store: &Store) -> Result<Vec<String>> {
-    let is_id = |name: &str| name.len() == 16 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
-    let ids = store.names_in(FOLDER).try_filter(|name| ready(is_id(name)));
-    let mut ids: Vec<_> = ids.try_collect().await?;
+    let id = |name: &str| {
+        let is_id = name.len() == 16 && name.bytes().all(|byte| byte.is_ascii_hexdigit());
+        is_id.then(|| name.to_owned())
+    };
+    let mut ids = Vec::from_iter(store.list(FOLDER, id).await?.into_iter().map(|(id, _)| id));
     ids.sort();
     Ok(ids)
 }
@@ -125,7 +126,7 @@ pub(super) async fn wrap(
     let wrapping = file.argon2id.sealer(&password.0, &path).await?;
     wrapping.seal(&label, &mut file.master);
     master.sealer(true).seal(&label, &mut file.origin);
-    if !store.create(&path, json_file(&file)).await? {
+    if store.create(&path, json_file(&file)).await? == Created::Anothers {
         return Err(Error::Invalid(format!("{path} exists already; try again")));
     }
     Ok(id)
@@ -144,9 +145,9 @@ pub(super) async fn unwrap(
     for id in ids.into_iter().take(2 * MAX_KEYS) {
         let path = path_of(&id);
         let attempt = async {
-            let Some(file) = read_json::<KeyFile>(store, &path).await? else {
-                return Ok(None);
-            };
+            let file = read_json::<KeyFile>(store, &path).await?;
+            let name = path.to_string();
+            let file = file.ok_or(Error::Missing { name })?;
             let wrapping = file.argon2id.sealer(&password.0, &path).await?;
             let master = wrapping.open(&label(repository, &path), file.master).ok();
             Ok::<_, Error>(master.and_then(|bytes| bytes.try_into().ok()))
@@ -154,6 +155,7 @@ pub(super) async fn unwrap(
         match attempt.await {
             Ok(Some(master)) => return Ok((id, Master(master))),
             Ok(None) => {}
+            Err(error @ Error::Store(_)) if !error.is_withheld() => return Err(error),
             Err(error) => failure = Some(error),
         }
     }

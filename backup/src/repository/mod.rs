@@ -1,21 +1,16 @@
 //! A repository: a folder or bucket prefix of sealed files, and the keys to them.
 //!
-//! This module knows how files are named, sealed and reached. What is inside
+//! This module knows how files are named and sealed. What is inside
 //! containers and snapshots is for other modules. `docs/format.md` has the bytes.
 
 mod config;
 mod files;
 mod keys;
-mod location;
 mod seal;
-mod store;
 mod stretching;
 
-use std::{
-    fmt, fs, io::ErrorKind, os::unix::fs::DirBuilderExt, path::Path, sync::Arc, time::Duration,
-};
+use std::{fmt, sync::Arc};
 
-use futures::TryStreamExt;
 use tenprint_client::{
     chunk::{Cut, Settings, Splitter},
     hash::Fingerprinter,
@@ -23,25 +18,20 @@ use tenprint_client::{
 use tenprint_protocol::Fingerprint;
 use tokio::runtime::Handle;
 
-use self::config::{CONFIG, Config, Master, json_file, read_json};
+use self::config::{Config, Master, json_file, read_json};
 pub use self::{
     config::RepositoryId,
     files::FileKind,
     keys::{Key, KeyOrigin, Password},
-    location::Location,
 };
 pub(crate) use self::{
     files::FILES_IN_FLIGHT,
     seal::{SEAL_BYTES, Sealer},
-    store::{Store, unless_missing},
 };
-use crate::{Error, Result};
-
-/// How long a cloud store may be out before a request to it fails.
-const PATIENCE: Duration = Duration::from_secs(120);
-
-/// The same for the first request, whose failure more likely means a wrong address.
-const FIRST_PATIENCE: Duration = Duration::from_secs(5);
+use crate::{
+    Created, Error, Location, Result, container, reserve,
+    store::{self, CONFIG, Store},
+};
 
 /// An open repository. Clones share everything.
 ///
@@ -82,22 +72,19 @@ impl Repository {
     ) -> Result<Self> {
         (settings.check()).map_err(|cause| Error::Invalid(cause.to_string()))?;
         if let Some(path) = location.local_path() {
-            make_folder(path).map_err(|cause| Error::io(format!("make {location}"), cause))?;
+            store::make_root(path).map_err(|cause| Error::io(format!("make {location}"), cause))?;
         }
         let taken = || Error::AlreadyInitialised {
             location: location.to_string(),
         };
-        let store = Store::connect(location, FIRST_PATIENCE)?;
-        if unless_missing(store.size(&CONFIG.into()).await)?.is_some()
-            || unless_missing(store.size(&crate::reserve::NAME.into()).await)?.is_some()
-            || store
-                .list(crate::container::FOLDER)
-                .try_next()
-                .await?
-                .is_some()
+        let store = Store::connect(location)?;
+        if store.exists(&CONFIG.into()).await?
+            || store.exists(&reserve::NAME.into()).await?
+            || !(store.list(container::FOLDER, |_| Some(())).await?).is_empty()
         {
             return Err(taken());
         }
+        store.probe().await?;
         let master = Master(rand::random());
         let config = Config::new(master, password.is_some(), &settings);
         // The config comes last: once it exists, the repository can be opened.
@@ -105,14 +92,14 @@ impl Repository {
         if let Some(password) = password {
             key = Some(keys::wrap(&store, config.id, master, password, &KeyOrigin::here()).await?);
         }
-        if !store.create(&CONFIG.into(), json_file(&config)).await? {
+        if store.create(&CONFIG.into(), json_file(&config)).await? == Created::Anothers {
             if let Some(key) = key {
                 store.delete(&keys::path_of(&key)).await?;
             }
             return Err(taken());
         }
-        let repository = Self::assemble(location, &config, master, key)?;
-        crate::reserve::keep(&repository).await;
+        let repository = Self::assemble(store, &config, master, key)?;
+        reserve::keep(&repository).await;
         Ok(repository)
     }
 
@@ -124,29 +111,21 @@ impl Repository {
         let absent = || Error::NoRepository {
             location: location.to_string(),
         };
-        if let Some(path) = location.local_path()
-            && let Err(cause) = fs::metadata(path.join(CONFIG))
-        {
-            return Err(match cause.kind() {
-                ErrorKind::NotFound | ErrorKind::NotADirectory => absent(),
-                _ => Error::io(format!("open {location}"), cause),
-            });
-        }
-        let store = Store::connect(location, FIRST_PATIENCE)?;
+        let store = Store::connect(location)?;
         let config: Config = read_json(&store, &CONFIG.into())
             .await?
             .ok_or_else(absent)?;
         match config.master {
-            Some(master) => Self::assemble(location, &config, master, None),
+            Some(master) => Self::assemble(store, &config, master, None),
             None => {
                 let (key, master) = keys::unwrap(&store, config.id, &password()?).await?;
-                Self::assemble(location, &config, master, Some(key))
+                Self::assemble(store, &config, master, Some(key))
             }
         }
     }
 
     fn assemble(
-        location: &Location,
+        store: Store,
         config: &Config,
         master: Master,
         key: Option<String>,
@@ -156,7 +135,7 @@ impl Repository {
         let secret = master.chunking_secret();
         let splitter = Splitter::new(&settings, &secret);
         Ok(Self(Arc::new(Inner {
-            store: Store::connect(location, PATIENCE)?,
+            store,
             runtime: Handle::current(),
             id: config.id,
             settings,
@@ -180,7 +159,7 @@ impl Repository {
 
     /// Where it lies.
     pub fn location(&self) -> &Location {
-        &self.0.store.location
+        self.0.store.location()
     }
 
     /// Whether its content is encrypted.
@@ -221,19 +200,4 @@ impl fmt::Debug for Repository {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Repository({} at {})", self.id(), self.location())
     }
-}
-
-/// Makes a private folder whose name survives a power cut.
-fn make_folder(path: &Path) -> std::io::Result<()> {
-    let path = std::path::absolute(path)?;
-    let missing = path
-        .ancestors()
-        .take_while(|folder| !folder.exists())
-        .count();
-    fs::DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(&path)?;
-    let mut parents = path.ancestors().skip(1).take(missing);
-    parents.try_for_each(|parent| fs::File::open(parent)?.sync_all())
 }

@@ -36,7 +36,7 @@ pub struct SnapshotRecord {
 pub struct Listed {
     /// Oldest first.
     pub records: Vec<SnapshotRecord>,
-    /// Those that are damaged, or of a later format.
+    /// Those that are damaged, missing, withheld or of a later format.
     pub unreadable: Vec<(SnapshotId, Error)>,
 }
 
@@ -46,15 +46,21 @@ pub async fn list(repository: &Repository) -> Result<Listed> {
     let mut reads = stream::iter(ids(repository).await?)
         .map(read)
         .buffered(FILES_IN_FLIGHT);
-    let mut listed = Listed::default();
+    let (mut listed, mut absent) = (Listed::default(), BTreeSet::new());
     while let Some((id, outcome)) = reads.next().await {
         match outcome {
-            Ok(record) => listed.records.extend(record),
-            Err(error @ (Error::Damaged { .. } | Error::TooNew { .. })) => {
+            Ok(Some(record)) => listed.records.push(record),
+            Ok(None) => _ = absent.insert(id),
+            Err(error) if error.is_unreadable() || matches!(error, Error::TooNew { .. }) => {
                 listed.unreadable.push((id, error))
             }
             Err(error) => return Err(error),
         }
+    }
+    if !absent.is_empty() {
+        // One that a prune has deleted meanwhile is no longer listed either.
+        let lost = &absent & &ids(repository).await?;
+        (listed.unreadable).extend(lost.into_iter().map(|id| (id, missing(id))));
     }
     listed.records.sort_by_key(|record| record.lease);
     Ok(listed)
@@ -64,12 +70,16 @@ pub async fn list(repository: &Repository) -> Result<Listed> {
 pub async fn resolve(repository: &Repository, name: &str) -> Result<SnapshotRecord> {
     if name != "latest" {
         let id = by_prefix(&ids(repository).await?, name)?;
-        return load(repository, id).await?.ok_or_else(|| unknown(name));
+        return load(repository, id).await?.ok_or_else(|| missing(id));
     }
     let mut listed = list(repository).await?;
     if let Some((id, error)) = listed.unreadable.first() {
+        let or_else = match error {
+            Error::Damaged { .. } => format!(", or forget {id}"),
+            _ => String::new(),
+        };
         return Err(Error::NoSuchSnapshot(format!(
-            "cannot tell which snapshot is the latest; name one by its id, or forget {id}: {error}"
+            "cannot tell which snapshot is the latest; name one by its id{or_else}: {error}"
         )));
     }
     let none = || {
@@ -107,6 +117,11 @@ pub(crate) fn unknown(name: &str) -> Error {
     Error::NoSuchSnapshot(format!(
         "there is no snapshot \"{name}\"; `tenprint snapshots` lists them"
     ))
+}
+
+pub(crate) fn missing(id: SnapshotId) -> Error {
+    let name = SNAPSHOTS.path(&id.to_string()).to_string();
+    Error::Missing { name }
 }
 
 /// A published record, forgotten or not.
@@ -183,7 +198,7 @@ mod tests {
         for (id, (time_ms, lease)) in ids.iter().zip([(900, "1-8"), (500, "1-10"), (100, "2-1")]) {
             let content = encode(timestamp(time_ms), lease.parse().unwrap(), b"");
             repository
-                .create(SNAPSHOTS, &id.to_string(), &content)
+                .create_own(SNAPSHOTS, &id.to_string(), &content)
                 .await
                 .unwrap();
         }

@@ -1,13 +1,13 @@
 //! The folders that say which snapshots exist, and the names of the files in them.
 
-use std::{fmt, str::FromStr};
+use std::{collections::BTreeSet, fmt, str::FromStr};
 
 use tenprint_protocol::{
     LeaseId,
     catalogue::{Roots, SnapshotId},
 };
 
-use crate::{FileKind, Lease};
+use crate::{FileKind, Lease, Repository, Result};
 
 /// Records that may or may not have been committed, by [`PendingName`].
 pub(crate) const PENDING: FileKind = FileKind::new("pending", 1);
@@ -16,7 +16,28 @@ pub(crate) const SNAPSHOTS: FileKind = FileKind::new("snapshots", 1);
 /// Empty files, by id. A snapshot that has one does not exist, whatever else is stored.
 pub(crate) const TOMBSTONES: FileKind = FileKind::new("tombstones", 1);
 /// Empty files, by id. The snapshot's writer may yet publish it, so its tombstone stays for good.
-pub(crate) const LATE: FileKind = FileKind::new("late", 1);
+const LATE: FileKind = FileKind::new("late", 1);
+
+/// Begins the name of the same mark in `pending/`, where a client puts it that may not write to `late/`.
+const LATE_PREFIX: &str = "late.";
+
+/// Notes that a request to publish the snapshot may take effect at any later time.
+pub(crate) async fn mark_late(repository: &Repository, id: SnapshotId) -> Result<()> {
+    match repository.mark(LATE, &id.to_string()).await {
+        Err(error) if error.is_denied() => {
+            (repository.mark(PENDING, &format!("{LATE_PREFIX}{id}"))).await
+        }
+        marked => marked,
+    }
+}
+
+/// The snapshots that [`mark_late`] was called for.
+pub(crate) async fn late(repository: &Repository) -> Result<BTreeSet<SnapshotId>> {
+    let (mut late, pending) = tokio::try_join!(repository.names(LATE), repository.names(PENDING))?;
+    let id = |name: String| name.strip_prefix(LATE_PREFIX)?.parse::<SnapshotId>().ok();
+    late.extend(pending.into_iter().filter_map(id));
+    Ok(late)
+}
 
 /// A lease, told apart from those of the repository's other indexes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -188,7 +188,8 @@ impl Fixture {
             let mut compactor = Compactor::new(&self.repository, new, Content::Data, LeaseId(0));
             compactor.copy(old, keep).await.unwrap();
             compactor.finish().await.unwrap();
-            assert!(self.repository.forward(old.id(), new).await.unwrap());
+            let created = self.repository.forward(old.id(), new).await.unwrap();
+            assert_eq!(created, crate::Created::Ours);
             self.repository.delete_container(old.id()).await.unwrap();
         });
     }

@@ -85,6 +85,7 @@ impl Sandbox {
             .env("HOME", self.path("home"))
             .env_remove("XDG_DATA_HOME")
             .env_remove("XDG_CACHE_HOME")
+            .env_remove("XDG_STATE_HOME")
             .env("TENPRINT_PASSWORD", PASSWORD);
         command
     }

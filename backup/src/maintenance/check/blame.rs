@@ -59,6 +59,7 @@ pub(super) async fn damaged_snapshots(
         match load_root(&layout.repository, id).await {
             Ok(snapshot) => blame = chunks.clone().visit(snapshot, blame).await?,
             Err(error) if error.is_damage() => blame.found.record_lost = true,
+            Err(error) if error.is_withheld() => {}
             Err(error) => return Err(error),
         }
         let found = blame.found;
@@ -89,6 +90,7 @@ impl Blame {
         });
         match walked {
             Err(error) if error.is_damage() => Ok(true),
+            Err(error) if error.is_withheld() => Ok(is_hurt),
             walked => walked.map(|()| is_hurt),
         }
     }
@@ -120,10 +122,11 @@ impl Visitor for Blame {
     }
 
     fn damaged(&mut self, first: &[u8], error: Error) -> Result<()> {
-        if !error.is_damage() {
+        if error.is_damage() {
+            self.note_gap(first);
+        } else if !error.is_withheld() {
             return Err(error);
         }
-        self.note_gap(first);
         Ok(())
     }
 }

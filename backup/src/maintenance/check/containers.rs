@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use futures::TryStreamExt;
 use tenprint_protocol::Fingerprint;
 
-use super::CheckReport;
+use super::{CheckReport, Subset};
 use crate::{
     ChunkReader, Container, ContainerId, Content, Error, Result,
     maintenance::{
@@ -22,10 +22,10 @@ pub(super) async fn lost_chunks(
     layout: &Layout,
     settled: &Settled,
     marks: &Marks,
-    read_data: bool,
+    read_data: Option<Subset>,
     report: &mut CheckReport,
 ) -> Result<ChunkSet> {
-    let reader = if read_data {
+    let reader = if read_data.is_some() {
         ChunkReader::new(&layout.repository)
     } else {
         modest_reader(&layout.repository)
@@ -33,12 +33,14 @@ pub(super) async fn lost_chunks(
     let (mut losses, mut needs) = (
         Losses {
             chunks: ChunkSet::new(),
+            known: &layout.damaged,
             report,
         },
         Needs::default(),
     );
     let marked = marks.touched.iter().map(|&id| layout.resolve(id));
     let ids: BTreeSet<_> = marked.chain(layout.containers.keys().copied()).collect();
+    let chosen = read_data.map(|subset| subset.choose(&layout.containers));
     let (mut tables, mut marks) = (layout.open(ids), marks.sorted.read()?);
     while let Some((id, opened)) = tables.try_next().await? {
         let mut wants = Wants::new();
@@ -64,7 +66,9 @@ pub(super) async fn lost_chunks(
                 }
             }
         }
-        if read_data || container.table().content == Content::Metadata {
+        let is_chosen = chosen.as_ref().is_some_and(|chosen| chosen.contains(&id));
+        losses.report.containers_read += u64::from(is_chosen);
+        if is_chosen || container.table().content == Content::Metadata {
             losses.read(&reader, &container, &wants).await?;
         } else if let Some(known) = layout.damaged.get(&id) {
             let cause = "an earlier check could not read chunks in it".into();
@@ -88,13 +92,20 @@ pub(super) async fn lost_chunks(
 
 struct Losses<'a> {
     chunks: ChunkSet,
+    /// What earlier checks have recorded.
+    known: &'a ChunkSet,
     report: &'a mut CheckReport,
 }
 
 impl Losses<'_> {
     fn add(&mut self, id: ContainerId, chunks: impl IntoIterator<Item = Fingerprint>, why: &Error) {
-        self.chunks.entry(id).or_default().extend(chunks);
-        self.report.add(why.to_problem());
+        if why.is_damage() {
+            self.chunks.entry(id).or_default().extend(chunks);
+        } else if let Some(known) = self.known.get(&id) {
+            // What the store withholds is neither found lost, nor found sound again.
+            self.chunks.entry(id).or_default().extend(known);
+        }
+        self.report.add_unreadable(why);
     }
 
     async fn read(
@@ -105,11 +116,12 @@ impl Losses<'_> {
     ) -> Result<()> {
         let (id, path) = (container.id(), container.id().path().to_string());
         for (chunk, error) in reader.verify(container).await {
-            if !error.is_damage() {
+            if !error.is_unreadable() {
                 return Err(error);
             }
             // A dead chunk has no claim on its hosts, which prune may have deleted.
             if wants.contains_key(&chunk)
+                || error.is_withheld()
                 || matches!(&error, Error::Damaged { name, .. } if *name == path)
             {
                 self.add(id, [chunk], &error);

@@ -2,6 +2,7 @@
 
 mod blame;
 mod containers;
+mod subset;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -11,7 +12,7 @@ use std::{
 use tenprint_client::Cluster;
 use tenprint_protocol::catalogue::{Action, Purpose, Roots, SnapshotId};
 
-pub use self::blame::DamagedSnapshot;
+pub use self::{blame::DamagedSnapshot, subset::Subset};
 use super::{
     BATCH_ENTRIES,
     layout::{ChunkSet, DAMAGED, Layout, encode_damage},
@@ -19,7 +20,7 @@ use super::{
     settled::Settled,
 };
 use crate::{
-    Lease, Repository, Result, snapshots,
+    Error, Lease, Repository, Result, snapshots,
     snapshots::states::TOMBSTONES,
     sorter::{Sorted, Sorter},
 };
@@ -31,8 +32,8 @@ const PROBLEMS_LISTED: usize = 1000;
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct CheckOptions {
-    /// Also read every stored byte of file content, and recompute its fingerprints.
-    pub read_data: bool,
+    /// Also read the file content of these containers, and recompute its fingerprints.
+    pub read_data: Option<Subset>,
     /// Take what is lost out of the index, so that the next backup stores it again.
     pub repair: bool,
 }
@@ -45,6 +46,8 @@ pub struct CheckReport {
     pub errors: u64,
     /// How many of them a repair has put right. Lost data is not among them.
     pub errors_repaired: u64,
+    /// How many of them are files that the store withholds. Those are not known to be lost.
+    pub withheld: u64,
     /// What is wrong with stored files, the index or the catalogue.
     pub problems: BTreeSet<String>,
     /// The snapshots that cannot be restored in full.
@@ -53,11 +56,21 @@ pub struct CheckReport {
     pub snapshots: u64,
     /// How many containers were.
     pub containers: u64,
+    /// How many of them were read in full, as `read_data` asked.
+    pub containers_read: u64,
     /// How many entries a repair took out of the index.
     pub entries_removed: u64,
 }
 
 impl CheckReport {
+    fn add_unreadable(&mut self, error: &Error) {
+        let before = self.errors;
+        self.add(error.to_problem());
+        if error.is_withheld() {
+            self.withheld += self.errors - before;
+        }
+    }
+
     fn add(&mut self, problem: String) {
         if self.problems.len() < PROBLEMS_LISTED {
             self.errors += u64::from(self.problems.insert(problem));
@@ -95,7 +108,10 @@ pub async fn check(
 /// Checks that the snapshots can be restored, with no index and no write.
 ///
 /// It cannot keep a prune out, and may take what one deletes meanwhile for a loss.
-pub async fn check_store(repository: &Repository, read_data: bool) -> Result<CheckReport> {
+pub async fn check_store(
+    repository: &Repository,
+    read_data: Option<Subset>,
+) -> Result<CheckReport> {
     Ok(Findings::gather(repository, None, read_data).await?.report)
 }
 
@@ -116,7 +132,7 @@ impl Findings {
     async fn gather(
         repository: &Repository,
         lease: Option<&Lease>,
-        read_data: bool,
+        read_data: Option<Subset>,
     ) -> Result<Self> {
         let mut report = CheckReport::default();
         let (ids, uncatalogued, roots) = snapshots_to_check(repository, lease).await?;
@@ -124,7 +140,7 @@ impl Findings {
         layout
             .faults
             .iter()
-            .for_each(|fault| report.add(fault.to_problem()));
+            .for_each(|fault| report.add_unreadable(fault));
         (report.snapshots, report.containers) = (ids.len() as u64, layout.containers.len() as u64);
 
         let mut unreadable = BTreeMap::new();
@@ -136,7 +152,9 @@ impl Findings {
         let (mut settled, mut stray) = (Settled::all(), Sorter::default());
         if let Some((lease, roots)) = lease.zip(roots) {
             settled = Settled::new(lease, &roots);
-            marker.index(&lease.space(), &settled, &mut stray).await?;
+            marker
+                .index(&lease.space(), &settled, |mark| stray.push(mark))
+                .await?;
         }
         let (marks, stray) = (marker.finish(), stray.finish());
         let lost = Arc::new(
@@ -145,7 +163,7 @@ impl Findings {
         if !lost.is_empty() || !unreadable.is_empty() {
             unreadable
                 .values()
-                .for_each(|error| report.add(error.to_problem()));
+                .for_each(|error| report.add_unreadable(error));
             report.damaged = blame::damaged_snapshots(&layout, &lost, ids).await?;
             report.errors += report.damaged.len() as u64;
         }

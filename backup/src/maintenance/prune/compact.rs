@@ -1,4 +1,4 @@
-//! Compaction: a new container, then a forwarding record for each old one, then deletion.
+//! Compaction: a new container, which is read back, then a forwarding record for each old one, then deletion.
 //!
 //! Recipes, slices and the index go on naming the old ids.
 
@@ -9,7 +9,7 @@ use tenprint_protocol::failpoint;
 
 use super::{plan::Basis, reap::Reaper, survey::Survey};
 use crate::{
-    Compactor, Container, ContainerId, Content, Keep, Result, StoredChunk,
+    Compactor, Container, ContainerId, Content, Created, Keep, Result, StoredChunk,
     maintenance::{
         hosts::{copies, literal_within},
         marks::Wants,
@@ -36,51 +36,62 @@ pub(super) async fn run(
     reaper: &mut Reaper<'_>,
 ) -> Result<bool> {
     for content in [Content::Metadata, Content::Data] {
-        let ids: Vec<_> = ids
+        let mut left: BTreeSet<_> = ids
             .iter()
             .copied()
             .filter(|id| survey.usage[id].compactable == Some(content))
             .collect();
-        match compact(survey, &ids, content, reaper).await {
-            Err(error) if error.is_disk_full() => {
-                tracing::warn!("compaction is put off: {error}");
-                return Ok(false);
+        while !left.is_empty() {
+            match compact(survey, &mut left, content, reaper).await {
+                Err(error) if error.is_disk_full() => {
+                    tracing::warn!("compaction is put off: {error}");
+                    return Ok(false);
+                }
+                outcome => outcome?,
             }
-            outcome => outcome?,
         }
     }
     Ok(true)
 }
 
+/// Takes containers out of `left` as they are done. At one that cannot be read, it
+/// takes that out too, and drops the copy that it had begun.
 async fn compact(
     survey: &Survey,
-    ids: &[ContainerId],
+    left: &mut BTreeSet<ContainerId>,
     content: Content,
     reaper: &mut Reaper<'_>,
 ) -> Result<()> {
-    let Some(&last) = ids.last() else {
+    let Some(&last) = left.last() else {
         return Ok(());
     };
-    let (mut tables, mut reader) = (survey.layout.open(ids.iter().copied()), survey.wants()?);
+    let (mut tables, mut reader) = (survey.layout.open(left.iter().copied()), survey.wants()?);
     let mut open: Option<Output> = None;
     while let Some((id, source)) = tables.try_next().await? {
-        let (source, wants) = (source?, reader.of(id)?);
+        let wants = reader.of(id)?;
         let stored_bytes = survey.usage[&id].named_or_indexed;
         if let Some(full) = open.take_if(|output| !output.takes(stored_bytes, &wants)) {
+            *left = left.split_off(&id);
             full.finish(survey, reaper).await?;
         }
         let output = match &mut open {
             Some(output) => output,
             None => open.insert(Output::new(reaper, content, last).await?),
         };
-        output
-            .compactor
-            .copy(&source, |chunk| Basis::NamedOrIndexed.keep(chunk, &wants))
-            .await?;
+        let keep = |chunk: &StoredChunk| Basis::NamedOrIndexed.keep(chunk, &wants);
+        match async { output.compactor.copy(&source?, keep).await }.await {
+            Err(error) if error.is_unreadable() => {
+                tracing::warn!("a container stays as it is: {error}");
+                left.remove(&id);
+                return Ok(());
+            }
+            copied => copied?,
+        }
         output.sources.push(id);
         output.stored_bytes += stored_bytes;
         output.chunks += wants.len();
     }
+    left.clear();
     match open {
         Some(output) => output.finish(survey, reaper).await,
         None => Ok(()),
@@ -120,7 +131,7 @@ impl Output {
         let mut forwarded = Vec::new();
         for source in self.sources {
             // A stalled prune's record may have got there first. The source then stays.
-            if reaper.lease.repository().forward(source, self.id).await? {
+            if reaper.lease.repository().forward(source, self.id).await? == Created::Ours {
                 forwarded.push(source);
             }
         }
@@ -152,7 +163,13 @@ pub(super) async fn finish_interrupted(survey: &Survey, reaper: &mut Reaper<'_>)
                 .iter()
                 .all(|chunk| has_all_kept(target, chunk, &wants))
         {
-            finished.push(old);
+            match target.read_through().await {
+                Ok(()) => finished.push(old),
+                Err(error) if error.is_unreadable() => {
+                    tracing::warn!("container {old} stays: {error}")
+                }
+                Err(error) => return Err(error),
+            }
         }
     }
     reaper.report.containers_compacted += finished.len() as u64;

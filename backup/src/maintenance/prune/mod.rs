@@ -44,7 +44,7 @@ impl Default for PruneOptions {
 pub struct PruneReport {
     /// What was deleted, less what was written.
     pub bytes_freed: u64,
-    /// About how much more a later prune will free. Running backups, or a full disk, kept it.
+    /// About how much more a later prune will free. Running backups, a full disk or a doubt kept it.
     pub bytes_deferred: u64,
     /// About how much stays unused, as `max_unused` allows.
     pub bytes_unused: u64,
@@ -58,11 +58,13 @@ pub struct PruneReport {
     pub entries_removed: u64,
     /// Chunks put back because a snapshot names them after all.
     pub entries_restored: u64,
+    /// Some of the files that are needed and could not be read. They may name any container, so all stayed.
+    pub doubts: Vec<String>,
 }
 
 /// Deletes what no snapshot needs. It may be stopped or killed at any point.
 ///
-/// Fails, having deleted no container, if a snapshot cannot be read. If `stop`
+/// Fails, having deleted no container, if a snapshot is damaged. If `stop`
 /// resolves, it ends its lease and returns [`Error::Stopped`](crate::Error::Stopped).
 pub async fn prune(
     repository: &Repository,
@@ -88,7 +90,7 @@ async fn run(lease: &Lease, options: &PruneOptions) -> Result<PruneReport> {
         survey = Survey::take(lease, true).await?;
     }
     // While an earlier removal is being waited out, another would only prolong the wait.
-    let removes = survey.may_delete() && !survey.dead_entries.is_empty();
+    let removes = survey.has_outwaited_removal() && !survey.dead_entries.is_empty();
     // Compaction is better done after the removal, unless backups will prevent it then.
     let compacts = !removes || survey.roots.backups > 0;
     sweep(&survey, options, compacts, &mut reaper).await?;
@@ -141,6 +143,7 @@ async fn sweep(
         0
     };
     reaper.report.bytes_unused = goal.bytes_unused;
+    reaper.report.doubts = Vec::from_iter(survey.doubts.0.clone());
     Ok(())
 }
 
@@ -148,7 +151,7 @@ async fn estimate(lease: &Lease, options: &PruneOptions) -> Result<PruneReport> 
     let survey = Survey::take(lease, false).await?;
     let goal = survey.plan(Basis::Named, options.max_unused);
     let now = match survey.roots.backups {
-        0 => goal.clone(),
+        0 if survey.doubts.0.is_empty() => goal.clone(),
         _ if survey.may_delete() => survey.plan(Basis::NamedOrIndexed, options.max_unused),
         _ => plan::Plan::default(),
     };
@@ -159,6 +162,7 @@ async fn estimate(lease: &Lease, options: &PruneOptions) -> Result<PruneReport> 
         bytes_written: now.bytes_written,
         containers_deleted: now.deleted.len() as u64,
         containers_compacted: now.compacted.len() as u64,
+        doubts: Vec::from_iter(survey.doubts.0),
         ..PruneReport::default()
     })
 }

@@ -114,7 +114,7 @@ impl<'a> Reaper<'a> {
         );
         self.dooms += 1;
         failpoint::pause("prune-before-doom").await;
-        with_room(repository, || repository.create(DOOMS, &name, &content)).await?;
+        with_room(repository, || repository.create_own(DOOMS, &name, &content)).await?;
         failpoint::pause("prune-doomed").await;
         self.lease.verify().await?;
         failpoint::pause("prune-before-delete").await;

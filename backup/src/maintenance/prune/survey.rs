@@ -16,7 +16,7 @@ use crate::{
     Container, ContainerId, Error, Lease, Result,
     maintenance::{
         hosts::{copies, lacks_chunks},
-        layout::Layout,
+        layout::{Layout, missing},
         marks::{Mark, Marker, Marks, Wants},
         settled::Settled,
     },
@@ -30,6 +30,11 @@ use crate::{
 /// If [`may_delete`](Self::may_delete), then no backup, open or yet to come, can name
 /// anything in a settled container but what is marked here. For it can name only
 /// what the index has, what a root names, and what those have slices of.
+///
+/// The marks are complete only if every file on the way could be read. A table
+/// that could not may hold slices of any container, and a container that is not
+/// there may have been compacted into any other. Each of those is a doubt, and
+/// while there is one, nothing is deleted.
 pub(super) struct Survey {
     pub roots: Roots,
     pub layout: Arc<Layout>,
@@ -44,6 +49,32 @@ pub(super) struct Survey {
     pub dead_entries: Sorted<Mark>,
     /// Named, but not indexed there.
     pub revived_entries: Sorted<Mark>,
+    pub doubts: Doubts,
+}
+
+/// The first few files that a survey needed and could not read.
+#[derive(Default)]
+pub(super) struct Doubts(pub BTreeSet<String>);
+
+impl Doubts {
+    const LISTED: usize = 10;
+
+    fn add(&mut self, cause: &Error) {
+        if self.0.len() < Self::LISTED {
+            self.0.insert(cause.to_problem());
+        }
+    }
+
+    /// Notes the forwarding records and containers that are needed, and of no use.
+    fn add_broken_trails(&mut self, layout: &Layout, settled: &Settled, marks: &Marks) {
+        for &id in &marks.touched {
+            match layout.forwards.get(&id) {
+                Some(None) => self.add(&Error::Invalid(format!("forwards/{id} cannot be read"))),
+                None if !layout.has(id) && settled.contains(id) => self.add(&missing(id)),
+                _ => {}
+            }
+        }
+    }
 }
 
 impl Survey {
@@ -71,11 +102,23 @@ impl Survey {
             containers = layout.containers.len(),
             "marking"
         );
-        let unreadable =
-            |id: SnapshotId, error| Err(in_doubt(format!("snapshot {id} cannot be read"), &error));
+        let mut doubts = Doubts::default();
+        let unreadable = |id: SnapshotId, error: Error| {
+            if error.is_damage() {
+                return Err(in_doubt(format!("snapshot {id} cannot be read"), &error));
+            }
+            doubts.add(&error);
+            Ok(())
+        };
         let mut marker = Marker::new(&layout).snapshots(ids, unreadable).await?;
+        let knows_all_named = doubts.0.is_empty();
         let mut dead = Sorter::default();
-        marker.index(&lease.space(), &settled, &mut dead).await?;
+        // A running backup may have been told of a chunk in a container that is missing.
+        let stray = |mark: Mark| {
+            doubts.add(&missing(layout.resolve(mark.entry().value().into())));
+            dead.push(mark)
+        };
+        marker.index(&lease.space(), &settled, stray).await?;
         let chunks = marker.finish();
 
         let mut sweep = Sweep {
@@ -84,11 +127,18 @@ impl Survey {
             hosts: Marker::new(&layout),
             dead,
             revived: Sorter::default(),
+            doubts,
         };
         sweep.run(&chunks).await?;
+        let (hosts, mut doubts) = (sweep.hosts.finish(), sweep.doubts);
+        for marks in [&chunks, &hosts] {
+            doubts.add_broken_trails(&layout, &settled, marks);
+        }
+        let dead = Some(sweep.dead).filter(|_| knows_all_named);
         let mut survey = Self {
-            hosts: sweep.hosts.finish(),
-            dead_entries: sweep.dead.finish(),
+            hosts,
+            doubts,
+            dead_entries: dead.unwrap_or_default().finish(),
             revived_entries: sweep.revived.finish(),
             usage: BTreeMap::new(),
             roots,
@@ -101,8 +151,12 @@ impl Survey {
     }
 
     /// Whether every backup that may have seen a removed entry had ended.
-    pub(super) fn may_delete(&self) -> bool {
+    pub(super) fn has_outwaited_removal(&self) -> bool {
         self.roots.removing.is_none() && self.roots.backups_before_removal == 0
+    }
+
+    pub(super) fn may_delete(&self) -> bool {
+        self.has_outwaited_removal() && self.doubts.0.is_empty()
     }
 
     /// Whether anything that must stay is in this container, or is reached by way of its id.
@@ -187,6 +241,7 @@ struct Sweep<'a> {
     hosts: Marker,
     dead: Sorter<Mark>,
     revived: Sorter<Mark>,
+    doubts: Doubts,
 }
 
 impl Sweep<'_> {
@@ -227,24 +282,26 @@ impl Sweep<'_> {
                 fault = hosts.find(|&host| !self.layout.has(host));
             }
             let is_lost = self.layout.is_damaged(id, &fingerprint);
-            if let Some(at) = fault.filter(|_| want.named && !is_lost) {
+            if let Some(at) = fault {
                 let error = match opened {
                     Err(error) => error.clone(),
                     Ok(_) if at == id => lacks_chunks(id),
-                    Ok(_) => Error::Missing {
-                        name: at.path().to_string(),
-                    },
+                    Ok(_) => missing(at),
                 };
-                return Err(in_doubt(
-                    "a snapshot names data that cannot be found".into(),
-                    &error,
-                ));
+                if want.named && !is_lost && error.is_damage() {
+                    let what = "a snapshot names data that cannot be found";
+                    return Err(in_doubt(what.into(), &error));
+                }
+                // A missing host is judged with the other trails, since it may be a new upload.
+                if at == id {
+                    self.doubts.add(&error);
+                }
             }
             match (want.indexed, want.named && !is_lost) {
                 (Some(value), false) if is_settled => {
                     self.dead.push(Mark::indexed(id, fingerprint, value))?
                 }
-                (None, true) if !is_doomed => {
+                (None, true) if !is_doomed && fault.is_none() => {
                     self.revived.push(Mark::indexed(id, fingerprint, id.0))?
                 }
                 _ => {}

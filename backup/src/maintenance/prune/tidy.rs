@@ -8,11 +8,11 @@ use tenprint_protocol::{
 };
 
 use crate::{
-    Lease, Result,
+    Created, Lease, Result,
     lease::stamp,
     maintenance::BATCH_ENTRIES,
     reserve::with_room,
-    snapshots::states::{LATE, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
+    snapshots::states::{self, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
 };
 
 pub(super) async fn snapshots(lease: &Lease) -> Result<()> {
@@ -30,13 +30,15 @@ pub(super) async fn snapshots(lease: &Lease) -> Result<()> {
     }
     // A pinned record is still a root. Nothing that is out of the catalogue can be pinned anew.
     let unpinned = &BTreeSet::from_iter(forgotten) - &roots.pins;
-    let published = repository.names(SNAPSHOTS).await?;
-    repository
-        .delete_all(SNAPSHOTS, &unpinned & &published)
-        .await?;
+    let mut published = repository.names(SNAPSHOTS).await?;
+    if !unpinned.is_disjoint(&published) {
+        (repository.delete_all(SNAPSHOTS, &unpinned & &published)).await?;
+        // A tombstone goes only once its record is seen to be gone.
+        published = repository.names(SNAPSHOTS).await?;
+    }
     failpoint::pause("prune-before-tombstones").await;
-    let late = repository.names(LATE).await?;
-    repository.delete_all(TOMBSTONES, &unpinned - &late).await?;
+    let spent = &(&unpinned - &published) - &states::late(repository).await?;
+    repository.delete_all(TOMBSTONES, spent).await?;
     stamp::clear(lease, &roots).await
 }
 
@@ -48,10 +50,18 @@ async fn settle(lease: &Lease, roots: &Roots, name: PendingName) -> Result<()> {
         let is_root =
             roots.snapshots.contains(&name.snapshot) || roots.pins.contains(&name.snapshot);
         if is_root || repository.exists(TOMBSTONES, &id).await? {
-            with_room(repository, || repository.mark(LATE, &id)).await?;
+            with_room(repository, || states::mark_late(repository, name.snapshot)).await?;
         }
-        if is_root && let Some(content) = repository.read(PENDING, &pending).await? {
-            with_room(repository, || repository.create(SNAPSHOTS, &id, &content)).await?;
+        if is_root {
+            let content = match repository.read(PENDING, &pending).await {
+                Ok(Some(content)) => content,
+                Err(error) if !error.is_unreadable() => return Err(error),
+                // It is the only copy, and stays. The survey says if it still cannot be read.
+                _ => return Ok(()),
+            };
+            // Another's is the same record, from its writer.
+            let (Created::Ours | Created::Anothers) =
+                with_room(repository, || repository.create(SNAPSHOTS, &id, &content)).await?;
         }
     }
     repository.delete(PENDING, &pending).await

@@ -1,23 +1,19 @@
-//! Where a repository lies, and the object store that reaches it.
+//! Where a repository lies.
 
 use std::{
     fmt,
     path::{Path, PathBuf},
     str::FromStr,
-    sync::Arc,
-    time::Duration,
 };
 
-use object_store::{
-    BackoffConfig, ClientConfigKey, ObjectStore, RetryConfig,
-    aws::{AmazonS3Builder, AmazonS3ConfigKey},
-    azure::MicrosoftAzureBuilder,
-    gcp::GoogleCloudStorageBuilder,
-    local::LocalFileSystem,
-    prefix::PrefixStore,
-};
 use tenprint_protocol::printable;
 
+use super::{
+    Access, Patience,
+    backend::{Backend, Fault, Kind},
+    bucket::{Bucket, Service},
+    local::Folder,
+};
 use crate::{Error, Result};
 
 /// A local folder, or `s3://`, `gs://` or `az://` with a bucket and a prefix.
@@ -33,7 +29,10 @@ use crate::{Error, Result};
 ///
 /// Cloud stores take their endpoint and credentials from the environment.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Location(Place);
+pub struct Location {
+    place: Place,
+    patience: Patience,
+}
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Place {
@@ -45,115 +44,69 @@ enum Place {
     },
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Service {
-    Amazon,
-    Google,
-    Azure,
-}
-
-impl Service {
-    const ALL: [Self; 3] = [Self::Amazon, Self::Google, Self::Azure];
-
-    fn scheme(self) -> &'static str {
-        match self {
-            Self::Amazon => "s3",
-            Self::Google => "gs",
-            Self::Azure => "az",
-        }
-    }
-
-    /// How long one request may take. The store's own 30 s are too few to upload
-    /// several containers at once over a slow link.
-    fn timeout(self, patience: Duration) -> String {
-        let variable = match self {
-            Self::Amazon => "AWS_TIMEOUT",
-            Self::Google => "GOOGLE_TIMEOUT",
-            Self::Azure => "AZURE_TIMEOUT",
-        };
-        std::env::var(variable).unwrap_or_else(|_| format!("{}s", 5 * patience.as_secs()))
-    }
-
-    fn connect(
-        self,
-        bucket: &str,
-        retry: RetryConfig,
-    ) -> object_store::Result<Arc<dyn ObjectStore>> {
-        // An error means that a provider is installed already, which is as good.
-        #[allow(
-            deprecated,
-            reason = "ring is the one cryptography library that is linked"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let (key, timeout) = (ClientConfigKey::Timeout, self.timeout(retry.retry_timeout));
-        Ok(match self {
-            Self::Amazon => {
-                let mut builder = AmazonS3Builder::from_env()
-                    .with_bucket_name(bucket)
-                    .with_config(AmazonS3ConfigKey::Client(key), timeout);
-                // Whoever spells out `http://` means it, and the store's own refusal says nothing useful.
-                let endpoint = (builder.get_config_value(&AmazonS3ConfigKey::S3Endpoint))
-                    .or_else(|| builder.get_config_value(&AmazonS3ConfigKey::Endpoint));
-                if endpoint.is_some_and(|endpoint| endpoint.starts_with("http://")) {
-                    builder = builder.with_allow_http(true);
-                }
-                Arc::new(builder.with_retry(retry).build()?)
-            }
-            Self::Google => {
-                let builder = GoogleCloudStorageBuilder::from_env()
-                    .with_bucket_name(bucket)
-                    .with_config(object_store::gcp::GoogleConfigKey::Client(key), timeout);
-                Arc::new(builder.with_retry(retry).build()?)
-            }
-            Self::Azure => {
-                let builder = MicrosoftAzureBuilder::from_env()
-                    .with_container_name(bucket)
-                    .with_config(object_store::azure::AzureConfigKey::Client(key), timeout);
-                Arc::new(builder.with_retry(retry).build()?)
-            }
-        })
-    }
-}
-
 impl Location {
+    fn at(place: Place) -> Self {
+        let patience = Patience::default();
+        Self { place, patience }
+    }
+
     /// The folder at `path`.
     pub fn local(path: impl Into<PathBuf>) -> Self {
-        Self(Place::Local(path.into()))
+        Self::at(Place::Local(path.into()))
+    }
+
+    /// The same place, which is waited for this long when it fails.
+    pub fn with_patience(self, patience: Patience) -> Self {
+        Self { patience, ..self }
+    }
+
+    pub(super) fn patience(&self) -> Patience {
+        self.patience
     }
 
     /// The folder, unless the repository is in a cloud store.
     pub fn local_path(&self) -> Option<&Path> {
-        match &self.0 {
+        match &self.place {
             Place::Local(path) => Some(path),
             Place::Cloud { .. } => None,
         }
     }
 
-    /// A store whose requests are tried again for as long as `patience`.
-    pub(super) fn connect(&self, patience: Duration) -> Result<Arc<dyn ObjectStore>> {
-        let failed = |cause| Error::store("open", self, cause);
-        match &self.0 {
+    /// A name that is the same from any working folder, and differs between servers.
+    ///
+    /// Links are not resolved, since whoever controls the store may control them.
+    pub fn full_name(&self) -> String {
+        match &self.place {
             Place::Local(path) => {
-                let store = LocalFileSystem::new_with_prefix(path).map_err(failed)?;
-                Ok(Arc::new(store.with_fsync(true)))
+                let path = std::path::absolute(path).unwrap_or_else(|_| path.clone());
+                Self::local(PathBuf::from_iter(&path)).to_string()
             }
+            Place::Cloud { service, .. } => match service.server() {
+                Some(server) => format!("{self} at {server}"),
+                None => self.to_string(),
+            },
+        }
+    }
+
+    /// Gives `folder`, which lies in a local repository, the owner and modes of the repository's files.
+    pub fn share(&self, folder: &Path) {
+        if let Some(root) = self.local_path() {
+            Access::of(root).grant_all(folder);
+        }
+    }
+
+    pub(super) fn backend(&self) -> Result<Box<dyn Backend>, Fault> {
+        Ok(match &self.place {
+            Place::Local(path) => Box::new(Folder::new(path.clone())),
             Place::Cloud {
                 service,
                 bucket,
                 prefix,
             } => {
-                let retry = RetryConfig {
-                    backoff: BackoffConfig {
-                        max_backoff: Duration::from_secs(4),
-                        ..BackoffConfig::default()
-                    },
-                    max_retries: 1000,
-                    retry_timeout: patience,
-                };
-                let store = service.connect(bucket, retry).map_err(failed)?;
-                Ok(Arc::new(PrefixStore::new(store, prefix.clone())))
+                let bucket = Bucket::connect(*service, bucket, prefix);
+                Box::new(bucket.map_err(|cause| Kind::Refused.because(cause))?)
             }
-        }
+        })
     }
 }
 
@@ -192,7 +145,7 @@ impl FromStr for Location {
             return Err(invalid("has no valid bucket name"));
         }
         let prefix = object_store::path::Path::parse(prefix);
-        Ok(Self(Place::Cloud {
+        Ok(Self::at(Place::Cloud {
             service,
             bucket: bucket.to_owned(),
             prefix: prefix.map_err(|_| invalid("has an invalid prefix"))?,
@@ -202,7 +155,7 @@ impl FromStr for Location {
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0 {
+        match &self.place {
             Place::Local(path) => f.write_str(&printable(&path.to_string_lossy())),
             Place::Cloud {
                 service,
