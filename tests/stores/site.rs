@@ -1,0 +1,224 @@
+//! A repository behind a store that can be made to misbehave, and what its snapshots must hold.
+
+use std::{
+    collections::BTreeMap,
+    env, fs,
+    path::{Path, PathBuf},
+    sync::Mutex,
+};
+
+use tenprint_backup::{
+    ChunkReader, Error, Location, Repository, Snapshot, SnapshotFilter, listing::Listing,
+};
+use tenprint_testkit::{Failpoints, Run, Running, Sandbox, TestCluster, data};
+
+use crate::{
+    bucket::{self, Bucket},
+    folder::FolderFaults,
+    mischief::Mischief,
+};
+
+/// A few chunks.
+pub const SIZE: usize = 256 << 10;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Bucket,
+    Folder,
+}
+
+pub const KINDS: [Kind; 2] = [Kind::Bucket, Kind::Folder];
+
+pub struct Site {
+    pub kind: Kind,
+    pub store: Mischief,
+    pub bucket: Bucket,
+    folder: FolderFaults,
+    pub failpoints: Failpoints,
+    /// Without one, the embedded index serves.
+    pub cluster: Option<TestCluster>,
+    /// By id, the content of each snapshot that was acknowledged and not forgotten.
+    pub expected: Mutex<BTreeMap<String, Vec<u8>>>,
+    pub sandbox: Sandbox,
+}
+
+/// `TENPRINT_TEST_BINARY` names another program to try the tests on, such as an earlier release.
+pub fn binary() -> PathBuf {
+    let other = env::var_os("TENPRINT_TEST_BINARY");
+    other.map_or(env!("CARGO_BIN_EXE_tenprint").into(), Into::into)
+}
+
+/// A command that can reach no S3 server but this one, and asks nobody for credentials.
+pub fn with_s3(mut run: Run, address: &str) -> Run {
+    for (name, _) in env::vars() {
+        if name.starts_with("AWS_") || name.to_uppercase().ends_with("_PROXY") {
+            run = run.env_remove(&name);
+        }
+    }
+    run.env("AWS_ENDPOINT", format!("http://{address}"))
+        .env("AWS_EC2_METADATA_DISABLED", "true")
+        .env("AWS_ACCESS_KEY_ID", "tenprint-test")
+        .env("AWS_SECRET_ACCESS_KEY", "not-a-secret")
+}
+
+impl Site {
+    /// With no repository yet.
+    pub fn empty(kind: Kind) -> Self {
+        // Thousands of these are made, and none needs a disk that is slow to sync.
+        let memory = Some(PathBuf::from("/dev/shm")).filter(|it| tempfile::tempdir_in(it).is_ok());
+        let sandbox = Sandbox::new_in(binary(), memory.unwrap_or_else(env::temp_dir));
+        let store = Mischief::new(sandbox.path("repo"));
+        Self {
+            kind,
+            bucket: Bucket::start(store.clone()),
+            folder: FolderFaults::start(sandbox.path("faults"), store.clone()),
+            store,
+            failpoints: sandbox.failpoints(),
+            cluster: None,
+            expected: Mutex::default(),
+            sandbox,
+        }
+    }
+
+    /// With a repository whose secret is fixed, so that chunks are cut at the same places in every run.
+    pub fn new(kind: Kind) -> Self {
+        let site = Self::empty(kind);
+        (site.sandbox).write("repo/config", include_str!("../maintenance/config.json"));
+        site
+    }
+
+    pub fn on_cluster(kind: Kind, flags: &[&str]) -> Self {
+        let mut site = Self::new(kind);
+        site.cluster = Some(site.sandbox.cluster(1, &[&["--replicas", "1"], flags].concat()));
+        site
+    }
+
+    /// Prepares a command line that goes through the store that can misbehave.
+    pub fn run(&self, line: &str) -> Run {
+        let run = self.honestly(line).failpoints(&self.failpoints);
+        match self.kind {
+            Kind::Bucket => with_s3(run, &self.bucket.address).env("TENPRINT_REPO", bucket::LOCATION),
+            Kind::Folder => run.env("TENPRINT_STORE_FAULTS", &self.folder.socket),
+        }
+    }
+
+    /// Prepares a command line on the folder that holds the repository, with nothing in between.
+    pub fn honestly(&self, line: &str) -> Run {
+        let run = self.sandbox.run(line.split_whitespace());
+        let run = run.env("TENPRINT_REPO", "repo").env_remove("TENPRINT_PASSWORD");
+        match &self.cluster {
+            Some(cluster) => run.env("TENPRINT_CLUSTER", cluster.addresses().join(",")),
+            None => run.env("TENPRINT_INDEX_DIR", "index"),
+        }
+    }
+
+    /// Prepares a backup of `content` as the file `data`. Earlier ones of the same `host` are its parents.
+    pub fn backup(&self, host: &str, content: &[u8]) -> Run {
+        let line = format!("backup --json --stdin --stdin-filename data --host {host}");
+        self.run(&line).stdin(content)
+    }
+
+    #[track_caller]
+    pub fn back_up(&self, host: &str, content: &[u8]) -> String {
+        self.expect(&self.backup(host, content).ok().json(), content)
+    }
+
+    /// Notes that a backup with this summary was acknowledged. Returns its snapshot's id.
+    pub fn expect(&self, summary: &serde_json::Value, content: &[u8]) -> String {
+        let id = summary["snapshot_id"].as_str().unwrap().to_owned();
+        self.expected.lock().unwrap().insert(id.clone(), content.into());
+        id
+    }
+
+    #[track_caller]
+    pub fn forget(&self, id: &str) {
+        self.run(&format!("forget {id}")).ok();
+        self.expected.lock().unwrap().remove(id);
+    }
+
+    /// Leaves one snapshot, of the first half of a container whose second half is dead.
+    pub fn leave_half_dead(&self, seed: u64) {
+        let whole = self.back_up("whole", &data::bytes(seed, 2 * SIZE));
+        self.back_up("half", &data::bytes(seed, SIZE));
+        self.forget(&whole);
+    }
+
+    /// Starts a command, and waits until it has stopped at a failpoint.
+    pub fn stall(&self, run: Run, point: &str) -> Running {
+        self.failpoints.set(point);
+        let running = run.spawn();
+        self.failpoints.wait_until_reached(point);
+        running
+    }
+
+    /// The names in one of the repository's folders, in order.
+    pub fn stored(&self, folder: &str) -> Vec<String> {
+        files_below(&self.store.repository, folder)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.store.repository.join(name)
+    }
+
+    /// Fails unless exactly the expected snapshots are listed, and each gives back its content.
+    pub fn verify_snapshots(&self) -> Result<(), String> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let found = runtime.unwrap().block_on(read_all(&self.store.repository));
+        let found = found.map_err(|error| format!("a snapshot cannot be read: {error}"))?;
+        let expected = self.expected.lock().unwrap();
+        if !found.keys().eq(expected.keys()) {
+            return Err(format!("{:?} are listed, not {:?}", found.keys(), expected.keys()));
+        }
+        (found == *expected).then_some(()).ok_or("a snapshot came back changed".into())
+    }
+
+    /// The same, and that an honest store passes a whole check.
+    #[track_caller]
+    pub fn assert_sound(&self) {
+        self.verify_snapshots().unwrap();
+        self.honestly("check --read-data").ok();
+    }
+}
+
+async fn read_all(folder: &Path) -> Result<BTreeMap<String, Vec<u8>>, Error> {
+    let repository = Repository::open(&Location::local(folder), || Err(Error::WrongPassword)).await?;
+    let (snapshots, mut unreadable) = Snapshot::list(&repository, &SnapshotFilter::default()).await?;
+    unreadable.pop().map_or(Ok(()), Err)?;
+    let (reader, mut contents) = (ChunkReader::new(&repository), BTreeMap::new());
+    for snapshot in snapshots {
+        let listing = Listing::new(&reader, &snapshot);
+        let entry = tokio::task::spawn_blocking(move || listing.entries().find(b"data")).await??;
+        let recipe = entry.as_ref().and_then(|entry| entry.content()).unwrap().recipe.clone();
+        contents.insert(snapshot.id.to_string(), reader.read_all(&recipe).await?.into());
+    }
+    Ok(contents)
+}
+
+/// The files in `root/folder` and below it, by their names from `root`, in order.
+pub fn files_below(root: &Path, folder: &str) -> Vec<String> {
+    let mut names = Vec::new();
+    for entry in fs::read_dir(root.join(folder)).into_iter().flatten().flatten() {
+        let name = format!("{folder}/{}", entry.file_name().display());
+        if entry.path().is_dir() {
+            names.extend(files_below(root, &name));
+        } else {
+            names.push(name);
+        }
+    }
+    names.sort();
+    names
+}
+
+/// `bytes` with a change in every big chunk, so that they can be shared only through slices.
+pub fn edited(bytes: &[u8], first: usize) -> Vec<u8> {
+    let mut bytes = bytes.to_vec();
+    bytes[first..].iter_mut().step_by(20 << 10).for_each(|byte| *byte = !*byte);
+    bytes
+}
+
+#[track_caller]
+pub fn assert_says(message: &str, words: &[&str]) {
+    for word in words {
+        assert!(message.contains(word), "{word:?} is not in: {message}");
+    }
+}
