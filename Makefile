@@ -9,19 +9,34 @@ RELEASE = $(TARGET)/release
 BINARY ?= $(RELEASE)/tenprint
 BUILT = $(if $(filter file,$(origin BINARY)),build)
 
+LINUX = $(TARGET)/linux
+
 CHAOS_JOBS ?= $(shell echo $$((3 * $$(nproc))))
 CHAOS_DIR ?= /dev/shm
 # For each fuzz target.
 FUZZ_SECONDS ?= 60
 
-.PHONY: build test chaos chaos-planted fuzz demo lint setup deb deploy-test
+.PHONY: build test test-store-faults test-stores chaos chaos-planted fuzz demo lint setup deb deploy-test
 
 build: setup
 	cargo build --release --locked
 
 test: setup
 	@scripts/install-packages $(shell cat tests/packages.txt)
+	@scripts/install-seaweedfs || echo "NOT TESTED: a real S3 server, which could not be installed"
 	cargo test --workspace --locked
+
+# Fails each request to the store in each way. `make test` runs a sample of this.
+test-store-faults: setup
+	TENPRINT_SWEEP=all cargo test --workspace --locked --test stores sweep:: -- --nocapture
+
+# The Linux tree through three nodes and SeaweedFS, which is killed in mid-backup.
+test-stores: setup
+	@scripts/install-packages curl linux-source-6.1 xz-utils
+	scripts/install-seaweedfs
+	test -d $(LINUX) || { rm -rf $(LINUX).part && mkdir -p $(LINUX).part && \
+		tar -xf /usr/src/linux-source-6.1.tar.xz -C $(LINUX).part && mv $(LINUX).part $(LINUX); }
+	TENPRINT_TEST_TREE=$(abspath $(LINUX)) cargo test --workspace --locked --test stores seaweed:: -- --nocapture
 
 # The long fault run. Faults of power and full disks need root.
 chaos: setup

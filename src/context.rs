@@ -20,6 +20,8 @@ pub struct Context {
     pub flags: Flags,
     #[cfg(feature = "node")]
     embedded: crate::embedded::Embedded,
+    #[cfg(feature = "node")]
+    index_folder: crate::index_folder::IndexFolder,
     dialled: OnceLock<Cluster>,
     interrupted: watch::Sender<bool>,
     command_cleans_up: AtomicBool,
@@ -31,6 +33,8 @@ impl Context {
             flags,
             #[cfg(feature = "node")]
             embedded: Default::default(),
+            #[cfg(feature = "node")]
+            index_folder: Default::default(),
             dialled: OnceLock::new(),
             interrupted: watch::Sender::new(false),
             command_cleans_up: AtomicBool::new(false),
@@ -68,13 +72,36 @@ impl Context {
             return dialled.map_or_else(|| self.connect(self.addresses()), Ok);
         }
         #[cfg(feature = "node")]
-        return self.embedded.open(&self.flags, local_repository).await;
+        {
+            let cluster = self.embedded.open(&self.flags, local_repository).await?;
+            if let Some(repository) = local_repository.filter(|_| self.flags.index_dir.is_none()) {
+                self.index_folder.share(repository);
+            }
+            Ok(cluster)
+        }
         #[cfg(not(feature = "node"))]
         {
             let _ = local_repository;
             let missing = anyhow::anyhow!("this build has no embedded index; give --cluster");
             Err(crate::exit::Exit::Usage.because(missing))
         }
+    }
+
+    /// The same for a command that changes nothing, which works in a read-only repository too.
+    pub async fn cluster_to_read(
+        &self,
+        local_repository: Option<&Path>,
+    ) -> anyhow::Result<Cluster> {
+        #[cfg(feature = "node")]
+        if let Some(repository) = local_repository
+            && self.addresses().is_empty()
+            && self.flags.index_dir.is_none()
+        {
+            return self
+                .cluster(Some(self.index_folder.writable(repository)?))
+                .await;
+        }
+        self.cluster(local_repository).await
     }
 
     /// Prints a command's result: `value` under `--json`, or else what `text` writes.
@@ -144,6 +171,9 @@ impl Context {
     /// Shuts the embedded index down, if it was started.
     pub async fn close(&self) {
         #[cfg(feature = "node")]
-        self.embedded.close().await;
+        {
+            self.embedded.close().await;
+            self.index_folder.close();
+        }
     }
 }

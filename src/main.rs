@@ -11,6 +11,8 @@ mod flags;
 mod folders;
 #[cfg(feature = "node")]
 mod heap;
+#[cfg(feature = "node")]
+mod index_folder;
 mod known;
 mod logging;
 mod output;

@@ -53,7 +53,11 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let report = if args.no_index {
         maintenance::check_store(&repository, read_data).await?
     } else {
-        let cluster = context.cluster(repository.location().local_path()).await?;
+        let local = repository.location().local_path();
+        let cluster = match args.repair {
+            true => context.cluster(local).await?,
+            false => context.cluster_to_read(local).await?,
+        };
         let mut options = CheckOptions::default();
         (options.read_data, options.repair) = (read_data, args.repair);
         maintenance::check(&repository, &cluster, &options, context.interrupted_later()).await?

@@ -32,7 +32,11 @@ pub struct Args {
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let repository = crate::repository::open(context).await?;
     maintenance::make_room(&repository);
-    let cluster = context.cluster(repository.location().local_path()).await?;
+    let local = repository.location().local_path();
+    let cluster = match args.dry_run {
+        true => context.cluster_to_read(local).await?,
+        false => context.cluster(local).await?,
+    };
     let report = prune(
         context,
         &repository,

@@ -67,7 +67,11 @@ impl Drop for Bucket {
     }
 }
 
-fn converse(client: TcpStream, mischief: &Mischief, authorization: &Mutex<String>) -> io::Result<()> {
+fn converse(
+    client: TcpStream,
+    mischief: &Mischief,
+    authorization: &Mutex<String>,
+) -> io::Result<()> {
     client.set_nodelay(true)?;
     let mut input = BufReader::new(client.try_clone()?);
     while let Some((mut request, fields)) = receive(&mut input)? {
@@ -126,7 +130,9 @@ fn receive(input: &mut impl BufRead) -> io::Result<Option<(Request, HashMap<Stri
     let pairs = headers.chain(query.split('&').filter_map(|pair| pair.split_once('=')));
     let fields: HashMap<_, _> =
         (pairs.map(|(name, value)| (name.to_lowercase(), value.replace("%2F", "/")))).collect();
-    let length = fields.get("content-length").map_or(0, |it| it.parse().unwrap());
+    let length = fields
+        .get("content-length")
+        .map_or(0, |it| it.parse().unwrap());
     let mut payload = Vec::new();
     if input.take(length).read_to_end(&mut payload)? as u64 != length {
         return Ok(None);
@@ -144,13 +150,27 @@ fn receive(input: &mut impl BufRead) -> io::Result<Option<(Request, HashMap<Stri
         // The batch form, with one key.
         ("POST", _) => {
             let text = String::from_utf8_lossy(&payload);
-            name = text.split("<Key>repo/").nth(1).unwrap().split('<').next().unwrap().into();
+            name = text
+                .split("<Key>repo/")
+                .nth(1)
+                .unwrap()
+                .split('<')
+                .next()
+                .unwrap()
+                .into();
             "delete"
         }
         _ => "delete",
     };
     let verb = verb.into();
-    Ok(Some((Request { verb, name, payload }, fields)))
+    Ok(Some((
+        Request {
+            verb,
+            name,
+            payload,
+        },
+        fields,
+    )))
 }
 
 fn serve(request: &Request, fields: &HashMap<String, String>, mischief: &Mischief) -> Answer {
@@ -168,7 +188,8 @@ fn serve(request: &Request, fields: &HashMap<String, String>, mischief: &Mischie
 }
 
 fn read(bytes: Vec<u8>, range: Option<&String>) -> Answer {
-    let Some((first, last)) = range.and_then(|range| range["bytes=".len()..].split_once('-')) else {
+    let Some((first, last)) = range.and_then(|range| range["bytes=".len()..].split_once('-'))
+    else {
         return Answer::new(200, FILE_HEADERS, bytes);
     };
     let (first, size) = (first.parse::<usize>().unwrap(), bytes.len());
@@ -204,7 +225,11 @@ fn list(request: &Request, after: Option<&String>, mischief: &Mischief) -> Answe
 impl Answer {
     fn new(status: u16, headers: &str, body: impl Into<Vec<u8>>) -> Self {
         let (headers, body) = (headers.into(), body.into());
-        Self { status, headers, body }
+        Self {
+            status,
+            headers,
+            body,
+        }
     }
 
     fn error(status: u16, code: &str) -> Self {
@@ -212,8 +237,15 @@ impl Answer {
     }
 
     fn into_bytes(self, has_body: bool) -> Vec<u8> {
-        let Self { status, headers, body } = self;
-        let head = format!("HTTP/1.1 {status} X\r\n{headers}content-length: {}\r\n\r\n", body.len());
+        let Self {
+            status,
+            headers,
+            body,
+        } = self;
+        let head = format!(
+            "HTTP/1.1 {status} X\r\n{headers}content-length: {}\r\n\r\n",
+            body.len()
+        );
         [head.as_bytes(), if has_body { &body } else { &[] }].concat()
     }
 }

@@ -40,7 +40,10 @@ fn repair_and_prune(site: &Site) {
 fn assert_heals(site: &Site) {
     site.verify_snapshots().unwrap();
     site.run("check --read-data --repair").ok();
-    assert_eq!(site.run("prune --max-unused 0").json()["doubts"], serde_json::json!([]));
+    assert_eq!(
+        site.run("prune --max-unused 0").json()["doubts"],
+        serde_json::json!([])
+    );
     site.assert_sound();
 }
 
@@ -98,7 +101,10 @@ fn a_doubt_is_told_and_ends_with_the_last_snapshot_that_needs_the_file() {
     let (_, id, container) = sliced(&site);
     fs::remove_file(site.path(&container)).unwrap();
     let error = site.run("prune").fails(1);
-    assert!(error.contains(&container) && !error.contains("forget"), "{error}");
+    assert!(
+        error.contains(&container) && !error.contains("forget"),
+        "{error}"
+    );
     assert_says(&site.run("check --repair").fails(1), &["forget"]);
     for line in ["prune --dry-run --json", "prune --json"] {
         let output = site.run(line).ok();
@@ -115,10 +121,16 @@ fn an_archived_container_stops_nothing_and_is_not_taken_for_lost() {
     let site = Site::new(Kind::Bucket);
     let (edit, _, container) = sliced(&site);
     site.store.withhold(&container, Way::Archived);
-    let check = site.run("check --read-data --repair --json").output().expect(1);
+    let check = site
+        .run("check --read-data --repair --json")
+        .output()
+        .expect(1);
     assert_says(&check.stderr, &["nothing is known to be lost"]);
     let report = check.json();
-    assert_eq!((&report["withheld"], &report["entries_removed"]), (&1.into(), &0.into()));
+    assert_eq!(
+        (&report["withheld"], &report["entries_removed"]),
+        (&1.into(), &0.into())
+    );
     assert_eq!(report["damaged_snapshots"], serde_json::json!([]));
     assert!(site.stored("damaged").is_empty());
     assert_says(&site.run("prune --max-unused 0").ok().stderr, &[&container]);
@@ -134,7 +146,8 @@ fn an_archived_container_stops_nothing_and_is_not_taken_for_lost() {
 fn so_do_archived_listings() {
     let site = Site::new(Kind::Bucket);
     for file in 0..2000 {
-        site.sandbox.write(format!("tree/{file}"), format!("{file}"));
+        site.sandbox
+            .write(format!("tree/{file}"), format!("{file}"));
     }
     site.run("backup tree").ok();
     let containers = site.stored("containers");
@@ -142,7 +155,10 @@ fn so_do_archived_listings() {
     let check = site.run("check --repair --json").output().expect(1);
     assert_says(&check.stdout(), &["archived and not lost"]);
     assert_eq!(check.json()["damaged_snapshots"], serde_json::json!([]));
-    assert_eq!(site.run("prune --max-unused 0").json()["entries_removed"], 0);
+    assert_eq!(
+        site.run("prune --max-unused 0").json()["entries_removed"],
+        0
+    );
     assert_eq!(site.stored("containers"), containers);
     site.run("backup tree").ok();
     site.store.end();
@@ -169,7 +185,13 @@ fn a_source_with_unknown_damage_holds_up_no_other_compaction() {
     let site = Site::new(Kind::Folder);
     (1..=3).for_each(|seed| site.leave_half_dead(seed));
     let is_large = |name: &&String| site.path(name).metadata().unwrap().len() > SIZE as u64;
-    let second = site.path(site.stored("containers").iter().filter(is_large).nth(1).unwrap());
+    let second = site.path(
+        site.stored("containers")
+            .iter()
+            .filter(is_large)
+            .nth(1)
+            .unwrap(),
+    );
     let sound = fs::read(&second).unwrap();
     fs::write(&second, [&[!sound[0]], &sound[1..]].concat()).unwrap();
     let output = site.run("prune --max-unused 0 --json").ok();

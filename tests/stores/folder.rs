@@ -46,7 +46,11 @@ fn answer(mut caller: UnixStream, mischief: &Mischief) -> io::Result<bool> {
         None => return Ok(true),
     };
     let fail = |number: i32| format!("fail {number}");
-    let order = match mischief.judge(&Request { verb, name, payload }) {
+    let order = match mischief.judge(&Request {
+        verb,
+        name,
+        payload,
+    }) {
         None | Some(Way::Unconditional) => "serve".into(),
         Some(Way::Refused) => fail(ENOTCONN),
         Some(Way::ReplyLost) => format!("serve-and-fail {ETIMEDOUT}"),

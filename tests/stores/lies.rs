@@ -26,7 +26,10 @@ fn an_error_page_is_not_taken_for_an_empty_listing() {
     site.back_up("a", &data::bytes(1, SIZE));
     (site.store).set(|request| (request.kind() == "list snapshots").then_some(Way::Wrong));
     for line in ["check --no-index", "snapshots", "rebuild-index"] {
-        let error = site.run(line).env("TENPRINT_STORE_PATIENCE", "200ms").fails(1);
+        let error = site
+            .run(line)
+            .env("TENPRINT_STORE_PATIENCE", "200ms")
+            .fails(1);
         assert_says(&error, &["cannot list snapshots", "error page"]);
     }
     for line in ["rebuild-index", "prune"] {
@@ -51,7 +54,10 @@ fn latest_is_never_an_older_snapshot() {
         site.store.withhold(&newest, way);
         for line in ["restore latest --target out", "dump --host a latest data"] {
             let error = site.run(line).fails(1);
-            assert!(error.contains(&newest) && !error.contains("forget"), "{error}");
+            assert!(
+                error.contains(&newest) && !error.contains("forget"),
+                "{error}"
+            );
         }
     }
 }
@@ -65,7 +71,10 @@ fn nor_is_it_when_the_newest_record_cannot_be_looked_at() {
     for target in [site.path("nowhere"), site.path(&newest)] {
         fs::remove_file(site.path(&newest)).unwrap();
         symlink(target, site.path(&newest)).unwrap();
-        assert_says(&site.honestly("restore latest --target out").fails(1), &[&newest]);
+        assert_says(
+            &site.honestly("restore latest --target out").fails(1),
+            &[&newest],
+        );
     }
 }
 
@@ -74,13 +83,17 @@ fn a_source_outlives_a_copy_that_the_store_cannot_keep_whole() {
     let site = Site::new(Kind::Bucket);
     site.leave_half_dead(1);
     let is_copy = |request: &crate::mischief::Request| request.payload.len() > SIZE / 2;
-    site.store.set(move |request| is_copy(request).then_some(Way::Cut));
+    site.store
+        .set(move |request| is_copy(request).then_some(Way::Cut));
     let error = site.run("prune --max-unused 0").fails(1);
     assert_says(&error, &["cannot write containers/", "other bytes"]);
     site.verify_snapshots().unwrap();
 
     site.store.once("create containers", 0, Way::Cut);
-    assert_eq!(site.run("prune --max-unused 0").json()["containers_compacted"], 1);
+    assert_eq!(
+        site.run("prune --max-unused 0").json()["containers_compacted"],
+        1
+    );
     site.assert_sound();
 }
 
@@ -88,7 +101,8 @@ fn a_source_outlives_a_copy_that_the_store_cannot_keep_whole() {
 fn a_source_outlives_the_damaged_copy_of_an_interrupted_compaction() {
     let site = Site::new(Kind::Bucket);
     site.leave_half_dead(1);
-    site.stall(site.run("prune --max-unused 0"), "prune-forwarded").kill();
+    site.stall(site.run("prune --max-unused 0"), "prune-forwarded")
+        .kill();
     site.failpoints.clear("prune-forwarded");
     let copy = site.path(&site.stored("containers").pop().unwrap());
     let mut bytes = fs::read(&copy).unwrap();

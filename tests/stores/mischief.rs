@@ -86,7 +86,8 @@ impl Mischief {
     /// Asks `rule` about each request from now on, and starts the log and the count anew.
     pub fn set(&self, rule: impl FnMut(&Request) -> Option<Way> + Send + 'static) {
         let mut state = self.state();
-        (state.rule, state.log, state.faults) = (Some(Box::new(rule)), Vec::new(), 0);
+        state.rule = Some(Box::new(rule));
+        (state.log, state.faults) = (Vec::new(), 0);
     }
 
     /// Fails one request: that of this [`kind`](Request::kind) which has `skipped` before it.

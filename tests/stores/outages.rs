@@ -21,7 +21,14 @@ fn five_seconds_of_broken_connections_cost_only_time_and_are_told() {
     });
     let content = data::bytes(1, SIZE);
     let backup = site.backup("a", &content).ok();
-    assert_says(&backup.stderr, &["waiting for the store", "cannot write containers/", "answers again"]);
+    assert_says(
+        &backup.stderr,
+        &[
+            "waiting for the store",
+            "cannot write containers/",
+            "answers again",
+        ],
+    );
     assert!(site.store.faults() < 30, "the pauses do not grow");
     site.expect(&backup.json(), &content);
     site.assert_sound();
@@ -47,7 +54,9 @@ fn a_lease_outlasts_an_outage_that_is_longer_than_its_life() {
     site.store.set(|_| Some(Way::Stall));
     site.failpoints.clear("prune-tidied");
     let began = Instant::now();
-    wait_until("the outage to outlast a lease", || began.elapsed() > Duration::from_secs(9));
+    wait_until("the outage to outlast a lease", || {
+        began.elapsed() > Duration::from_secs(9)
+    });
     site.store.end();
     prune.wait().expect(0);
     site.assert_sound();
@@ -59,13 +68,18 @@ fn a_restore_waits_out_one_patience_and_not_one_for_each_frame() {
     let frames = 64;
     site.back_up("a", &data::bytes(1, frames << 20));
     site.failpoints.set("store-short-stall");
-    let restore = site.run("restore latest --target out").env("TENPRINT_STORE_PATIENCE", "3s");
+    let restore = site
+        .run("restore latest --target out")
+        .env("TENPRINT_STORE_PATIENCE", "3s");
     let restore = site.stall(restore, "reader-before-frame");
     site.store.set(|_| Some(Way::Stall));
     site.failpoints.clear("reader-before-frame");
     let error = restore.wait().expect(1).stderr;
     assert_says(&error, &["nothing came back", "--store-patience"]);
-    assert!(!error.contains("damage") && !error.contains("forget"), "{error}");
+    assert!(
+        !error.contains("damage") && !error.contains("forget"),
+        "{error}"
+    );
     // The 16 frames that are read at once get some eight tries each, and the others none.
     assert!(site.store.faults() < 3 * frames, "{}", site.store.faults());
 }
@@ -89,7 +103,10 @@ fn a_store_that_is_away_at_the_start_is_waited_for_if_it_is_known() {
     let site = Site::new(Kind::Bucket);
     site.store.set(|_| Some(Way::Refused));
     let snapshots = || site.run("snapshots --store-patience 1h");
-    assert_says(&snapshots().fails(1), &["check the address", &site.bucket.address]);
+    assert_says(
+        &snapshots().fails(1),
+        &["check the address", &site.bucket.address],
+    );
     site.store.end();
     snapshots().ok();
     let began = Instant::now();

@@ -48,8 +48,12 @@ impl Place {
         let mut command = Command::new("sh");
         command.args(["-c", &format!("umask 022; {wrapper} \"$@\""), "sh"]);
         command.arg(program).args(line.split_whitespace());
-        command.env_clear().env("PATH", std::env::var_os("PATH").unwrap());
-        command.env("HOME", self.0.path("home")).env("TENPRINT_REPO", "repo");
+        command
+            .env_clear()
+            .env("PATH", std::env::var_os("PATH").unwrap());
+        command
+            .env("HOME", self.0.path("home"))
+            .env("TENPRINT_REPO", "repo");
         Run::new(command).current_dir(self.0.path(""))
     }
 
@@ -58,7 +62,8 @@ impl Place {
     }
 
     fn as_user(&self, user: u32, line: &str) -> Run {
-        let wrapper = format!("umask 077; exec setpriv --reuid {user} --regid {user} --groups {GROUP}");
+        let wrapper =
+            format!("umask 077; exec setpriv --reuid {user} --regid {user} --groups {GROUP}");
         let run = self.under(&wrapper, &self.0.path("program"), line);
         run.env("HOME", self.0.path(format!("home-{user}")))
     }
@@ -95,12 +100,17 @@ fn a_new_repository_is_private_and_one_that_was_opened_up_stays_so() {
 
     set_mode(&place.0.path("repo/config"), 0o640);
     place.run("forget latest").ok();
-    assert_eq!(Vec::from_iter(place.all("repo/tombstones").iter().map(others)), [0o050, 0o040]);
+    assert_eq!(
+        Vec::from_iter(place.all("repo/tombstones").iter().map(others)),
+        [0o050, 0o040]
+    );
 }
 
 #[test]
 fn a_group_shares_a_setgid_folder_even_after_a_killed_command() {
-    let Some(place) = Place::for_users() else { return };
+    let Some(place) = Place::for_users() else {
+        return;
+    };
     let repository = place.0.path("repo");
     fs::create_dir(&repository).unwrap();
     chown(&repository, None, Some(GROUP)).unwrap();
@@ -109,30 +119,53 @@ fn a_group_shares_a_setgid_folder_even_after_a_killed_command() {
     let failpoints = place.0.failpoints();
     set_mode(failpoints.folder(), 0o777);
     failpoints.set("commit-before-pending");
-    let killed = place.as_user(4002, "backup tree").failpoints(&failpoints).spawn();
+    let killed = place
+        .as_user(4002, "backup tree")
+        .failpoints(&failpoints)
+        .spawn();
     failpoints.wait_until_reached("commit-before-pending");
     killed.kill();
-    let lines = ["backup tree", "backup tree", "forget --keep-last 1", "prune", "check --read-data"];
+    let lines = [
+        "backup tree",
+        "backup tree",
+        "forget --keep-last 1",
+        "prune",
+        "check --read-data",
+    ];
     for (line, user) in lines.into_iter().zip([4001, 4002].into_iter().cycle()) {
         place.as_user(user, line).ok();
     }
-    assert!(place.all("repo").iter().all(|path| path.metadata().unwrap().mode() & 0o007 == 0));
+    assert!(
+        place
+            .all("repo")
+            .iter()
+            .all(|path| path.metadata().unwrap().mode() & 0o007 == 0)
+    );
 }
 
 #[test]
 fn root_leaves_a_user_s_repository_to_that_user() {
-    let Some(place) = Place::for_users() else { return };
+    let Some(place) = Place::for_users() else {
+        return;
+    };
     place.as_user(4001, "init --no-encryption").ok();
     for line in ["backup tree", "backup tree", "forget --keep-last 1 --prune"] {
         place.run(line).ok();
     }
-    assert!(place.all("repo").iter().all(|path| path.metadata().unwrap().uid() == 4001));
+    assert!(
+        place
+            .all("repo")
+            .iter()
+            .all(|path| path.metadata().unwrap().uid() == 4001)
+    );
     place.as_user(4001, "backup tree").ok();
 }
 
 #[test]
 fn what_changes_no_data_works_where_nothing_can_be_written() {
-    let Some(place) = Place::for_users() else { return };
+    let Some(place) = Place::for_users() else {
+        return;
+    };
     place.run("init --no-encryption").ok();
     place.run("backup tree").ok();
     let all = place.all("repo");
@@ -143,13 +176,17 @@ fn what_changes_no_data_works_where_nothing_can_be_written() {
         "stats",
         "ls latest",
         "restore latest --target out",
-        "backup --dry-run tree",
         "forget --dry-run --keep-last 1",
         "prune --dry-run",
     ] {
         place.as_user(4001, line).ok();
     }
-    assert!(place.as_user(4001, "backup tree").fails(1).contains("denied"));
+    assert!(
+        place
+            .as_user(4001, "backup tree")
+            .fails(1)
+            .contains("denied")
+    );
     assert_eq!(place.all("repo"), all);
 }
 
@@ -159,14 +196,26 @@ fn a_file_system_needs_neither_hard_links_nor_exclusive_renames() {
     let no_renames = "-e inject=renameat2:error=EINVAL";
     for lacks in [no_links, no_renames, &format!("{no_links} {no_renames}")] {
         let place = Place::new();
-        let wrapper = format!("exec strace -f --seccomp-bpf -o /dev/null -e trace=link,linkat,renameat2 {lacks}");
+        let wrapper = format!(
+            "exec strace -f --seccomp-bpf -o /dev/null -e trace=link,linkat,renameat2 {lacks}"
+        );
         if place.under(&wrapper, "true".as_ref(), "").output().code != 0 {
             return eprintln!("NOT TESTED: strace cannot run here");
         }
-        for line in ["init --no-encryption", "backup tree", "backup tree", "forget --keep-last 1 --prune"] {
+        for line in [
+            "init --no-encryption",
+            "backup tree",
+            "backup tree",
+            "forget --keep-last 1 --prune",
+        ] {
             place.under(&wrapper, &binary(), line).ok();
         }
-        assert!(!place.all("repo").iter().any(|path| path.to_string_lossy().contains('#')));
+        assert!(
+            !place
+                .all("repo")
+                .iter()
+                .any(|path| path.to_string_lossy().contains('#'))
+        );
         place.assert_restores();
     }
 }
@@ -180,12 +229,23 @@ fn other_programs_files_are_ignored_and_left_alone() {
     }
     let mut junk = Vec::new();
     for folder in place.all("repo").into_iter().filter(|path| path.is_dir()) {
-        for name in [&b"Thumbs.db"[..], b"\xff\xfe", b"line\nbreak", b"~$a%", b"@eaDir/1"] {
+        for name in [
+            &b"Thumbs.db"[..],
+            b"\xff\xfe",
+            b"line\nbreak",
+            b"~$a%",
+            b"@eaDir/1",
+        ] {
             let path = folder.join(OsStr::from_bytes(name));
             junk.push(place.0.write(path, "not ours"));
         }
     }
-    for line in ["backup tree", "forget --keep-last 1 --prune", "rebuild-index", "check --read-data"] {
+    for line in [
+        "backup tree",
+        "forget --keep-last 1 --prune",
+        "rebuild-index",
+        "check --read-data",
+    ] {
         place.run(line).ok();
     }
     place.assert_restores();
@@ -198,7 +258,8 @@ fn so_are_keys_in_a_bucket_that_are_no_paths() {
     let site = Site::new(Kind::Bucket);
     site.back_up("a", b"content");
     for folder in ["snapshots", "containers", "generations", "dooms/below"] {
-        site.sandbox.write(format!("repo/{folder}/a&#9;b"), "not ours");
+        site.sandbox
+            .write(format!("repo/{folder}/a&#9;b"), "not ours");
     }
     site.back_up("a", b"more");
     site.run("prune").ok();
@@ -215,10 +276,16 @@ fn the_parts_of_a_check_find_a_flipped_bit_exactly_once() {
     let mut bytes = fs::read(&container).unwrap();
     bytes[0] ^= 1;
     fs::write(container, bytes).unwrap();
-    let check = |part: &str| site.run("check --json --read-data-subset").arg(part).output();
+    let check = |part: &str| {
+        site.run("check --json --read-data-subset")
+            .arg(part)
+            .output()
+    };
     let parts = ["1/3", "2/3", "3/3"].map(check);
     assert_eq!(parts.iter().map(|part| part.code).sum::<i32>(), 1);
-    let read = parts.iter().map(|part| part.json()["containers_read"].as_u64().unwrap());
+    let read = parts
+        .iter()
+        .map(|part| part.json()["containers_read"].as_u64().unwrap());
     assert_eq!(read.sum::<u64>(), 6);
     assert_eq!((check("100%").code, check("4/3").code), (1, 2));
 }

@@ -16,10 +16,15 @@ use crate::site::{assert_says, binary, with_s3};
 
 /// On `PATH`, or where `scripts/install-seaweedfs` puts it.
 fn weed() -> Option<PathBuf> {
-    let target = Path::new(env!("CARGO_BIN_EXE_tenprint")).ancestors().nth(2)?;
+    let target = Path::new(env!("CARGO_BIN_EXE_tenprint"))
+        .ancestors()
+        .nth(2)?;
     let installed = target.join("seaweedfs/bin");
     let folders = Vec::from_iter(env::split_paths(&env::var_os("PATH")?));
-    let mut places = folders.into_iter().chain([installed]).map(|it| it.join("weed"));
+    let mut places = folders
+        .into_iter()
+        .chain([installed])
+        .map(|it| it.join("weed"));
     places.find(|place| place.is_file())
 }
 
@@ -39,12 +44,28 @@ impl Server {
             "credentials": [{"accessKey": "tenprint-test", "secretKey": "not-a-secret"}],
             "actions": ["Admin", "Read", "List", "Write"],
         });
-        self.sandbox.write("weed/s3.json", json!({"identities": [identity]}).to_string());
+        self.sandbox.write(
+            "weed/s3.json",
+            json!({"identities": [identity]}).to_string(),
+        );
         let mut command = Command::new(&self.program);
         command.env_clear().env("HOME", self.sandbox.path("weed"));
-        command.args(["server", "-s3", "-dir=.", "-s3.config=s3.json", "-master.telemetry=false"]);
-        command.args(["-s3.port.iceberg=0", "-volume.max=100", "-master.volumeSizeLimitMB=256"]);
-        command.args(["-s3.localSocket=s3.socket", "-filer.localSocket=filer.socket"]);
+        command.args([
+            "server",
+            "-s3",
+            "-dir=.",
+            "-s3.config=s3.json",
+            "-master.telemetry=false",
+        ]);
+        command.args([
+            "-s3.port.iceberg=0",
+            "-volume.max=100",
+            "-master.volumeSizeLimitMB=256",
+        ]);
+        command.args([
+            "-s3.localSocket=s3.socket",
+            "-filer.localSocket=filer.socket",
+        ]);
         command.args(["-master.electionTimeout=1s", "-volume.minFreeSpace=0"]);
         command.args(["ip", "ip.bind", "s3.ip.bind"].map(|flag| format!("-{flag}={host}")));
         let mut ports = port.parse::<u16>().unwrap()..;
@@ -53,7 +74,11 @@ impl Server {
                 command.arg(format!("-{part}.{flag}={}", ports.next().unwrap()));
             }
         }
-        self.process = Some(Run::new(command).current_dir(self.sandbox.path("weed")).spawn());
+        self.process = Some(
+            Run::new(command)
+                .current_dir(self.sandbox.path("weed"))
+                .spawn(),
+        );
     }
 
     fn make_bucket(&mut self) {
@@ -61,7 +86,15 @@ impl Server {
             let process = self.process.as_mut().unwrap();
             assert!(process.is_running(), "{}", process.stderr());
             let mut curl = Command::new("curl");
-            curl.args(["-sf", "--noproxy", "*", "-X", "PUT", "-u", "tenprint-test:not-a-secret"]);
+            curl.args([
+                "-sf",
+                "--noproxy",
+                "*",
+                "-X",
+                "PUT",
+                "-u",
+                "tenprint-test:not-a-secret",
+            ]);
             curl.args(["--aws-sigv4", "aws:amz:us-east-1:s3"]);
             let request = Run::new(curl).arg(format!("http://{}/backups", self.address));
             request.output().code == 0
@@ -72,12 +105,20 @@ impl Server {
 #[test]
 fn a_backup_outlives_the_server_and_restores_after_a_prune() {
     let Some(program) = weed() else {
-        assert!(env::var_os("TENPRINT_TEST_TREE").is_none(), "SeaweedFS is not installed");
+        assert!(
+            env::var_os("TENPRINT_TEST_TREE").is_none(),
+            "SeaweedFS is not installed"
+        );
         return eprintln!("NOT TESTED: SeaweedFS is not installed; see scripts/install-seaweedfs");
     };
     let sandbox = Sandbox::new(binary());
     let address = free_address();
-    let mut server = Server { program, sandbox: sandbox.clone(), address: address.clone(), process: None };
+    let mut server = Server {
+        program,
+        sandbox: sandbox.clone(),
+        address: address.clone(),
+        process: None,
+    };
     server.start();
     let source = env::var_os("TENPRINT_TEST_TREE").map_or_else(
         || {
@@ -90,7 +131,8 @@ fn a_backup_outlives_the_server_and_restores_after_a_prune() {
     server.make_bucket();
     let run = |line: &str| {
         let run = with_s3(cluster.run(line.split_whitespace()), &address);
-        run.env("TENPRINT_REPO", "s3://backups/fleet").current_dir(&source)
+        run.env("TENPRINT_REPO", "s3://backups/fleet")
+            .current_dir(&source)
     };
     let forged = run("init").env("AWS_SECRET_ACCESS_KEY", "another").fails(1);
     assert_says(&forged, &["403", "AWS_ACCESS_KEY_ID"]);
@@ -99,7 +141,11 @@ fn a_backup_outlives_the_server_and_restores_after_a_prune() {
     // The limit keeps uploads going when the server dies.
     let mut backup = run("backup . --json --limit-upload 16384").spawn();
     wait_until("a container to be indexed", || {
-        cluster.status().ranges.iter().any(|range| range.entries > 0)
+        cluster
+            .status()
+            .ranges
+            .iter()
+            .any(|range| range.entries > 0)
     });
     server.process.take().unwrap().kill();
     wait_until("the backup to miss the server", || {
@@ -115,14 +161,19 @@ fn a_backup_outlives_the_server_and_restores_after_a_prune() {
 
     // What is left of the tree without some of its files lies in part of nearly every container.
     let mut find = Command::new("find");
-    find.arg(&out).args(["-type", "f", "-name", "*[3h]", "-delete"]);
+    find.arg(&out)
+        .args(["-type", "f", "-name", "*[3h]", "-delete"]);
     Run::new(find).ok();
     run("backup .").current_dir(&out).ok();
-    run("forget").arg(whole.json()["snapshot_id"].as_str().unwrap()).ok();
+    run("forget")
+        .arg(whole.json()["snapshot_id"].as_str().unwrap())
+        .ok();
     let pruned = run("prune --max-unused 0").json();
     println!("prune: {pruned}");
     assert!(pruned["containers_compacted"].as_u64() > Some(0));
     println!("check: {}", run("check --read-data").json());
-    run("restore latest --target").arg(sandbox.path("pruned")).ok();
+    run("restore latest --target")
+        .arg(sandbox.path("pruned"))
+        .ok();
     tree::assert_same(&out, sandbox.path("pruned"));
 }

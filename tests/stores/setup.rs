@@ -13,7 +13,10 @@ use crate::{
 fn init_refuses_a_store_that_ignores_conditions() {
     let site = Site::empty(Kind::Bucket);
     site.store.set(|_| Some(Way::Unconditional));
-    assert_says(&site.run("init --no-encryption").fails(1), &["If-None-Match"]);
+    assert_says(
+        &site.run("init --no-encryption").fails(1),
+        &["If-None-Match"],
+    );
     assert!(site.stored(".").is_empty());
     site.store.end();
     site.run("init --no-encryption").ok();
@@ -31,7 +34,10 @@ fn a_swapped_repository_is_refused_until_it_is_accepted() {
         fs::rename(site.sandbox.path("other"), &site.store.repository).unwrap();
         site.sandbox.write("secret", "plain text");
         let error = run("backup secret").fails(1);
-        assert_says(&error, &["the unencrypted repository", "--accept-new-repository"]);
+        assert_says(
+            &error,
+            &["the unencrypted repository", "--accept-new-repository"],
+        );
         assert!(site.stored("containers").is_empty());
 
         run("snapshots --accept-new-repository").ok();
@@ -47,7 +53,9 @@ fn the_memory_of_a_folder_holds_however_its_path_is_spelled() {
     let site = Site::new(Kind::Folder);
     site.run("snapshots").ok();
     fs::remove_dir_all(&site.store.repository).unwrap();
-    let by_another = site.run("init --no-encryption").env("HOME", site.sandbox.path("other"));
+    let by_another = site
+        .run("init --no-encryption")
+        .env("HOME", site.sandbox.path("other"));
     by_another.ok();
     for spelling in ["./repo/", site.store.repository.to_str().unwrap()] {
         let error = site.run("snapshots --repo").arg(spelling).fails(1);
@@ -70,18 +78,30 @@ fn requests_are_signed_as_the_profile_says_or_not_made() {
         site.bucket.address
     );
     site.sandbox.write("home/.aws/config", config);
-    let keys = |name| format!("[{name}]\naws_access_key_id = KEY-OF-{name}\naws_secret_access_key = s\n");
-    site.sandbox.write("home/.aws/credentials", keys("default") + &keys("fleet"));
+    let keys =
+        |name| format!("[{name}]\naws_access_key_id = KEY-OF-{name}\naws_secret_access_key = s\n");
+    site.sandbox
+        .write("home/.aws/credentials", keys("default") + &keys("fleet"));
     let as_profile = |name| {
         let run = site.run("snapshots").env("AWS_PROFILE", name);
-        run.env_remove("AWS_ACCESS_KEY_ID").env_remove("AWS_SECRET_ACCESS_KEY")
+        run.env_remove("AWS_ACCESS_KEY_ID")
+            .env_remove("AWS_SECRET_ACCESS_KEY")
     };
     as_profile("fleet").ok();
-    assert_says(&site.bucket.authorization.lock().unwrap(), &["KEY-OF-fleet/", "/eu-north-1/"]);
+    assert_says(
+        &site.bucket.authorization.lock().unwrap(),
+        &["KEY-OF-fleet/", "/eu-north-1/"],
+    );
 
     site.store.set(|_| Some(Way::Denied));
-    assert_says(&as_profile("sso").fails(1), &["sso_session", "not supported"]);
+    assert_says(
+        &as_profile("sso").fails(1),
+        &["sso_session", "not supported"],
+    );
     assert_says(&as_profile("typo").fails(1), &["no AWS profile \"typo\""]);
     assert!(site.store.log().is_empty());
-    assert_says(&as_profile("fleet").fails(1), &["403", "AccessDenied", "profile \"fleet\""]);
+    assert_says(
+        &as_profile("fleet").fails(1),
+        &["403", "AccessDenied", "profile \"fleet\""],
+    );
 }

@@ -8,7 +8,8 @@ use std::{
 };
 
 use tenprint_backup::{
-    ChunkReader, Error, Location, Repository, Snapshot, SnapshotFilter, listing::Listing,
+    ChunkReader, Error, Location, Repository, Snapshot, SnapshotFilter, browse::dump,
+    listing::Listing,
 };
 use tenprint_testkit::{Failpoints, Run, Running, Sandbox, TestCluster, data};
 
@@ -89,7 +90,10 @@ impl Site {
 
     pub fn on_cluster(kind: Kind, flags: &[&str]) -> Self {
         let mut site = Self::new(kind);
-        site.cluster = Some(site.sandbox.cluster(1, &[&["--replicas", "1"], flags].concat()));
+        site.cluster = Some(
+            site.sandbox
+                .cluster(1, &[&["--replicas", "1"], flags].concat()),
+        );
         site
     }
 
@@ -97,7 +101,9 @@ impl Site {
     pub fn run(&self, line: &str) -> Run {
         let run = self.honestly(line).failpoints(&self.failpoints);
         match self.kind {
-            Kind::Bucket => with_s3(run, &self.bucket.address).env("TENPRINT_REPO", bucket::LOCATION),
+            Kind::Bucket => {
+                with_s3(run, &self.bucket.address).env("TENPRINT_REPO", bucket::LOCATION)
+            }
             Kind::Folder => run.env("TENPRINT_STORE_FAULTS", &self.folder.socket),
         }
     }
@@ -105,7 +111,9 @@ impl Site {
     /// Prepares a command line on the folder that holds the repository, with nothing in between.
     pub fn honestly(&self, line: &str) -> Run {
         let run = self.sandbox.run(line.split_whitespace());
-        let run = run.env("TENPRINT_REPO", "repo").env_remove("TENPRINT_PASSWORD");
+        let run = run
+            .env("TENPRINT_REPO", "repo")
+            .env_remove("TENPRINT_PASSWORD");
         match &self.cluster {
             Some(cluster) => run.env("TENPRINT_CLUSTER", cluster.addresses().join(",")),
             None => run.env("TENPRINT_INDEX_DIR", "index"),
@@ -126,7 +134,10 @@ impl Site {
     /// Notes that a backup with this summary was acknowledged. Returns its snapshot's id.
     pub fn expect(&self, summary: &serde_json::Value, content: &[u8]) -> String {
         let id = summary["snapshot_id"].as_str().unwrap().to_owned();
-        self.expected.lock().unwrap().insert(id.clone(), content.into());
+        self.expected
+            .lock()
+            .unwrap()
+            .insert(id.clone(), content.into());
         id
     }
 
@@ -162,14 +173,22 @@ impl Site {
 
     /// Fails unless exactly the expected snapshots are listed, and each gives back its content.
     pub fn verify_snapshots(&self) -> Result<(), String> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build();
         let found = runtime.unwrap().block_on(read_all(&self.store.repository));
         let found = found.map_err(|error| format!("a snapshot cannot be read: {error}"))?;
         let expected = self.expected.lock().unwrap();
         if !found.keys().eq(expected.keys()) {
-            return Err(format!("{:?} are listed, not {:?}", found.keys(), expected.keys()));
+            return Err(format!(
+                "{:?} are listed, not {:?}",
+                found.keys(),
+                expected.keys()
+            ));
         }
-        (found == *expected).then_some(()).ok_or("a snapshot came back changed".into())
+        (found == *expected)
+            .then_some(())
+            .ok_or("a snapshot came back changed".into())
     }
 
     /// The same, and that an honest store passes a whole check.
@@ -181,15 +200,22 @@ impl Site {
 }
 
 async fn read_all(folder: &Path) -> Result<BTreeMap<String, Vec<u8>>, Error> {
-    let repository = Repository::open(&Location::local(folder), || Err(Error::WrongPassword)).await?;
-    let (snapshots, mut unreadable) = Snapshot::list(&repository, &SnapshotFilter::default()).await?;
+    let repository =
+        Repository::open(&Location::local(folder), || Err(Error::WrongPassword)).await?;
+    let (snapshots, mut unreadable) =
+        Snapshot::list(&repository, &SnapshotFilter::default()).await?;
     unreadable.pop().map_or(Ok(()), Err)?;
     let (reader, mut contents) = (ChunkReader::new(&repository), BTreeMap::new());
     for snapshot in snapshots {
         let listing = Listing::new(&reader, &snapshot);
-        let entry = tokio::task::spawn_blocking(move || listing.entries().find(b"data")).await??;
-        let recipe = entry.as_ref().and_then(|entry| entry.content()).unwrap().recipe.clone();
-        contents.insert(snapshot.id.to_string(), reader.read_all(&recipe).await?.into());
+        let read = move || {
+            let mut content = Vec::new();
+            dump(&listing, b"data", &mut content).map(|()| content)
+        };
+        contents.insert(
+            snapshot.id.to_string(),
+            tokio::task::spawn_blocking(read).await??,
+        );
     }
     Ok(contents)
 }
@@ -197,7 +223,11 @@ async fn read_all(folder: &Path) -> Result<BTreeMap<String, Vec<u8>>, Error> {
 /// The files in `root/folder` and below it, by their names from `root`, in order.
 pub fn files_below(root: &Path, folder: &str) -> Vec<String> {
     let mut names = Vec::new();
-    for entry in fs::read_dir(root.join(folder)).into_iter().flatten().flatten() {
+    for entry in fs::read_dir(root.join(folder))
+        .into_iter()
+        .flatten()
+        .flatten()
+    {
         let name = format!("{folder}/{}", entry.file_name().display());
         if entry.path().is_dir() {
             names.extend(files_below(root, &name));
@@ -212,7 +242,10 @@ pub fn files_below(root: &Path, folder: &str) -> Vec<String> {
 /// `bytes` with a change in every big chunk, so that they can be shared only through slices.
 pub fn edited(bytes: &[u8], first: usize) -> Vec<u8> {
     let mut bytes = bytes.to_vec();
-    bytes[first..].iter_mut().step_by(20 << 10).for_each(|byte| *byte = !*byte);
+    bytes[first..]
+        .iter_mut()
+        .step_by(20 << 10)
+        .for_each(|byte| *byte = !*byte);
     bytes
 }
 

@@ -95,7 +95,11 @@ impl Template {
         assert_eq!(site.stored("pending").len(), 1);
         site.forget(&dead);
         site.forget(&original);
-        Self { site, latest, dead_container }
+        Self {
+            site,
+            latest,
+            dead_container,
+        }
     }
 
     fn copy(&self, kind: Kind, command: Command) -> Site {
@@ -126,11 +130,17 @@ impl Template {
                 ends_with(0, with_password(site.run("init")))?;
                 site.store.land_late_requests();
                 ends_with(0, with_password(site.honestly("snapshots")))?;
-                is(files_below(&site.store.repository, "keys").len() == 1, "a key too many")?;
+                is(
+                    files_below(&site.store.repository, "keys").len() == 1,
+                    "a key too many",
+                )?;
             }
             Command::Backup => {
                 let content = [edited(&latest, 5000), data::bytes(2, SIZE)].concat();
-                site.expect(&ends_with(0, site.backup("edited", &content))?.json(), &content);
+                site.expect(
+                    &ends_with(0, site.backup("edited", &content))?.json(),
+                    &content,
+                );
             }
             Command::Forget => {
                 ends_with(0, site.run(&format!("forget {}", self.latest)))?;
@@ -139,23 +149,38 @@ impl Template {
             Command::Prune => {
                 let report = ends_with(0, site.run("prune --max-unused 0 --json"))?.json();
                 let did = |what: &str| report[what].as_u64() > Some(0);
-                is(did("containers_compacted") && did("containers_deleted"), "prune put its work off")?;
+                is(
+                    did("containers_compacted") && did("containers_deleted"),
+                    "prune put its work off",
+                )?;
             }
             Command::Repair => {
                 let report = ends_with(1, site.run("check --read-data --repair --json"))?.json();
                 let errors = (&report["errors"], &report["errors_repaired"]);
-                is(errors == (&2.into(), &1.into()), "check found more or less than the one flipped bit")?;
-                is(site.stored("damaged").len() == 1, "the damage on record is not the real one")?;
+                is(
+                    errors == (&2.into(), &1.into()),
+                    "check found more or less than the one flipped bit",
+                )?;
+                is(
+                    site.stored("damaged").len() == 1,
+                    "the damage on record is not the real one",
+                )?;
             }
             Command::Rebuild => {
                 let report = ends_with(0, site.run("rebuild-index --json"))?.json();
                 let left_out = (&report["containers_damaged"], &report["containers_put_off"]);
-                is(left_out == (&0.into(), &0.into()), "the rebuild left containers out")?;
+                is(
+                    left_out == (&0.into(), &0.into()),
+                    "the rebuild left containers out",
+                )?;
             }
             Command::Restore => {
                 ends_with(0, site.run("restore latest --target out"))?;
                 let restored = fs::read(site.sandbox.path("out/data"));
-                is(restored.is_ok_and(|it| it == latest), "other bytes were restored")?;
+                is(
+                    restored.is_ok_and(|it| it == latest),
+                    "other bytes were restored",
+                )?;
             }
         }
         Ok(())
@@ -169,9 +194,15 @@ impl Template {
         }
         let earlier = self.site.expected.lock().unwrap().clone();
         let mut expected = site.expected.lock().unwrap();
-        let added = expected.keys().find(|id| !earlier.contains_key(*id)).cloned();
+        let added = expected
+            .keys()
+            .find(|id| !earlier.contains_key(*id))
+            .cloned();
         let line = match added {
-            Some(id) => format!("forget {} --prune --max-unused 0", expected.remove_entry(&id).unwrap().0),
+            Some(id) => format!(
+                "forget {} --prune --max-unused 0",
+                expected.remove_entry(&id).unwrap().0
+            ),
             None => "prune --max-unused 0".into(),
         };
         drop(expected);
@@ -193,9 +224,17 @@ impl Template {
         let (mut seen, mut trials) = (HashMap::<_, usize>::new(), Vec::new());
         for request in site.store.log() {
             let count = seen.entry(request.kind()).or_default();
-            let ways = PASSING.into_iter().filter(|&way| applies(way, &request, kind, command));
+            let ways = PASSING
+                .into_iter()
+                .filter(|&way| applies(way, &request, kind, command));
             let (skipped, request) = (*count, request.kind());
-            trials.extend(ways.map(|way| Trial { kind, command, request: request.clone(), skipped, way }));
+            trials.extend(ways.map(|way| Trial {
+                kind,
+                command,
+                request: request.clone(),
+                skipped,
+                way,
+            }));
             *count += 1;
         }
         // Requests that are made at once come in any order, and a sample must not depend on that.
@@ -257,7 +296,10 @@ fn copy_folder(from: &Path, to: &Path) {
 fn no_single_fault_fails_a_command_or_costs_a_snapshot() {
     let template = Template::new();
     let mut trials = Vec::new();
-    for (kind, command) in KINDS.into_iter().flat_map(|kind| COMMANDS.map(|it| (kind, it))) {
+    for (kind, command) in KINDS
+        .into_iter()
+        .flat_map(|kind| COMMANDS.map(|it| (kind, it)))
+    {
         trials.extend(template.trials(kind, command));
     }
     let setting = |name, usual| env::var(name).map_or(Some(usual), |text| text.parse().ok());
@@ -266,7 +308,11 @@ fn no_single_fault_fails_a_command_or_costs_a_snapshot() {
     trials.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(seed as u64));
     trials.truncate(setting("TENPRINT_SWEEP", SAMPLE).unwrap_or(all));
 
-    let (queue, hits, violations) = (Mutex::new(trials.iter()), Mutex::new(BTreeMap::new()), Mutex::new(0));
+    let (queue, hits, violations) = (
+        Mutex::new(trials.iter()),
+        Mutex::new(BTreeMap::new()),
+        Mutex::new(0),
+    );
     let next = || queue.lock().unwrap().next();
     thread::scope(|scope| {
         for _ in 0..TRIALS_PER_CORE * thread::available_parallelism().map_or(1, usize::from) {
@@ -288,9 +334,15 @@ fn no_single_fault_fails_a_command_or_costs_a_snapshot() {
     });
     let (hits, violations) = (hits.into_inner().unwrap(), violations.into_inner().unwrap());
     let faults: usize = hits.values().sum();
-    println!("{} of {all} trials, {faults} faults survived, {violations} violations: {hits:?}", trials.len());
+    println!(
+        "{} of {all} trials, {faults} faults survived, {violations} violations: {hits:?}",
+        trials.len()
+    );
     assert_eq!(violations, 0);
-    assert!(faults * 10 >= trials.len() * 9, "too many trials missed their request");
+    assert!(
+        faults * 10 >= trials.len() * 9,
+        "too many trials missed their request"
+    );
 }
 
 /// Each of these failpoints takes one defence out of a development build.
@@ -298,14 +350,37 @@ fn no_single_fault_fails_a_command_or_costs_a_snapshot() {
 fn the_sweep_notices_a_defence_that_is_taken_out() {
     let template = Template::new();
     for (planted, command, request, way) in [
-        ("planted-trust-conflict", Command::Backup, "create snapshots", Way::Conflict),
-        ("planted-trust-conflict", Command::Forget, "create tombstones", Way::Conflict),
-        ("planted-no-read-back", Command::Prune, "create containers", Way::Cut),
-        ("planted-no-late-mark", Command::Backup, "create snapshots", Way::Late),
+        (
+            "planted-trust-conflict",
+            Command::Backup,
+            "create snapshots",
+            Way::Conflict,
+        ),
+        (
+            "planted-trust-conflict",
+            Command::Forget,
+            "create tombstones",
+            Way::Conflict,
+        ),
+        (
+            "planted-no-read-back",
+            Command::Prune,
+            "create containers",
+            Way::Cut,
+        ),
+        (
+            "planted-no-late-mark",
+            Command::Backup,
+            "create snapshots",
+            Way::Late,
+        ),
     ] {
         for kind in KINDS {
             let trials = template.trials(kind, command);
-            let trial = trials.iter().find(|it| it.request == request && it.way == way).unwrap();
+            let trial = trials
+                .iter()
+                .find(|it| it.request == request && it.way == way)
+                .unwrap();
             assert_eq!(template.try_out(trial, None), Ok(true), "{trial:?}");
             let violation = template.try_out(trial, Some(planted)).expect_err(planted);
             println!("{planted}, {kind:?}: {violation:.150}");
