@@ -75,6 +75,7 @@ pub(crate) struct Core {
     pub spare_descriptors: AtomicU64,
     ranges: Mutex<Vec<Weak<Shared>>>,
     tables_bytes: AtomicU64,
+    set_aside_bytes: AtomicU64,
     tables_shrank: Notify,
 }
 
@@ -108,6 +109,7 @@ impl Engine {
             spare_descriptors: (descriptors.unwrap_or(u64::MAX) / 8).min(8192).into(),
             ranges: Mutex::default(),
             tables_bytes: AtomicU64::new(0),
+            set_aside_bytes: AtomicU64::new(0),
             tables_shrank: Notify::new(),
         }))
     }
@@ -122,6 +124,12 @@ impl Engine {
             bytes_written: counters.bytes_written.load(Relaxed),
             memory_bytes: self.0.tables_bytes.load(Relaxed) + self.0.cache.bytes(),
         }
+    }
+
+    /// Leaves the caller `bytes` more than its quarter from now on. The cache gives way.
+    pub fn set_aside(&self, bytes: u64) {
+        self.0.set_aside_bytes.store(bytes, Relaxed);
+        self.0.cache.shrink(self.0.cache_limit());
     }
 
     /// Waits until the memory tables are under budget. Await it before each `apply`.
@@ -152,8 +160,8 @@ impl Core {
     }
 
     pub fn cache_limit(&self) -> u64 {
-        let tables = self.tables_bytes.load(Relaxed);
-        self.sizes.memory_bytes.saturating_sub(tables)
+        let taken = self.tables_bytes.load(Relaxed) + self.set_aside_bytes.load(Relaxed);
+        self.sizes.memory_bytes.saturating_sub(taken)
     }
 
     /// Notes that one range's tables went from `before` to `after` bytes.

@@ -1,6 +1,11 @@
 //! What can go wrong.
 
-use std::{io, path::Path};
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
+
+use rustix::io::Errno;
 
 pub(crate) type Result<T> = std::result::Result<T, IndexError>;
 
@@ -24,10 +29,29 @@ pub enum IndexError {
     NewerFormat(u32),
 }
 
+/// Keeps the error's number, which a message alone would lose.
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {cause}", path.display())]
+struct FileError {
+    path: PathBuf,
+    cause: io::Error,
+}
+
 impl IndexError {
+    /// Whether the disk has failed a write, or takes none any more. Waiting cures neither.
+    pub fn is_disk_failure(&self) -> bool {
+        let Self::Io(error) = self else { return false };
+        let in_file = error
+            .get_ref()
+            .and_then(|inner| inner.downcast_ref::<FileError>());
+        let number = Errno::from_io_error(in_file.map_or(error, |error| &error.cause));
+        matches!(number, Some(Errno::IO | Errno::ROFS))
+    }
+
     /// Names the file in an error from the operating system.
-    pub(crate) fn at(path: &Path, error: io::Error) -> Self {
-        io::Error::new(error.kind(), format!("{}: {error}", path.display())).into()
+    pub(crate) fn at(path: &Path, cause: io::Error) -> Self {
+        let path = path.into();
+        io::Error::new(cause.kind(), FileError { path, cause }).into()
     }
 
     /// A caller broke the contract of a method.

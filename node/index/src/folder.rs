@@ -79,6 +79,14 @@ impl Folder {
         sync(&target).map(|()| true)
     }
 
+    /// The room on its disk. A file system that gives no sizes is taken to have enough.
+    pub fn free_bytes(&self) -> u64 {
+        match rustix::fs::statvfs(&self.path) {
+            Ok(space) if space.f_blocks > 0 => space.f_bavail.saturating_mul(space.f_frsize),
+            _ => u64::MAX,
+        }
+    }
+
     pub fn check_open(&self) -> Result<()> {
         if self.closed.load(SeqCst) {
             return Err(IndexError::Closed);

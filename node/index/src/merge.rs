@@ -4,8 +4,11 @@
 //! times its size. So its entries land in a layer that is larger by that ratio,
 //! which bounds how often they are written. Filters make a further layer cheap,
 //! so a busy range uses a high ratio, and tidies up when it is left alone.
+//!
+//! A merge needs room for its output before it frees its input. It takes at most half of
+//! what the disk has free, so that it never fails the logs' writes, and otherwise waits.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
 use hashbrown::HashMap;
 use tenprint_protocol::Interval;
@@ -30,11 +33,37 @@ const SPARE_ENTRIES: usize = 1 << 15;
 const OUTDATED_ONE_IN: usize = 16;
 /// How many full files' worth are merged under one change of the manifest.
 const FILES_PER_COMMIT: usize = 4;
+/// Twice what an entry takes in a file, with its share of the fences and the filter.
+const FREE_BYTES_PER_ENTRY: u64 = 60;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Pace {
     Busy,
     Idle,
+}
+
+/// What came of looking for merges.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Merged {
+    Some,
+    NoneWanted,
+    NoRoom(Shortage),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Shortage {
+    needed_bytes: u64,
+    free_bytes: u64,
+}
+
+impl fmt::Display for Shortage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (needed, free) = (self.needed_bytes.div_ceil(1 << 20), self.free_bytes >> 20);
+        write!(
+            f,
+            "a merge needs {needed} MiB free on the disk, which has {free} MiB"
+        )
+    }
 }
 
 /// The size of a layer in entries.
@@ -75,6 +104,27 @@ fn choose(layers: &[Weight], pace: Pace) -> Option<usize> {
         })
 }
 
+/// The most entries that a merge from the layer `oldest` up writes.
+fn output_entries(layers: &[Weight], oldest: usize) -> usize {
+    let sum = |part: fn(&Weight) -> usize| layers[oldest..].iter().map(part).sum::<usize>();
+    match oldest {
+        // With nothing below them, removals cancel additions.
+        0 => sum(|layer| layer.added).saturating_sub(sum(|layer| layer.removed)),
+        _ => sum(Weight::own),
+    }
+}
+
+/// The merge from `wanted` if it has room. Otherwise one of fewer layers, but only to keep
+/// a section from getting many: its entries will be written again.
+fn fit(layers: &[Weight], wanted: usize, room_entries: usize) -> Option<usize> {
+    let last = if layers.len() > MANY_LAYERS {
+        layers.len() - 2
+    } else {
+        wanted
+    };
+    (wanted..=last.max(wanted)).find(|&oldest| output_entries(layers, oldest) <= room_entries)
+}
+
 fn weigh(section: &Section<PageFile>, interval: &Interval) -> Result<Vec<Weight>> {
     let weights = section.layers.iter().map(|layer| {
         let ((removed, added), stored) = (layer.count(interval)?, layer.len());
@@ -111,10 +161,10 @@ fn partly_outdated(
 }
 
 impl Shared {
-    /// Does a bounded amount of merging, and says whether there was any to do.
+    /// Does a bounded amount of merging.
     ///
     /// The caller has permission to [`work`](Self::work).
-    pub fn merge_some(&self, pace: Pace) -> Result<bool> {
+    pub fn merge_some(&self, pace: Pace) -> Result<Merged> {
         let _merging = self.merging.lock();
         let manifest = self.durable.lock().manifest.clone();
         let (current, most) = (
@@ -132,40 +182,48 @@ impl Shared {
             Pace::Busy => Vec::new(),
             Pace::Idle => partly_outdated(&weighed, &current)?,
         };
-        let mut merges = Vec::new();
+        let mut wanted = Vec::new();
         for (interval, section, weights) in weighed {
             let is_outdated = |layer| outdated.contains(&Arc::as_ptr(layer));
             let wasteful = section.layers.iter().position(is_outdated);
-            merges.extend(
-                choose(&weights, pace)
-                    .into_iter()
-                    .chain(wasteful)
-                    .min()
-                    .map(|oldest| {
-                        let entries: usize = weights[oldest..].iter().map(Weight::own).sum();
-                        (interval, &section.layers[oldest..], entries)
-                    }),
-            );
+            let oldest = choose(&weights, pace).into_iter().chain(wasteful).min();
+            wanted.extend(oldest.map(|oldest| (interval, section, weights, oldest)));
+        }
+        wanted.sort_by_key(|(.., weights, oldest)| std::cmp::Reverse(weights.len() - oldest));
+        let needs = wanted
+            .iter()
+            .map(|(.., weights, oldest)| output_entries(weights, *oldest));
+        let Some(least_entries) = needs.min() else {
+            return Ok(Merged::NoneWanted);
+        };
+        let free_bytes = self.folder.free_bytes();
+        let mut room_entries =
+            usize::try_from(free_bytes / FREE_BYTES_PER_ENTRY).unwrap_or(usize::MAX);
+        let (mut merges, mut taken) = (Vec::new(), 0);
+        for (interval, section, weights, oldest) in wanted {
+            if taken < most * FILES_PER_COMMIT
+                && let Some(oldest) = fit(&weights, oldest, room_entries)
+            {
+                taken += weights[oldest..].iter().map(Weight::own).sum::<usize>();
+                room_entries -= output_entries(&weights, oldest);
+                merges.push((interval, &section.layers[oldest..]));
+            }
         }
         if merges.is_empty() {
-            return Ok(false);
+            return Ok(Merged::NoRoom(Shortage {
+                needed_bytes: least_entries as u64 * FREE_BYTES_PER_ENTRY,
+                free_bytes,
+            }));
         }
-        merges.sort_by_key(|(_, layers, _)| std::cmp::Reverse(layers.len()));
-        let mut taken = 0;
-        merges.retain(|(.., entries)| {
-            let has_room = taken < most * FILES_PER_COMMIT;
-            taken += entries;
-            has_room
-        });
         merges.sort_by_key(|(interval, ..)| interval.start);
         let mut output = Output::new(&self.folder);
-        for (interval, layers, _) in merges {
+        for (interval, layers) in merges {
             output.merge(layers, interval)?;
         }
         drop(manifest);
         self.commit(output, None)?;
         self.delete_retired();
-        Ok(true)
+        Ok(Merged::Some)
     }
 
     pub fn catch_up_on_merges(&self) -> Result<()> {
@@ -174,7 +232,7 @@ impl Shared {
             let mut sections = state.sections.overlapping(state.pages.interval());
             sections.any(|(_, section)| section.layers.len() > MOST_LAYERS)
         };
-        while is_behind() && self.merge_some(Pace::Busy)? {}
+        while is_behind() && self.merge_some(Pace::Busy)? == Merged::Some {}
         Ok(())
     }
 
@@ -192,7 +250,7 @@ impl RangeIndex {
     /// Does now, on this thread, the merges that an idle index gets in the background.
     pub fn merge(&self) -> Result<()> {
         let _working = self.shared.work()?;
-        while self.shared.merge_some(Pace::Idle)? {}
+        while self.shared.merge_some(Pace::Idle)? == Merged::Some {}
         Ok(())
     }
 }
@@ -219,6 +277,22 @@ mod tests {
             deepest = deepest.max(layers.len());
         }
         (written as f64 / flushes as f64, deepest)
+    }
+
+    #[test]
+    fn without_room_only_a_deep_section_settles_for_its_newer_layers() {
+        let layer = |removed, added| Weight {
+            removed,
+            added,
+            stored: removed + added,
+        };
+        let mut layers = vec![layer(0, 1000), layer(0, 10), layer(0, 10)];
+        assert_eq!(fit(&layers, 0, 1020), Some(0));
+        assert_eq!(fit(&layers, 0, 500), None);
+        layers.resize(MANY_LAYERS + 1, layer(0, 10));
+        assert_eq!(fit(&layers, 0, 500), Some(1));
+        layers.push(layer(900, 0));
+        assert_eq!(fit(&layers, 0, 500), Some(0));
     }
 
     #[test]

@@ -16,7 +16,7 @@ use tokio::sync::watch;
 
 use crate::{
     Engine, View, checkpoint::Durable, error::Result, folder::Folder, layers::Sections,
-    manifest::Manifest, pages::Pages, run::Waiting, table::Table, view::State,
+    manifest::Manifest, pages::Pages, run::Waiting, table::Table, upkeep::Setback, view::State,
 };
 
 /// The most cuts that are asked for at once, so that they fit one log entry.
@@ -67,6 +67,7 @@ pub(crate) struct Shared {
     pub needs_upkeep: AtomicBool,
     pub may_need_merge: AtomicBool,
     pub last_change: Mutex<Instant>,
+    pub setback: Mutex<Option<Setback>>,
     /// Keys in queries that wait for a thread or for the disk.
     pub waiting_keys: AtomicUsize,
     pub waiting: Mutex<Waiting>,
@@ -134,6 +135,7 @@ impl RangeIndex {
             needs_upkeep: AtomicBool::new(false),
             may_need_merge: AtomicBool::new(true),
             last_change: Mutex::new(Instant::now()),
+            setback: Mutex::default(),
             waiting_keys: AtomicUsize::new(0),
             waiting: Mutex::default(),
         });
