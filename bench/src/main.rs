@@ -39,6 +39,10 @@ enum Benchmark {
     Scale(index::scale::Args),
     /// The pause of a split, the speed of a move, and the cost of idle ranges
     Rebalance(index::rebalance::Args),
+    /// How long ranges are away when their leader is killed
+    Failover(index::outage::FailoverArgs),
+    /// How soon writes go on when one of three disks hangs
+    HungDisk(index::outage::HungDiskArgs),
     /// Disk reads for 1,000 chunks, against models of DDFS and Sparse Indexing
     Io(index::io::Args),
     /// Peak memory of backup, check and prune as the index and the repository grow
@@ -63,6 +67,8 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Index(args) => output.print(&index::compare::run(args)?),
         Benchmark::Streams(args) => output.print(&index::streams::run(args)?),
         Benchmark::Rebalance(args) => output.print(&index::rebalance::run(args)?),
+        Benchmark::Failover(args) => output.print(&index::outage::failover(args)?),
+        Benchmark::HungDisk(args) => output.print(&index::outage::hung_disk(args)?),
         Benchmark::Scale(args) => output.print(&index::scale::run(args)?),
         Benchmark::Memory(args) => output.print(&memory::run(args)?),
         Benchmark::Io(args) => output.print(&index::io::run(args)?),

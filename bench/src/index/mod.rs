@@ -5,6 +5,7 @@ pub mod compare;
 pub mod io;
 mod local;
 pub mod nodes;
+pub mod outage;
 pub mod rebalance;
 pub mod scale;
 pub mod streams;

@@ -152,7 +152,8 @@ impl TestNode {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
     }
 
-    fn signal(&mut self, signal: Signal) {
+    /// Sends a signal, if it runs.
+    pub fn signal(&mut self, signal: Signal) {
         if let Some(process) = &mut self.process {
             process.signal(signal);
         }

@@ -1,0 +1,63 @@
+//! A disk whose syncs hang or fail. It works on any build, and needs no privilege.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use rustix::io::Errno;
+
+use crate::{Run, Sandbox, TestNode};
+
+const SOURCE: &str = include_str!("sick_disk.c");
+
+/// One node's disk, which is sound until it is told otherwise.
+pub struct SickDisk(PathBuf);
+
+impl SickDisk {
+    /// Takes effect at the node's next start. Needs `cc`, as linking Rust does.
+    pub fn fit(sandbox: &Sandbox, node: &mut TestNode) -> Self {
+        let library = sandbox.path("sick_disk.so");
+        if !library.exists() {
+            let compiler = Run::new(Command::new("cc")).args(["-shared", "-fPIC", "-o"]);
+            let source = sandbox.write("sick_disk.c", SOURCE);
+            compiler.arg(&library).arg(source).ok();
+        }
+        let order = sandbox.new_folder("sick-disk-").join("order");
+        for (name, path) in [("LD_PRELOAD", &library), ("SICK_DISK", &order)] {
+            node.env.push((name.into(), path.display().to_string()));
+        }
+        Self(order)
+    }
+
+    /// No sync returns until the disk is [cured](Self::cure).
+    pub fn hang(&self) {
+        self.order(0, 0, "");
+    }
+
+    /// Only the syncs of this file hang, once it has grown to `bytes`.
+    pub fn hang_from(&self, file: &Path, bytes: u64) {
+        let name = file.file_name().expect("it is a file");
+        self.order(0, bytes, &name.to_string_lossy());
+    }
+
+    /// The syncs of the files whose paths contain `part` fail with `EIO`.
+    pub fn fail(&self, part: &str) {
+        self.order(Errno::IO.raw_os_error(), 0, part);
+    }
+
+    /// Every sync fails with `EROFS`, as after the kernel has met an error.
+    pub fn turn_read_only(&self) {
+        self.order(Errno::ROFS.raw_os_error(), 0, "");
+    }
+
+    pub fn cure(&self) {
+        fs::remove_file(&self.0).expect("the disk was sick");
+    }
+
+    fn order(&self, error_number: i32, least_bytes: u64, part: &str) {
+        fs::write(&self.0, format!("{error_number} {least_bytes} {part}"))
+            .expect("the order can be written");
+    }
+}
