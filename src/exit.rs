@@ -37,7 +37,15 @@ impl Exit {
     }
 
     pub fn now(self) -> ! {
+        crate::log_queue::finish();
         std::process::exit(self as i32)
+    }
+
+    /// Ends a process in which RocksDB's threads may still run.
+    pub fn abruptly(self) -> ! {
+        // SAFETY: `_exit` takes a number. Unlike `exit` it runs no C++ destructors, which
+        // would wait for those threads, or take their locks from under them.
+        unsafe { libc::_exit(self as i32) }
     }
 }
 

@@ -9,6 +9,7 @@ use tracing_subscriber::EnvFilter;
 
 use crate::{
     flags::{Flags, LogFormat},
+    log_queue,
     output::note,
 };
 
@@ -53,7 +54,7 @@ pub fn start(flags: &Flags) {
     };
     let logs = tracing_subscriber::fmt()
         .with_env_filter(filter.unwrap_or_else(|| EnvFilter::new(usual)))
-        .with_writer(io::stderr)
+        .with_writer(|| log_queue::Stderr)
         .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
         .log_internal_errors(false);
     if flags.log_format == Some(LogFormat::Json) {

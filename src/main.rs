@@ -14,6 +14,7 @@ mod heap;
 #[cfg(feature = "node")]
 mod index_folder;
 mod known;
+mod log_queue;
 mod logging;
 mod output;
 mod password;

@@ -61,7 +61,7 @@ pub fn note_line(text: std::fmt::Arguments) {
     if crate::logging::take_note(text) {
         return;
     }
-    io::stderr().write_all(format!("{text}\n").as_bytes()).ok();
+    (crate::log_queue::Stderr.write_all(format!("{text}\n").as_bytes())).ok();
 }
 
 pub fn json(value: &impl Serialize) -> io::Result<()> {

@@ -50,9 +50,7 @@ pub fn watch_signals(context: Arc<Context>) -> anyhow::Result<()> {
             () = context.close(), if !command_cleans_up => {}
             () = next() => {}
         }
-        // SAFETY: `_exit` takes a number. Unlike `exit` it runs no C++ destructors, which
-        // would take RocksDB's locks from under its threads.
-        unsafe { libc::_exit(Exit::Interrupted as i32) }
+        Exit::Interrupted.abruptly()
     });
     Ok(())
 }

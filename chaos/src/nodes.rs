@@ -194,7 +194,11 @@ impl<'a> Nodes<'a> {
         let last_words = log.lines().last().unwrap_or_default();
         if node.started_on_full_disk && last_words.contains("No space left") {
             node.waits_for_room = true;
-        } else if node.is_corrupted && last_words.contains("damaged") {
+        } else if node.is_corrupted
+            && ["damaged", "older copy"]
+                .iter()
+                .any(|it| last_words.contains(it))
+        {
             self.wipe(place)?;
             self.start_one(place)?;
         } else if node.service != Service::Retired {

@@ -1,23 +1,257 @@
-//! What this node tells the coordinator is wrong with it.
+//! What is wrong with this node, for `cluster status`, `/readyz` and the metrics alike.
 
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
 use tenprint_coordinator::Ailment;
+use tenprint_protocol::{RangeId, printable};
 
-use crate::{host::Host, replica::Phase};
+use crate::{host::Host, peer::describe_copy, replica::Phase};
 
-/// The node's ailments at this moment. Every report has them, so this must not wait for the disk.
-pub(crate) fn ailments(host: &Host) -> Vec<Ailment> {
-    let damaged = |(range, _, phase)| match phase {
-        Phase::Damaged(cause) => Some(Ailment {
-            kind: "damaged".into(),
-            range: Some(range),
-            detail: format!("the replica has stopped: {cause}"),
-            remedy: "check the node's disk".into(),
-        }),
-        _ => None,
+/// The kinds of ailment. Each has an alert rule in `deploy/prometheus`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Kind {
+    DiskHung,
+    Certificate,
+    CannotJoin,
+    Unreachable,
+    Damaged,
+    ReplicasDiffer,
+    CopiedFolder,
+    CannotFlush,
+    CannotMerge,
+    JoinerUnreachable,
+    CertificateFiles,
+    LogUnread,
+}
+
+impl Kind {
+    pub const ALL: [Self; 12] = [
+        Self::DiskHung,
+        Self::Certificate,
+        Self::CannotJoin,
+        Self::Unreachable,
+        Self::Damaged,
+        Self::ReplicasDiffer,
+        Self::CopiedFolder,
+        Self::CannotFlush,
+        Self::CannotMerge,
+        Self::JoinerUnreachable,
+        Self::CertificateFiles,
+        Self::LogUnread,
+    ];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::DiskHung => "disk_hung",
+            Self::Certificate => "certificate",
+            Self::CannotJoin => "cannot_join",
+            Self::Unreachable => "unreachable",
+            Self::Damaged => "damaged",
+            Self::ReplicasDiffer => "replicas_differ",
+            Self::CopiedFolder => "copied_folder",
+            Self::CannotFlush => "cannot_flush",
+            Self::CannotMerge => "cannot_merge",
+            Self::JoinerUnreachable => "joiner_unreachable",
+            Self::CertificateFiles => "certificate_files",
+            Self::LogUnread => "log_unread",
+        }
+    }
+
+    pub fn remedy(self) -> &'static str {
+        match self {
+            Self::DiskHung => {
+                "other nodes take over its leads; check the disk, and if it does not recover, move the replicas away with `tenprint cluster drain`"
+            }
+            Self::Certificate => "the node takes up new files without a restart",
+            Self::CannotJoin => "correct --join or --advertise, or start the nodes that are named",
+            Self::Unreachable => "correct the node's --advertise, or the firewall in front of it",
+            Self::Damaged => "check the node's disk",
+            Self::ReplicasDiffer => {
+                "`tenprint cluster verify` names the odd node; empty its folder and start it again, and then run `tenprint rebuild-index` for each repository"
+            }
+            Self::CopiedFolder => {
+                "start that node with an empty folder; if the copy has served meanwhile, run `tenprint rebuild-index` for each repository"
+            }
+            Self::CannotFlush => {
+                "writes wait once memory or the logs are full; free some space there, or check the disk"
+            }
+            Self::CannotMerge => {
+                "lookups slow down meanwhile; free some space there, or add a node"
+            }
+            Self::JoinerUnreachable => {
+                "correct the new node's --advertise, or the firewall in front of it"
+            }
+            Self::CertificateFiles => {
+                "mend the files before the node restarts, or its certificate expires"
+            }
+            Self::LogUnread => {
+                "the node serves, and drops lines; check the program or the file that takes its stderr"
+            }
+        }
+    }
+
+    /// Whether the node cannot do its share meanwhile.
+    pub fn is_disabling(self) -> bool {
+        matches!(
+            self,
+            Self::DiskHung | Self::Certificate | Self::CannotJoin | Self::Unreachable
+        )
+    }
+}
+
+/// The ailments that tasks have noted, because they cannot be read off the node's state.
+#[derive(Default)]
+pub(crate) struct Complaints(Mutex<BTreeMap<Kind, Complaint>>);
+
+struct Complaint {
+    detail: String,
+    lapses: Option<Instant>,
+    logged: Instant,
+}
+
+/// A complaint whose words keep changing is logged no more often than this.
+const LOG_EVERY: Duration = Duration::from_secs(10);
+
+impl Complaints {
+    /// Notes an ailment, or with `None` its end. Logs one that is new.
+    pub fn set(&self, kind: Kind, detail: Option<String>) {
+        match detail {
+            Some(detail) => self.note(kind, detail, None),
+            None => drop(self.0.lock().remove(&kind)),
+        }
+    }
+
+    /// Notes an ailment that ends unless it is noted again within `time`.
+    pub fn set_for(&self, kind: Kind, detail: String, time: Duration) {
+        self.note(kind, detail, Some(Instant::now() + time));
+    }
+
+    pub fn has(&self, kind: Kind) -> bool {
+        self.current().contains_key(&kind)
+    }
+
+    fn note(&self, kind: Kind, detail: String, lapses: Option<Instant>) {
+        let detail = printable(&detail).into_owned();
+        let mut all = self.current();
+        if let Some(known) = all.get_mut(&kind)
+            && (known.detail == detail || known.logged.elapsed() < LOG_EVERY)
+        {
+            known.lapses = lapses;
+            return;
+        }
+        let (line, logged) = (format!("{detail}; {}", kind.remedy()), Instant::now());
+        all.insert(
+            kind,
+            Complaint {
+                detail,
+                lapses,
+                logged,
+            },
+        );
+        drop(all);
+        tracing::warn!("{line}");
+    }
+
+    fn current(&self) -> parking_lot::MutexGuard<'_, BTreeMap<Kind, Complaint>> {
+        let mut all = self.0.lock();
+        all.retain(|_, complaint| complaint.lapses.is_none_or(|at| at > Instant::now()));
+        all
+    }
+}
+
+/// One thing that is wrong.
+pub(crate) struct Finding {
+    pub kind: Kind,
+    pub range: Option<RangeId>,
+    pub detail: String,
+}
+
+/// What is wrong at this moment. Every report has it, so this must not wait for the disk.
+pub(crate) fn findings(host: &Host) -> Vec<Finding> {
+    let mut found = Vec::new();
+    let mut note = |kind, range, detail: Option<String>| {
+        found.extend(detail.map(|detail| Finding {
+            kind,
+            range,
+            detail,
+        }));
     };
-    host.registry
-        .all()
-        .into_iter()
-        .filter_map(damaged)
-        .collect()
+    let hang = |time: Duration| {
+        format!(
+            "its disk hangs: a write has waited for {} s",
+            time.as_secs()
+        )
+    };
+    note(
+        Kind::DiskHung,
+        None,
+        host.registry.store.pace().hung_for().map(hang),
+    );
+    for (&kind, complaint) in host.complaints.current().iter() {
+        note(kind, None, Some(complaint.detail.clone()));
+    }
+    for (range, _, phase) in host.registry.all() {
+        let mut note = |kind, what, cause: Option<String>| {
+            note(
+                kind,
+                Some(range),
+                cause.map(|cause| format!("{what}: {cause}")),
+            )
+        };
+        match phase {
+            Phase::Damaged(cause) => note(Kind::Damaged, "the replica has stopped", Some(cause)),
+            Phase::Running(replica) => {
+                let merge_trouble = replica.machine.summary().index.merge_trouble();
+                note(
+                    Kind::ReplicasDiffer,
+                    "the replicas differ",
+                    replica.difference(),
+                );
+                note(
+                    Kind::CannotFlush,
+                    "it cannot flush",
+                    replica.flush_trouble(),
+                );
+                note(Kind::CannotMerge, "it cannot merge pages", merge_trouble);
+            }
+            Phase::Due { .. } | Phase::Busy | Phase::Gone => {}
+        }
+    }
+    // Once its replicas have been rebuilt, the copy is of no more concern.
+    for (node, address) in host.acquaintances.copies() {
+        let has_it = |replica: &std::sync::Arc<crate::replica::Replica>| {
+            replica
+                .role()
+                .members
+                .all_voters()
+                .iter()
+                .any(|voter| voter.node == node)
+        };
+        let is_member = host.registry.all_running().iter().any(has_it);
+        note(
+            Kind::CopiedFolder,
+            None,
+            is_member.then(|| describe_copy(node, &address)),
+        );
+    }
+    found
+}
+
+/// The [`findings`], as the coordinator takes them.
+pub(crate) fn ailments(host: &Host) -> Vec<Ailment> {
+    let ailment = |Finding {
+                       kind,
+                       range,
+                       detail,
+                   }| Ailment {
+        kind: kind.name().into(),
+        range,
+        detail,
+        remedy: kind.remedy().into(),
+    };
+    findings(host).into_iter().map(ailment).collect()
 }

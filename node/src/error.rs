@@ -14,6 +14,12 @@ pub enum NodeError {
     Locked { folder: PathBuf, holder: String },
     #[error("cannot use the data folder {}: {cause}", folder.display())]
     Folder { folder: PathBuf, cause: io::Error },
+    #[error(
+        "cannot use the data folder {} any more: {cause}. Check the folder and its disk, and start the node again; \
+         if its data is lost, start it with an empty folder, and its peers refill it",
+        folder.display()
+    )]
+    Disk { folder: PathBuf, cause: String },
     #[error("cannot listen on {address}: {cause}; choose another address with {flag}")]
     Listen {
         address: String,
@@ -32,6 +38,17 @@ pub enum NodeError {
         folder.display()
     )]
     Damaged { folder: PathBuf, cause: String },
+    #[error(
+        "{} is an older copy of the folder of node {node}, or a clone of one that runs elsewhere: node {witness} \
+         has seen node {node} get further. It could undo acknowledged writes, so this node stops. \
+         Start it with an empty --data folder, and its peers refill it",
+        folder.display()
+    )]
+    Copy {
+        folder: PathBuf,
+        node: NodeId,
+        witness: NodeId,
+    },
     #[error(
         "this data folder belongs to cluster {ours}, but {address} is in cluster {theirs}; \
          correct --join, or start with an empty --data folder"

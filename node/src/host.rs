@@ -19,12 +19,14 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     NodeError,
+    ailments::{Complaints, Kind},
     control::{Contact, Joining, Leader},
     disk::Disk,
     error::unavailable,
     gate::Gate,
     monitor::Meters,
-    peer::{Hello, Peers},
+    peer::{Acquaintances, Hello, Lineage, Peers},
+    range::ClaimRoom,
     replica::Registry,
 };
 
@@ -35,7 +37,11 @@ pub(crate) struct Host {
     pub identity: NodeIdentity,
     pub registry: Arc<Registry>,
     pub peers: Arc<Peers>,
+    pub acquaintances: Arc<Acquaintances>,
+    pub complaints: Complaints,
+    pub memory_bytes: u64,
     pub disk: Disk,
+    pub claim_room: Arc<ClaimRoom>,
     pub joining: Joining,
     pub contact: Contact,
     pub leader: Leader,
@@ -49,6 +55,7 @@ pub(crate) struct Host {
     proposal_kib: u32,
     proposals: Semaphore,
     leaving: AtomicBool,
+    failed: AtomicBool,
     failures: mpsc::Sender<NodeError>,
     stop: CancellationToken,
     tasks: TaskTracker,
@@ -59,6 +66,7 @@ impl Host {
         identity: NodeIdentity,
         registry: Arc<Registry>,
         peers: Peers,
+        lineage: Lineage,
         joining: Joining,
         memory_bytes: u64,
         failures: mpsc::Sender<NodeError>,
@@ -68,7 +76,11 @@ impl Host {
             identity,
             registry,
             peers: Arc::new(peers),
+            acquaintances: Arc::new(Acquaintances::new(lineage)),
+            complaints: Complaints::default(),
+            memory_bytes,
             disk: Disk::new(memory_bytes),
+            claim_room: Arc::new(ClaimRoom::new(memory_bytes)),
             joining,
             contact: Contact::default(),
             leader: Leader::default(),
@@ -81,6 +93,7 @@ impl Host {
             proposal_kib,
             proposals: Semaphore::new(proposal_kib as usize),
             leaving: AtomicBool::new(false),
+            failed: AtomicBool::new(false),
             failures,
             stop: CancellationToken::new(),
             tasks: TaskTracker::new(),
@@ -124,7 +137,12 @@ impl Host {
 
     /// Tells whoever runs the node that it must exit. The first cause wins.
     pub fn fail(&self, cause: NodeError) {
+        self.failed.store(true, Relaxed);
         let _ = self.failures.try_send(cause);
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failed.load(Relaxed)
     }
 
     /// Waits until a write of this size fits in memory: overload becomes back-pressure.
@@ -167,11 +185,18 @@ impl Host {
         self.leaving.load(Relaxed)
     }
 
+    /// Whether the node is to be given no leads and no new replicas.
+    pub fn declines_work(&self) -> bool {
+        self.is_leaving()
+            || self.registry.store.pace().is_in_doubt()
+            || self.complaints.has(Kind::Unreachable)
+    }
+
     pub fn load(&self) -> NodeLoad {
         NodeLoad {
             disk_free_bytes: self.disk.free_bytes(),
             disk_full: self.is_disk_full(),
-            leaving: self.is_leaving(),
+            leaving: self.declines_work(),
             lookups: self.lookups.load(Relaxed),
             writes: self.writes.load(Relaxed),
             page_loads: self.registry.engine.stats().page_loads,

@@ -12,6 +12,9 @@
 //! | `control` | Joining, reporting, and leading the coordinator |
 //! | `server` | The service that clients use |
 //! | `gate`, `access` | Connections, their limits, and what each role may ask |
+//! | `addresses` | Addresses that are wrong, and nodes that have moved |
+//! | `ailments` | What is wrong with the node, for status, readiness and metrics |
+//! | `watch` | Keeping an eye on the disk, the logs' size and memory |
 //! | `monitor` | Metrics, health and the status page |
 //!
 //! The coordinator is one more group, range 0, whose index stays empty. The
@@ -21,6 +24,7 @@
 //! Other programs use `tenprint-client`.
 
 mod access;
+mod addresses;
 mod ailments;
 mod config;
 mod control;
@@ -41,6 +45,7 @@ mod range;
 mod released;
 mod replica;
 mod server;
+mod watch;
 
 pub use config::NodeConfig;
 pub use error::NodeError;

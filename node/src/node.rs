@@ -6,29 +6,31 @@ use futures::future::join_all;
 use tenprint_protocol::{
     admin::Settings,
     catalogue::CatalogueRequest,
-    certificates::Certificates,
     transport::{Dialer, Listener},
 };
 use tokio::sync::{Mutex, mpsc};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    NodeConfig, NodeError,
+    NodeConfig, NodeError, addresses,
     control::{self, Hold, Joining},
     error::blocking,
     folder::DataFolder,
     gate,
     host::Host,
     monitor,
-    peer::{self, Peers},
+    peer::{self, Lineage, Peers},
+    raft::TICK,
     replica::{self, Phase, Registry},
+    watch,
 };
 
 const EMBEDDED_MEMORY_BYTES: u64 = 96 << 20;
 const EMBEDDED_ADDRESS: &str = "embedded";
 /// Below this, compacting an embedded node's purged log at exit costs more time than it saves space.
-const EMBEDDED_RECLAIM_BYTES: usize = 16 << 10;
-const DISK_POLL: Duration = Duration::from_millis(250);
-const CERTIFICATE_POLL: Duration = Duration::from_millis(250);
+const EMBEDDED_RECLAIM_BYTES: u64 = 16 << 10;
+/// A node that is stopping gives its disk up once a write has waited this long.
+const HUNG_SHUTDOWN_TIME: Duration = Duration::from_secs(10);
 const HAND_OVER_ROUNDS: usize = 3;
 
 /// A running node. Call [`shutdown`](Self::shutdown) before the process exits:
@@ -38,6 +40,8 @@ pub struct Node {
     dialer: Dialer,
     failures: Mutex<mpsc::Receiver<NodeError>>,
     is_embedded: bool,
+    /// Outlives the other tasks, since stopping them may hang too. An embedded node has nobody to give way to.
+    _hang_watch: Option<AbortOnDropHandle<()>>,
 }
 
 impl Node {
@@ -53,7 +57,8 @@ impl Node {
         }
         let node = Self::run(config, folder, listener, dialer).await?;
         if let Some(certificates) = certificates.clone() {
-            node.host.spawn(|_| watch_certificates(certificates));
+            node.host
+                .spawn(|host| watch::certificates(host, certificates));
         }
         if let Some(http) = http {
             node.host
@@ -75,7 +80,7 @@ impl Node {
             failure = node.failure() => Err(failure),
         };
         if let Err(error) = ready {
-            node.shutdown().await;
+            node.stop().await;
             return Err(error);
         }
         Ok(node)
@@ -94,6 +99,9 @@ impl Node {
         let memory_bytes = config.memory_bytes;
         let opened = blocking(move || Registry::open(folder, memory_bytes)).await;
         let registry = Arc::new(opened.map_err(|cause| folder_error(&config.data, cause))?);
+        let store = registry.store.clone();
+        let lineage = blocking(move || Lineage::begin(store, !is_embedded)).await;
+        let lineage = lineage.map_err(|cause| folder_error(&config.data, cause))?;
         let hold = Hold::new(config.hold_version, is_embedded);
         let resumed = Joining::resume(&registry, address, config.zone, config.join, hold).await;
         let (joining, identity, directory) =
@@ -103,6 +111,7 @@ impl Node {
             identity,
             registry.clone(),
             Peers::new(dialer.clone(), directory, registry.folder.clone()),
+            lineage,
             joining,
             memory_bytes,
             failure,
@@ -116,7 +125,15 @@ impl Node {
         replica::start_due(&host).await;
         host.spawn(|host| gate::accept(host, listener));
         host.spawn(peer::send_pulses);
-        host.spawn(control::belong);
+        host.spawn(|host| async move {
+            peer::introduce_at_start(&host).await;
+            control::belong(host).await;
+        });
+        if !is_embedded {
+            host.spawn(peer::introduce_forever);
+            host.spawn(peer::save_marks);
+            host.spawn(addresses::find_moved_nodes);
+        }
         host.spawn(control::lead);
         host.spawn(|host| async move {
             loop {
@@ -124,8 +141,13 @@ impl Node {
                 replica::start_due(&host).await;
             }
         });
-        host.spawn(|host| watch_disk(host, !is_embedded));
+        host.spawn(|host| watch::free_space(host, !is_embedded));
+        host.spawn(|host| watch::logs(host.registry.store.clone()));
+        host.spawn(watch::memory);
+        host.spawn(replica::compare_replicas);
+        let watch_hangs = || AbortOnDropHandle::new(tokio::spawn(watch::hangs(host.clone())));
         Ok(Self {
+            _hang_watch: (!is_embedded).then(watch_hangs),
             host,
             dialer,
             failures: Mutex::new(failures),
@@ -187,17 +209,41 @@ impl Node {
         self.dialer.clone()
     }
 
+    /// Has the node report it whenever `trouble` says why its log is not getting out.
+    pub fn watch_log(&self, trouble: fn() -> Option<String>) {
+        self.host.spawn(|host| watch::log_reader(host, trouble));
+    }
+
     /// Resolves if the node cannot go on, as when it has been removed from its cluster.
     pub async fn failure(&self) -> NodeError {
         let mut failures = self.failures.lock().await;
         tokio::select! {
             Some(failure) = failures.recv() => failure,
-            cause = self.host.registry.store.failure() => folder_error(self.host.registry.folder.root(), io::Error::other(cause)),
+            cause = self.host.registry.store.failure() => self.disk_error(cause),
         }
     }
 
     /// Hands the node's leads to other replicas, flushes, and lets go of the data folder.
-    pub async fn shutdown(self) {
+    ///
+    /// Fails if the disk hangs. Threads are then left waiting for it, and the process should end.
+    pub async fn shutdown(self) -> Result<(), NodeError> {
+        let hang = async {
+            while self.host.registry.store.pace().hung_for() < Some(HUNG_SHUTDOWN_TIME) {
+                tokio::time::sleep(TICK).await;
+            }
+        };
+        tokio::select! {
+            () = self.stop() => Ok(()),
+            () = hang => Err(self.disk_error("its disk hangs, so the node stops without a flush".into())),
+        }
+    }
+
+    fn disk_error(&self, cause: String) -> NodeError {
+        let folder = self.host.registry.folder.root().into();
+        NodeError::Disk { folder, cause }
+    }
+
+    async fn stop(&self) {
         let host = &self.host;
         host.leave();
         for _ in 0..HAND_OVER_ROUNDS {
@@ -206,31 +252,20 @@ impl Node {
         }
         host.registry.store.stop_waiting();
         host.stop_tasks().await;
+        let _ = host.acquaintances.lineage.save().await;
         replica::stop_all(host, self.is_embedded).await;
         let (registry, is_embedded) = (host.registry.clone(), self.is_embedded);
         blocking(move || {
-            if is_embedded && registry.store.write_blocking(Vec::new()).is_ok() {
-                registry.store.reclaim_past(EMBEDDED_RECLAIM_BYTES);
+            if is_embedded
+                && registry.store.write_blocking(Vec::new()).is_ok()
+                && registry.store.footprint().unreclaimed_bytes() > EMBEDDED_RECLAIM_BYTES
+            {
+                registry.store.reclaim();
             }
             registry.store.close();
             registry.folder.unlock();
         })
         .await;
-    }
-}
-
-async fn watch_disk(host: Arc<Host>, keep_reserve: bool) {
-    loop {
-        tokio::time::sleep(DISK_POLL).await;
-        let host = host.clone();
-        blocking(move || host.disk.measure(&host.registry.folder, keep_reserve)).await;
-    }
-}
-
-async fn watch_certificates(certificates: Certificates) {
-    loop {
-        tokio::time::sleep(CERTIFICATE_POLL).await;
-        certificates.refresh().await;
     }
 }
 

@@ -2,15 +2,16 @@
 
 use std::path::PathBuf;
 
-use anyhow::anyhow;
+use anyhow::{Context as _, anyhow};
 use rustix::{fs::Mode, process::umask};
 use tenprint_node::{Node, NodeConfig};
 
 use crate::{
     config::ConfigFile,
     context::Context,
-    exit::Exit,
+    exit::{self, Exit},
     flags::{Addresses, Flags, parse_address, parse_addresses},
+    log_queue,
     output::note,
     units::parse_size,
 };
@@ -118,14 +119,20 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     // The data folder may have been made beforehand, and be open to others.
     umask(Mode::RWXG | Mode::RWXO);
 
+    log_queue::start().context("cannot start threads")?;
     crate::heap::keep_near(config.memory_bytes);
     let node = Node::start(config).await?;
+    node.watch_log(log_queue::trouble);
     let stop = context.on_interrupt();
     note!("the node is serving at {}", node.address());
     let outcome = tokio::select! {
         () = stop => Ok(()),
         failure = node.failure() => Err(failure.into()),
     };
-    node.shutdown().await;
+    if let Err(hang) = node.shutdown().await {
+        let exit = exit::report(&outcome.err().unwrap_or(hang.into()));
+        log_queue::finish();
+        exit.abruptly()
+    }
     outcome
 }

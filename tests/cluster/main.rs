@@ -2,7 +2,11 @@
 
 #![cfg(feature = "node")]
 
+mod addresses;
+mod bounds;
 mod client;
+mod copies;
+mod disks;
 mod failures;
 mod growth;
 mod identity;
@@ -11,11 +15,35 @@ mod operations;
 mod setup;
 mod versions;
 
-use tenprint_protocol::Entry;
-use tenprint_testkit::{Sandbox, TestCluster, data};
+use std::{path::Path, process::Command};
+
+use tenprint_protocol::{Entry, admin::Problem};
+use tenprint_testkit::{Run, Sandbox, TestCluster, data, http_address};
 
 fn sandbox() -> Sandbox {
     Sandbox::new(env!("CARGO_BIN_EXE_tenprint"))
+}
+
+/// Gives each node `--http`, from its next start on.
+fn with_http(mut cluster: TestCluster) -> TestCluster {
+    for node in &mut cluster.nodes {
+        node.flags.extend(["--http".into(), http_address(node)]);
+    }
+    cluster
+}
+
+fn copy_folder(from: &Path, to: &Path) {
+    Run::new(Command::new("cp")).arg("-a").args([from, to]).ok();
+}
+
+/// Waits for a problem in the status that says `part`, and returns it with its remedy.
+#[track_caller]
+fn wait_for_problem(cluster: &TestCluster, part: &str) -> String {
+    let says = |problem: &Problem| problem.what.contains(part);
+    let status = cluster.wait_for_status(part, |status| status.problems.iter().any(says));
+    assert!(!status.healthy);
+    let problem = status.problems.into_iter().find(says).unwrap();
+    format!("{}: {}", problem.what, problem.remedy)
 }
 
 /// Inserts new entries into the default space, and returns them.

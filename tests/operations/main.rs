@@ -6,13 +6,9 @@ mod hostile;
 mod monitoring;
 mod releases;
 mod roles;
+mod surroundings;
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-};
-
-use tenprint_testkit::{Run, Sandbox, TestCluster, TestNode, wait_until};
+use tenprint_testkit::{Run, Sandbox, TestCluster, http, http_address, metric, wait_for_metric};
 
 fn sandbox() -> Sandbox {
     Sandbox::new(env!("CARGO_BIN_EXE_tenprint"))
@@ -39,31 +35,4 @@ fn secure_cluster(sandbox: &Sandbox, nodes: usize) -> TestCluster {
 
 fn run_as(cluster: &TestCluster, certificates: &str, command: &str) -> Run {
     (cluster.run(command.split(' '))).env("TENPRINT_CERTS", certificates)
-}
-
-fn http_address(node: &TestNode) -> String {
-    let (host, port) = node.address.rsplit_once(':').unwrap();
-    format!("{host}:{}", port.parse::<u16>().unwrap() + 1)
-}
-
-/// The status code and the body.
-fn http(node: &TestNode, method: &str, path: &str) -> (u16, String) {
-    let mut stream = TcpStream::connect(http_address(node)).unwrap();
-    let request = format!("{method} {path} HTTP/1.1\r\nHost: node\r\n\r\n");
-    stream.write_all(request.as_bytes()).unwrap();
-    let mut response = String::new();
-    stream.read_to_string(&mut response).unwrap();
-    let (head, body) = response.split_once("\r\n\r\n").unwrap();
-    (head[9..12].parse().unwrap(), body.into())
-}
-
-/// The value of `series`, which is a name after `tenprint_`, with its labels.
-fn metric(node: &TestNode, series: &str) -> Option<f64> {
-    let (prefix, (_, text)) = (format!("tenprint_{series} "), http(node, "GET", "/metrics"));
-    (text.lines()).find_map(|line| line.strip_prefix(&prefix)?.parse().ok())
-}
-
-#[track_caller]
-fn wait_for_metric(node: &TestNode, series: &str, holds: impl Fn(f64) -> bool) {
-    wait_until(series, || metric(node, series).is_some_and(&holds));
 }

@@ -112,6 +112,8 @@ pub(super) async fn search(
                 return Ok(response);
             }
             Err(Refusal::NotLeader(Some(hint))) => queue.push_front(hint),
+            // The leader's verdict outweighs what nodes say that are not in the cluster.
+            Err(_) if matches!(last, Refusal::Invalid(_)) => {}
             Err(refusal) => last = refusal,
         }
         host.contact

@@ -14,11 +14,11 @@ use tenprint_protocol::{ClusterId, Interval, RangeId, Refusal, SpaceId, admin::S
 
 use super::{Hold, Request, Response, forward, report};
 use crate::{
-    NodeError,
+    NodeError, addresses,
     error::{blocking, unavailable},
     host::Host,
     machine::{CoordinatorState, Home, Stamp, State},
-    peer::{Directory, Hello, Lane, Member, Peers},
+    peer::{Directory, Hello, Member, Peers},
     raft::{Edit, Store},
     replica::Registry,
 };
@@ -43,7 +43,7 @@ struct Record {
 
 pub(crate) struct Joining {
     /// The addresses given with `--join`.
-    pub(super) seeds: Vec<String>,
+    pub seeds: Vec<String>,
     pub(super) hold: Hold,
     /// Held while the folder's format is raised.
     pub(super) adopting: Arc<tokio::sync::Mutex<()>>,
@@ -233,15 +233,8 @@ async fn take_place(
 
 /// What each of the `--join` addresses says of itself.
 pub(super) async fn greet_seeds(host: &Host) -> Vec<(&str, Result<Hello, Refusal>)> {
-    let greet = |address| async move {
-        let hello = host.peers.call_address(
-            address,
-            Lane::Control,
-            HELLO_TIME,
-            |client, context| async move { client.hello(context).await },
-        );
-        (address, hello.await)
-    };
+    let greet =
+        |address| async move { (address, addresses::greet(host, address, HELLO_TIME).await) };
     join_all(host.joining.seeds.iter().map(String::as_str).map(greet)).await
 }
 
@@ -259,14 +252,13 @@ pub(crate) async fn belong(host: Arc<Host>) {
     if let Ok(me) = host.peers.me() {
         host.spawn(|host| check_seeds(host, me));
     }
+    let since = Instant::now();
     while host.peers.me().is_err() {
         tokio::select! {
             () = tokio::time::sleep(JOIN_EVERY) => {}
             () = host.registry.news.notified() => {}
         }
-        if let Err(refusal) = try_to_join(&host).await {
-            tracing::debug!("not joined yet: {refusal}");
-        }
+        addresses::watch_over_join(&host, since, try_to_join(&host)).await;
     }
     report::report_forever(&host).await;
 }

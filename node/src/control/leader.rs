@@ -21,6 +21,7 @@ use super::{
     routing::space_routes,
 };
 use crate::{
+    addresses,
     error::{blocking, unavailable},
     host::{Host, now_ms},
     peer::{Directory, Member},
@@ -130,6 +131,7 @@ impl Office {
     }
 
     async fn join(&self, identity: NodeIdentity, version: u16) -> Result<Response, Refusal> {
+        addresses::check_reachable(&self.host, &identity).await?;
         let _alone = self.host.leader.deciding.lock().await;
         // A rise has raised this node's format before it was proposed.
         self.host

@@ -89,6 +89,7 @@ impl Adapter {
             let (machine, entry) = (self.machine.clone(), entry.clone());
             match blocking(move || machine.apply(&entry)).await {
                 Err(error) if is_passing(&error) => {
+                    self.machine.home.note_failure(&error);
                     tracing::warn!("range {} waits: {error}", self.machine.range)
                 }
                 result => return result,

@@ -43,6 +43,7 @@ impl Machine {
 
     fn obey(&self, inner: &mut Inner, command: &Command) -> Applied {
         match (command, &mut inner.stamp.state) {
+            (Command::Write { .. }, _) if failpoint::is_set("write-skipped") => {}
             (
                 Command::Write {
                     epoch,
@@ -64,6 +65,13 @@ impl Machine {
                     .map(|()| range.raise_fence(fence))
                     .map(|()| Outcome::Done));
             }
+            (
+                &Command::ForgetOutcomes {
+                    silent_since_ms,
+                    keep_bytes,
+                },
+                State::Range(range),
+            ) => range.forget_outcomes(silent_since_ms, keep_bytes),
             (Command::Cut(points), State::Range(_)) => inner.index.cut(points),
             (&Command::Split { epoch, at, child }, _) => {
                 return self.split(inner, epoch, at, child);

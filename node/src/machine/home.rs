@@ -3,7 +3,7 @@
 use std::{io, path::PathBuf};
 
 use tenprint_coordinator::ReplicaId;
-use tenprint_index::Engine;
+use tenprint_index::{Engine, IndexError};
 use tenprint_protocol::{Interval, RangeId, SpaceId};
 
 use crate::folder::FolderId;
@@ -14,8 +14,8 @@ pub(crate) trait Home: Send + Sync {
 
     fn path(&self, folder: FolderId) -> PathBuf;
 
-    /// Whether the node's log writes are waiting for room on the disk.
-    fn is_stalled(&self) -> bool;
+    /// Stops the node if the error shows that its disk has failed. After a failed sync, no later one can be trusted.
+    fn note_failure(&self, error: &IndexError);
 
     /// Has the coordinator told soon that a range's bounds or members have changed.
     fn announce(&self);

@@ -24,7 +24,10 @@ use tenprint_protocol::{Epoch, Interval, RangeId, SpaceId, failpoint};
 use tokio::sync::{Notify, watch};
 use witness::Witness;
 
-use crate::folder::{self, FolderId};
+use crate::{
+    folder::{self, FolderId},
+    range::Remembered,
+};
 
 /// See the module. Methods that return an [`IndexError`] block.
 pub(crate) struct Machine {
@@ -67,6 +70,7 @@ pub(crate) struct Summary {
     pub applied_bytes: u64,
     /// How much of that the last checkpoint holds.
     pub durable_bytes: u64,
+    pub remembered: Remembered,
     pub cluster: Option<Arc<ClusterState>>,
 }
 
@@ -86,9 +90,9 @@ impl Inner {
 
     fn summary(&self) -> Arc<Summary> {
         let (space, epoch) = self.stamp.space_and_epoch();
-        let cluster = match &self.stamp.state {
-            State::Coordinator(state) => Some(state.cluster.clone()),
-            State::Range(_) => None,
+        let (cluster, remembered) = match &self.stamp.state {
+            State::Coordinator(state) => (Some(state.cluster.clone()), Remembered::default()),
+            State::Range(range) => (None, range.remembered()),
         };
         Arc::new(Summary {
             index: self.index.clone(),
@@ -100,6 +104,7 @@ impl Inner {
             durable: self.durable.clone(),
             applied_bytes: self.applied_bytes,
             durable_bytes: self.durable_bytes,
+            remembered,
             cluster,
         })
     }
@@ -160,11 +165,6 @@ impl Machine {
         }
     }
 
-    /// Whether the node's log writes are waiting for room on the disk.
-    pub fn is_stalled(&self) -> bool {
-        self.home.is_stalled()
-    }
-
     fn lock_open(&self) -> Result<parking_lot::MutexGuard<'_, Inner>, IndexError> {
         Some(self.inner.lock())
             .filter(|inner| !inner.closed)
@@ -204,7 +204,9 @@ impl Machine {
                 inner.applied_bytes,
             )
         };
-        pending.wait()?;
+        pending
+            .wait()
+            .inspect_err(|error| self.home.note_failure(error))?;
         let mut inner = self.lock_open()?;
         (inner.durable, inner.durable_interval, inner.durable_bytes) = (progress, interval, bytes);
         self.publish(&inner);
@@ -286,5 +288,6 @@ fn decode_stamp(bytes: &[u8]) -> Result<Stamp, IndexError> {
 
 /// Whether the error is one that waiting may cure, such as a full disk.
 pub(crate) fn is_passing(error: &IndexError) -> bool {
-    matches!(error, IndexError::Io(error) if error.kind() != std::io::ErrorKind::InvalidInput)
+    use std::io::ErrorKind::{InvalidInput, NotFound};
+    matches!(error, IndexError::Io(error) if !matches!(error.kind(), InvalidInput | NotFound))
 }

@@ -1,6 +1,9 @@
 //! Whether this node is doing its share.
 
+use tenprint_protocol::printable;
+
 use crate::{
+    ailments::findings,
     host::Host,
     replica::{Phase, Replica},
 };
@@ -11,6 +14,12 @@ const READY_LAG_ENTRIES: u64 = 64;
 /// Why the node is not ready, if it is not. A node is ready when every replica that
 /// votes here has a leader and has caught up with it, so that another node may be stopped.
 pub(super) fn unreadiness(host: &Host) -> Option<String> {
+    if let Some(found) = findings(host)
+        .iter()
+        .find(|found| found.kind.is_disabling())
+    {
+        return Some(format!("{}; {}", found.detail, found.kind.remedy()));
+    }
     if host.peers.me().is_err() {
         return Some("the node is in no cluster yet".into());
     }
@@ -29,7 +38,14 @@ pub(super) fn unreadiness(host: &Host) -> Option<String> {
                 Phase::Running(replica) if replica.lag() > READY_LAG_ENTRIES => "is catching up",
                 Phase::Running(_) | Phase::Busy | Phase::Gone => return None,
             };
-            Some(format!("the replica of range {range} {trouble}"))
+            let unreachable = host.acquaintances.unreachable().into_iter();
+            let causes = unreachable.map(|(node, cause)| {
+                format!("\ncannot reach node {node} at {}", printable(&cause))
+            });
+            Some(format!(
+                "the replica of range {range} {trouble}{}",
+                String::from_iter(causes)
+            ))
         })
 }
 

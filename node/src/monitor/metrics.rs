@@ -17,7 +17,11 @@ use tenprint_protocol::{
 };
 
 use super::{health, meters::Label, page::state_name};
-use crate::{host::Host, replica::Phase};
+use crate::{
+    ailments::{Kind, findings},
+    host::Host,
+    replica::Phase,
+};
 
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -82,6 +86,7 @@ pub(super) fn render(
     describe_requests(&mut sheet, host);
     describe_index(&mut sheet, host);
     describe_replicas(&mut sheet, host);
+    describe_health(&mut sheet, host);
     if let Some(overview) = cluster {
         describe_cluster(&mut sheet, &overview.status);
         describe_upkeep(&mut sheet, overview);
@@ -240,6 +245,49 @@ fn describe_replicas(sheet: &mut Sheet, host: &Host) {
         meters.moves.get(),
         "Moves that this node began as coordinator",
     );
+}
+
+fn describe_health(sheet: &mut Sheet, host: &Host) {
+    let found = findings(host);
+    let count = |kind: Kind| {
+        (
+            kind.name(),
+            found.iter().filter(|it| it.kind == kind).count(),
+        )
+    };
+    sheet.gauges(
+        "ailments",
+        "kind",
+        &Kind::ALL.map(count),
+        "What is wrong with this node",
+    );
+
+    let logs = host.registry.store.footprint();
+    sheet.gauge("log_bytes", logs.held_bytes(), "The files of all Raft logs");
+    sheet.gauge("log_limit_bytes", logs.limit_bytes(), "The bound on them");
+    sheet.gauge(
+        "claims_bytes",
+        host.claim_room.held_bytes(),
+        "Memory held by claims",
+    );
+    let replicas = host.registry.all_running().into_iter();
+    let remembered: u64 = replicas
+        .map(|replica| replica.machine.summary().remembered.bytes)
+        .sum();
+    sheet.gauge(
+        "remembered_bytes",
+        remembered,
+        "Memory held by the outcomes of recent writes",
+    );
+
+    let meters = &host.meters;
+    sheet.counter(
+        "comparisons",
+        meters.comparisons.get(),
+        "Comparisons of a range's replicas",
+    );
+    let help = "Times that a follower had lost entries which it had acknowledged";
+    sheet.counter("log_reversions", meters.log_reversions.get(), help);
 }
 
 fn describe_cluster(sheet: &mut Sheet, status: &ClusterStatus) {

@@ -9,6 +9,7 @@ use tenprint_protocol::{
     ClusterId, Epoch, Fingerprint, Interval, NodeId, RangeId, Refusal, SpaceId, admin::Settings,
 };
 
+use super::lineage::Mark;
 use crate::{
     control::{Request, Response},
     raft::{Ballot, LogEntry, Members, Position},
@@ -34,6 +35,11 @@ pub(crate) trait Peer {
     /// Installs the offered files, and gives the receiver's vote.
     async fn install(envelope: Envelope, target: Target, offer: Offer) -> Result<Ballot, Refusal>;
     async fn order(envelope: Envelope, order: Order) -> Result<OrderDone, Refusal>;
+    /// Since wire version 2.
+    async fn introduce(
+        envelope: Envelope,
+        introduction: Introduction,
+    ) -> Result<Recognition, Refusal>;
 }
 
 /// A node's place in a cluster.
@@ -68,6 +74,32 @@ pub(crate) struct Target {
 pub(crate) struct Pulse {
     pub identity: NodeIdentity,
     pub leads: Vec<Lead>,
+}
+
+/// Who the sender is, where, and how far it has got.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Introduction {
+    pub identity: NodeIdentity,
+    pub mark: Mark,
+    pub standing: Standing,
+}
+
+/// What the sender has made of the mark that the receiver keeps for it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Standing {
+    Unchecked,
+    /// Its folder has all that this mark stands for.
+    Follows(Mark),
+    /// Its folder has not, and it is about to exit.
+    Copy,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Recognition {
+    /// The mark that is kept for the caller.
+    pub mark: Mark,
+    /// Why the caller cannot be called back, if it cannot.
+    pub unreachable: Option<String>,
 }
 
 /// A group that the sender leads.

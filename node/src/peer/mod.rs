@@ -1,6 +1,8 @@
 //! What nodes say to each other.
 
 mod directory;
+mod introduce;
+mod lineage;
 mod messages;
 mod network;
 mod orders;
@@ -11,6 +13,10 @@ mod send;
 mod server;
 
 pub(crate) use directory::Directory;
+pub(crate) use introduce::{
+    Acquaintances, describe_copy, introduce_at_start, introduce_forever, save_marks,
+};
+pub(crate) use lineage::Lineage;
 pub(crate) use messages::{Hello, Holding, Inventory, Member, Order, OrderDone, Peer, PeerClient};
 #[cfg(test)]
 pub(crate) use messages::{PeerRequest, PeerResponse};

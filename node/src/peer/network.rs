@@ -15,15 +15,21 @@ use openraft::{
     },
     type_config::alias::{SnapshotOf, VoteOf},
 };
+use prometheus_client::metrics::counter::Counter;
 use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::RangeId;
 
 use super::{
-    Lane, Peers,
+    Acquaintances, Lane, Peers,
     messages::{Offer, RaftMessage, RaftReply, Target},
     send,
 };
-use crate::{machine::RaftSnapshot, raft::Types, replica::Registry};
+use crate::{
+    host::Host,
+    machine::RaftSnapshot,
+    raft::{Position, Types},
+    replica::Registry,
+};
 
 const SIGNAL_TIME: Duration = Duration::from_secs(2);
 const APPEND_TIME: Duration = Duration::from_secs(10);
@@ -34,9 +40,11 @@ const BIRTH_TIME: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub(crate) struct Network {
     peers: Arc<Peers>,
+    acquaintances: Arc<Acquaintances>,
     registry: Arc<Registry>,
     range: RangeId,
     started: Instant,
+    reversions: Counter,
 }
 
 pub(crate) struct Channel {
@@ -46,10 +54,12 @@ pub(crate) struct Channel {
 }
 
 impl Network {
-    pub fn new(peers: Arc<Peers>, registry: Arc<Registry>, range: RangeId) -> Self {
+    pub fn new(host: &Host, range: RangeId) -> Self {
         Self {
-            peers,
-            registry,
+            peers: host.peers.clone(),
+            acquaintances: host.acquaintances.clone(),
+            registry: host.registry.clone(),
+            reversions: host.meters.log_reversions.clone(),
             range,
             started: Instant::now(),
         }
@@ -81,7 +91,10 @@ impl Channel {
             RaftMessage::Append { entries, .. } if !entries.is_empty() => (Lane::Log, APPEND_TIME),
             _ => (Lane::Signals, SIGNAL_TIME),
         };
-        let target = self.target;
+        let (target, known) = (self.target, &self.network.acquaintances);
+        known
+            .check_accepted_by(target.replica.node)
+            .map_err(unreachable)?;
         let reply = self.network.peers.call(
             target.replica.node,
             lane,
@@ -102,6 +115,7 @@ impl Channel {
             registry,
             range,
             started,
+            ..
         } = &self.network;
         let Ok(replica) = registry.running(*range) else {
             return;
@@ -125,6 +139,16 @@ impl Channel {
             // The next campaign tries again.
             let _ = offered.await;
         }
+    }
+
+    /// openraft sends the lost entries again, and says nothing.
+    fn report_reversion(&self) {
+        self.network.reversions.inc();
+        tracing::error!(
+            "node {} has lost log entries of range {} that it had acknowledged, so its folder is an older copy or its disk ignores fsync; it is sent them again",
+            self.target.replica.node,
+            self.target.range
+        );
     }
 
     async fn ask_for_vote(
@@ -158,16 +182,29 @@ impl RaftNetworkV2<Types> for Channel {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let previous = request.prev_log_id.map(Into::into);
+        let (ballot, previous) = (request.vote.into(), request.prev_log_id.map(Position::from));
+        let was_confirmed = match self.network.registry.running(self.target.range) {
+            // Any word from it would renew its lease.
+            Ok(leader) if leader.stands_aside(&leader.role()) => {
+                return Err(unreachable("this node's disk hangs"));
+            }
+            Ok(leader) => previous
+                .is_some_and(|at| leader.has_confirmed(ballot, self.target.replica, at.index)),
+            Err(_) => false,
+        };
         let message = RaftMessage::Append {
-            ballot: request.vote.into(),
+            ballot,
             previous,
             entries: request.entries.into_iter().map(Into::into).collect(),
             committed: request.leader_commit.map(Into::into),
         };
         let may_be_born =
             self.target.replica.since == Version::FIRST && self.opened.elapsed() < BIRTH_TIME;
-        match self.send(message).await? {
+        let reply = self.send(message).await?;
+        if was_confirmed && matches!(reply, RaftReply::Conflict | RaftReply::Absent) {
+            self.report_reversion();
+        }
+        match reply {
             RaftReply::Done => Ok(AppendEntriesResponse::Success),
             RaftReply::AppendedUpTo(position) => Ok(AppendEntriesResponse::PartialSuccess(
                 position.map(Into::into),

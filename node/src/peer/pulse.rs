@@ -2,11 +2,15 @@
 
 use std::{
     collections::{BTreeMap, HashMap},
+    io::ErrorKind,
     sync::Arc,
     time::Duration,
 };
 
-use tenprint_protocol::{NodeId, Refusal};
+use tenprint_protocol::{
+    NodeId, Refusal,
+    transport::{Service, TransportError},
+};
 use tokio::task::JoinHandle;
 
 use super::{
@@ -22,7 +26,9 @@ pub(crate) async fn send_pulses(host: Arc<Host>) {
     let mut under_way: HashMap<NodeId, JoinHandle<_>> = HashMap::new();
     loop {
         under_way.retain(|_, pulse| !pulse.is_finished());
-        for (node, leads) in leads_by_peer(&host) {
+        let is_accepted =
+            |(node, _): &(NodeId, _)| host.acquaintances.check_accepted_by(*node).is_ok();
+        for (node, leads) in leads_by_peer(&host).into_iter().filter(is_accepted) {
             under_way
                 .entry(node)
                 .or_insert_with(|| host.spawn(|host| send(host, node, leads)));
@@ -82,13 +88,34 @@ async fn send(host: Arc<Host>, node: NodeId, leads: Vec<Lead>) {
             }
         }
         (Err(Refusal::Denied(_)), Ok(me)) => host.fail(NodeError::Removed(me.node)),
-        (Err(refusal), _) => tracing::debug!("no pulse to node {node}: {refusal}"),
+        (Err(refusal), _) => {
+            tracing::debug!("no pulse to node {node}: {refusal}");
+            // A node that is behind a closed port for good must not be given up on again and again.
+            if host.peers.answers(node) && has_ended(&host, node).await {
+                for replica in host.registry.all_running() {
+                    host.spawn(|_| async move { replica.give_up_on(node).await });
+                }
+            }
+        }
     }
+}
+
+/// Whether the node's machine says that nothing listens at its address.
+async fn has_ended(host: &Host, node: NodeId) -> bool {
+    let Some(address) = host.peers.address(node) else {
+        return false;
+    };
+    let dial = host.peers.dialer.dial(&address, Service::Peer);
+    matches!(
+        tokio::time::timeout(PULSE_EVERY, dial).await,
+        Ok(Err(TransportError::Io(error))) if error.kind() == ErrorKind::ConnectionRefused
+    )
 }
 
 pub(super) fn answer(host: &Host, from: NodeId, pulse: Pulse) -> PulseReply {
     host.peers.directory.write().learn(from, &pulse.identity);
-    let mut behind = Vec::new();
+    host.acquaintances.hasten(from);
+    let (mut behind, is_hung) = (Vec::new(), host.registry.store.pace().is_hung());
     for Lead {
         target,
         ballot,
@@ -108,13 +135,13 @@ pub(super) fn answer(host: &Host, from: NodeId, pulse: Pulse) -> PulseReply {
             replica.election.hear_leader();
             replica.election.hear_of_commit(committed);
         }
-        if ballot != role.ballot || role.committed < committed {
+        if (ballot != role.ballot || role.committed < committed) && !is_hung {
             behind.push(target.range);
         }
     }
     PulseReply {
         behind,
         disk_full: host.is_disk_full(),
-        leaving: host.is_leaving(),
+        leaving: host.declines_work(),
     }
 }

@@ -42,7 +42,7 @@ pub(super) async fn offer(
         .try_for_each(|(name, _)| check_name(name))?;
     let Target { range, replica: id } = target;
     replica::discard_older(host, range, id).await;
-    if host.is_disk_full() || host.is_leaving() {
+    if host.is_disk_full() || host.declines_work() {
         return Err(unavailable("the node takes no pages now"));
     }
     let registry = host.registry.clone();

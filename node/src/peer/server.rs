@@ -9,8 +9,11 @@ use tarpc::context::Context;
 use tenprint_protocol::{ClusterId, Refusal, admin::Settings, failpoint};
 
 use super::{
-    Hello, Order, OrderDone, Peer,
-    messages::{Envelope, Offer, Piece, Pulse, PulseReply, RaftMessage, RaftReply, Target},
+    Hello, Order, OrderDone, Peer, introduce,
+    messages::{
+        Envelope, Introduction, Offer, Piece, Pulse, PulseReply, RaftMessage, RaftReply,
+        Recognition, Target,
+    },
     orders, pulse, receive,
 };
 use crate::{
@@ -114,6 +117,7 @@ impl Peer for PeerServer {
         message: RaftMessage,
     ) -> Result<RaftReply, Refusal> {
         self.open(envelope)?;
+        self.0.acquaintances.check_accepted_by(envelope.from)?;
         if let RaftMessage::Append { entries, .. } = &message {
             let is_insert = |entry: &LogEntry| matches!(&entry.payload, Payload::Command(command) if command.is_insert());
             if self.0.disk.is_exhausted() && entries.iter().any(is_insert) {
@@ -181,6 +185,16 @@ impl Peer for PeerServer {
         self.open(envelope)?;
         orders::obey(&self.0, order).await
     }
+
+    async fn introduce(
+        self,
+        _: Context,
+        envelope: Envelope,
+        introduction: Introduction,
+    ) -> Result<Recognition, Refusal> {
+        self.open(envelope)?;
+        Ok(introduce::answer(&self.0, envelope.from, introduction))
+    }
 }
 
 async fn deliver(replica: &Replica, message: RaftMessage) -> Result<RaftReply, Refusal> {
@@ -194,6 +208,7 @@ async fn deliver(replica: &Replica, message: RaftMessage) -> Result<RaftReply, R
             entries,
             committed,
         } => {
+            replica.check_append(ballot, previous, &entries)?;
             let request = AppendEntriesRequest {
                 vote: ballot.into(),
                 prev_log_id: previous.map(Into::into),

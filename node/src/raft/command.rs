@@ -44,6 +44,11 @@ pub(crate) enum Command {
         now_ms: u64,
         request: CatalogueRequest,
     },
+    /// Drops the outcomes of the writers that have been silent since then, down to `keep_bytes` in all.
+    ForgetOutcomes {
+        silent_since_ms: u64,
+        keep_bytes: u64,
+    },
 }
 
 impl Command {
@@ -51,6 +56,7 @@ impl Command {
     pub fn since(&self) -> u16 {
         match self {
             Self::Cluster(command) => command.since(),
+            Self::ForgetOutcomes { .. } => 2,
             Self::Write { .. }
             | Self::Fence { .. }
             | Self::Cut(_)

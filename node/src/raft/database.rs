@@ -3,7 +3,7 @@
 use std::{
     fs, io,
     path::PathBuf,
-    sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     thread,
     time::Duration,
 };
@@ -16,7 +16,10 @@ use rocksdb::{
 use serde::Serialize;
 use tokio::sync::watch;
 
-use super::{LogEntry, to_stored, watermark::Watermark};
+use super::{
+    LogEntry, anchor::Anchor, footprint::Footprint, pace::Pace, to_stored, torn::TornRecord,
+    watermark::Watermark,
+};
 use crate::{folder::DataFolder, planted};
 
 /// A write this large skips RocksDB's own log, and is flushed at once. It would be
@@ -27,6 +30,8 @@ const FULL_DISK_RETRY: Duration = Duration::from_millis(250);
 /// One change. The edits of one write are atomic.
 pub(crate) enum Edit {
     Put(Vec<u8>, Vec<u8>),
+    /// A put that does not count as progress: see [`Store::sequence`](super::Store::sequence).
+    Note(Vec<u8>, Vec<u8>),
     /// Encoded on the writer's thread, since it may be megabytes.
     PutEntry(Vec<u8>, LogEntry),
     /// From the first key up to, but without, the second.
@@ -38,9 +43,13 @@ impl Edit {
         Ok(Self::Put(key.into(), to_stored(value)?))
     }
 
+    pub fn note(key: impl Into<Vec<u8>>, value: &impl Serialize) -> io::Result<Self> {
+        Ok(Self::Note(key.into(), to_stored(value)?))
+    }
+
     pub(super) fn size_bytes(&self) -> usize {
         match self {
-            Self::Put(_, value) => value.len(),
+            Self::Put(_, value) | Self::Note(_, value) => value.len(),
             Self::PutEntry(_, entry) => entry.size_bytes(),
             Self::DeleteRange(..) => 0,
         }
@@ -54,9 +63,12 @@ pub(super) struct Database {
     path: PathBuf,
     reserve: PathBuf,
     watermark: Watermark,
+    anchor: Anchor,
+    pub footprint: Footprint,
+    pub pace: Pace,
+    pub sequence: AtomicU64,
     stalled: AtomicBool,
     closing: AtomicBool,
-    unreclaimed_bytes: AtomicUsize,
     failure: watch::Sender<Option<String>>,
 }
 
@@ -68,24 +80,34 @@ impl Database {
             path: folder.logs(),
             reserve: folder.reserve(),
             watermark: Watermark::open(&folder.watermark())?,
+            anchor: Anchor::new(folder)?,
+            footprint: Footprint::new(memory_bytes),
+            pace: Pace::default(),
+            sequence: AtomicU64::new(0),
             stalled: AtomicBool::new(false),
             closing: AtomicBool::new(false),
-            unreclaimed_bytes: AtomicUsize::new(0),
             failure: watch::Sender::new(None),
         };
         match database.reopen() {
             Err(error) if is_full(&error) => database.release_reserve_and_reopen()?,
             opened => opened?,
         }
+        let sequence = database.read(|db| Ok(db.latest_sequence_number()))?;
+        database.sequence.store(sequence, Relaxed);
+        database.measure();
         Ok(database)
     }
 
-    pub fn reclaim_past(&self, bytes: usize) {
-        let reset = |written| (written > bytes).then_some(0);
-        let due = self.unreclaimed_bytes.fetch_update(Relaxed, Relaxed, reset);
-        if let (Ok(_), Some(db)) = (due, &*self.open.read()) {
+    pub fn reclaim(&self) {
+        self.footprint.begin_reclaim();
+        if let Some(db) = &*self.open.read() {
             db.compact_range(None::<&[u8]>, None::<&[u8]>);
         }
+        self.measure();
+    }
+
+    pub fn measure(&self) {
+        self.footprint.measure(&self.path);
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -98,7 +120,25 @@ impl Database {
 
     pub fn fail(&self, cause: &io::Error) {
         self.stop_waiting();
-        self.failure.send_replace(Some(cause.to_string()));
+        self.failure.send_modify(|failure| {
+            failure.get_or_insert_with(|| cause.to_string());
+        });
+    }
+
+    pub fn check_unfailed(&self) -> io::Result<()> {
+        let failure = self.failure.borrow().clone();
+        failure.map_or(Ok(()), |cause| Err(io::Error::other(cause)))
+    }
+
+    /// Finds out whether the disk still takes writes, while there are none.
+    pub fn probe(&self) -> io::Result<()> {
+        match self
+            .pace
+            .time(|| self.anchor.check().and_then(|()| self.watermark.sync()))
+        {
+            Err(error) if is_full(&error) => Ok(()),
+            probed => probed,
+        }
     }
 
     pub fn failures(&self) -> watch::Receiver<Option<String>> {
@@ -112,10 +152,41 @@ impl Database {
     fn reopen(&self) -> io::Result<()> {
         let mut open = self.open.write();
         *open = None;
-        let db = DB::open(&self.options, &self.path).map_err(into_io)?;
+        let db = match DB::open(&self.options, &self.path).map_err(into_io) {
+            Err(damage) if damage.kind() == io::ErrorKind::InvalidData => {
+                if !self.cut_off_torn_records()? {
+                    return Err(damage);
+                }
+                DB::open(&self.options, &self.path).map_err(into_io)?
+            }
+            opened => opened?,
+        };
         self.watermark.check(db.latest_sequence_number())?;
         *open = Some(db);
         Ok(())
+    }
+
+    /// Says whether there were any, and none of them had been acknowledged. Otherwise the files stay as they were.
+    fn cut_off_torn_records(&self) -> io::Result<bool> {
+        let torn = TornRecord::find_all(&self.path).unwrap_or_default();
+        if torn.is_empty() {
+            return Ok(false);
+        }
+        torn.iter().try_for_each(TornRecord::cut_off)?;
+        let rest = DB::open_for_read_only(&self.options, &self.path, false);
+        if !rest.is_ok_and(|rest| self.watermark.check(rest.latest_sequence_number()).is_ok()) {
+            return torn
+                .iter()
+                .try_for_each(TornRecord::put_back)
+                .map(|()| false);
+        }
+        for record in torn {
+            tracing::warn!(
+                "the last record of {} was torn, as by a power cut; it was never acknowledged, and is dropped",
+                record.path.display()
+            );
+        }
+        Ok(true)
     }
 
     fn release_reserve_and_reopen(&self) -> io::Result<()> {
@@ -136,6 +207,7 @@ impl Database {
     }
 
     pub fn write_when_there_is_room(&self, edits: &[Edit]) -> io::Result<()> {
+        self.check_unfailed()?;
         let mut result = self.write(edits);
         while result.as_ref().is_err_and(is_full) && !self.closing.load(Relaxed) {
             if self.stalled.swap(true, Relaxed) {
@@ -162,23 +234,34 @@ impl Database {
         );
         for edit in edits {
             match edit {
-                Edit::Put(key, value) => batch.put(key, value),
+                Edit::Put(key, value) | Edit::Note(key, value) => batch.put(key, value),
                 Edit::PutEntry(key, entry) => batch.put(key, to_stored(entry)?),
                 Edit::DeleteRange(from, to) => batch.delete_range(from, to),
             }
         }
         let (mut options, is_direct) = (WriteOptions::default(), bytes >= DIRECT_BYTES);
         options.disable_wal(is_direct);
-        options.set_sync(!is_direct && !planted::skips_fsync(edits));
+        let is_synced = is_direct || !planted::skips_fsync(edits);
+        options.set_sync(is_synced && !is_direct);
         let open = self.open.read();
         let db = open.as_ref().ok_or_else(closed)?;
-        db.write_opt(batch, &options).map_err(into_io)?;
-        if is_direct {
-            db.flush().map_err(into_io)?;
-        }
-        self.unreclaimed_bytes.fetch_add(bytes, Relaxed);
-        self.watermark.raise(db.latest_sequence_number());
-        Ok(())
+        let deletes = edits
+            .iter()
+            .any(|edit| matches!(edit, Edit::DeleteRange(..)));
+        self.pace.time(|| {
+            let written = db.write_opt(batch, &options);
+            let written = written.and_then(|()| if is_direct { db.flush() } else { Ok(()) });
+            // A folder that is gone explains a failure better than RocksDB does.
+            self.anchor.check().and(written.map_err(into_io))?;
+            self.footprint.note_write(bytes as u64, deletes);
+            if is_synced {
+                self.watermark.raise(db.latest_sequence_number());
+                if !edits.iter().all(|edit| matches!(edit, Edit::Note(..))) {
+                    self.sequence.store(db.latest_sequence_number(), Relaxed);
+                }
+            }
+            Ok(())
+        })
     }
 }
 
@@ -222,7 +305,10 @@ pub(super) fn into_io(error: rocksdb::Error) -> io::Error {
 }
 
 fn is_full(error: &io::Error) -> bool {
-    error.kind() == io::ErrorKind::StorageFull
+    matches!(
+        error.kind(),
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded
+    )
 }
 
 pub(super) fn closed() -> io::Error {

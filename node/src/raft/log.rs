@@ -119,6 +119,10 @@ impl LogStore {
         self.0.state.lock().last
     }
 
+    pub fn purged(&self) -> Option<Position> {
+        self.0.state.lock().purged
+    }
+
     pub fn vote(&self) -> Option<Ballot> {
         self.0.state.lock().vote
     }

@@ -1,15 +1,20 @@
 //! Raft logs, and the types that stand for openraft's on disk and on the wire.
 
+mod anchor;
 mod command;
 mod database;
+mod footprint;
 mod log;
+mod pace;
 mod store;
+mod torn;
 mod types;
 mod watermark;
 
 pub(crate) use command::{Command, Outcome};
 pub(crate) use database::{Edit, write_buffer_bytes};
 pub(crate) use log::LogStore;
+pub(crate) use pace::TICK;
 pub(crate) use store::Store;
 pub(crate) use types::{
     Ballot, LogEntry, Members, Payload, Position, Types, from_stored, to_stored,

@@ -2,7 +2,10 @@
 
 use std::{
     io,
-    sync::{Arc, atomic::AtomicUsize},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
     thread::{self, JoinHandle},
 };
 
@@ -13,18 +16,20 @@ use tokio::sync::{mpsc, oneshot};
 use super::{
     Edit,
     database::{Database, closed, into_io},
+    footprint::Footprint,
     from_stored,
+    pace::Pace,
 };
 use crate::folder::DataFolder;
 
 const QUEUED_JOBS: usize = 1024;
 const GROUP_BYTES: usize = 8 << 20;
-const RECLAIM_EVERY_BYTES: usize = 64 << 20;
 
 type Done = Box<dyn FnOnce(io::Result<()>) + Send>;
 
 enum Job {
     Write(Vec<Edit>, Done),
+    Probe,
     Stop,
 }
 
@@ -32,6 +37,7 @@ enum Job {
 ///
 /// - Writes reach the disk in the order in which they were submitted.
 /// - On a full disk a write waits for room instead of failing.
+/// - A write is done only if the data folder is still in its place.
 /// - Any other write error is final: see [`failure`](Self::failure).
 pub(crate) struct Store {
     database: Arc<Database>,
@@ -122,19 +128,52 @@ impl Store {
         })
     }
 
-    /// Gives the space of purged entries back, if there may be enough to matter. Blocks.
-    pub fn reclaim_if_due(&self) {
-        self.reclaim_past(RECLAIM_EVERY_BYTES);
+    /// Grows with every write that is on the disk, also over restarts, and is 0 in a new store.
+    ///
+    /// Notes are left out. Nodes note each other's numbers, which would otherwise never come to rest.
+    pub fn sequence(&self) -> u64 {
+        self.database.sequence.load(Relaxed)
     }
 
-    /// Gives the space of purged entries back, if over `bytes` were written since the last time. Blocks.
-    pub fn reclaim_past(&self, bytes: usize) {
-        self.database.reclaim_past(bytes);
+    /// What the logs take on the disk, and how much they may.
+    pub fn footprint(&self) -> &Footprint {
+        &self.database.footprint
+    }
+
+    /// Brings the [`footprint`](Self::footprint) up to date. Blocks.
+    pub fn measure(&self) {
+        self.database.measure();
+    }
+
+    /// Gives the space of purged entries back. Blocks.
+    pub fn reclaim(&self) {
+        self.database.reclaim();
+    }
+
+    /// Whether the disk answers, as far as [`tick`](Self::tick) has seen.
+    pub fn pace(&self) -> &Pace {
+        &self.database.pace
+    }
+
+    /// Lets one tick pass, and has an idle disk probed.
+    pub fn tick(&self) {
+        if self.pace().tick() && !self.is_stalled() {
+            let _ = self.jobs.try_send(Job::Probe);
+        }
     }
 
     /// Whether writes are waiting for room on the disk.
     pub fn is_stalled(&self) -> bool {
         self.database.is_stalled()
+    }
+
+    /// Takes no more writes, because the disk has failed another of the node's files.
+    pub fn fail(&self, cause: &io::Error) {
+        self.database.fail(cause);
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.database.check_unfailed().is_err()
     }
 
     /// Resolves when the store has failed for good.
@@ -166,7 +205,7 @@ impl Store {
 
 fn write_jobs(database: &Database, mut queue: mpsc::Receiver<Job>) {
     let mut next = queue.blocking_recv();
-    while let Some(Job::Write(..)) = next {
+    while let Some(Job::Write(..) | Job::Probe) = next {
         let (mut edits, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
         while let Some(Job::Write(more, done)) =
             next.take_if(|job| matches!(job, Job::Write(..)) && bytes < GROUP_BYTES)
@@ -176,7 +215,16 @@ fn write_jobs(database: &Database, mut queue: mpsc::Receiver<Job>) {
             waiting.push(done);
             next = queue.try_recv().ok();
         }
-        let result = database.write_when_there_is_room(&edits);
+        let result = if waiting.is_empty() {
+            next = None;
+            database.probe()
+        } else {
+            database.write_when_there_is_room(&edits)
+        };
+        // Before the writers hear of it, so that none takes it for damage to its own replica.
+        if let Err(error) = &result {
+            database.fail(error);
+        }
         for done in waiting {
             done(
                 result
@@ -185,9 +233,9 @@ fn write_jobs(database: &Database, mut queue: mpsc::Receiver<Job>) {
                     .map_err(|error| io::Error::new(error.kind(), error.to_string())),
             );
         }
-        if let Err(error) = result {
+        if result.is_err() {
             // A later write must not land past the hole that this one leaves.
-            return database.fail(&error);
+            return;
         }
         next = next.or_else(|| queue.blocking_recv());
     }

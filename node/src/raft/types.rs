@@ -214,6 +214,11 @@ impl LogEntry {
         }
     }
 
+    /// Whether it is a client's change to the index, as nearly all of a log's bytes are.
+    pub fn is_write(&self) -> bool {
+        matches!(self.payload, Payload::Command(Command::Write { .. }))
+    }
+
     /// About how much of the log it takes.
     pub fn size_bytes(&self) -> usize {
         match &self.payload {

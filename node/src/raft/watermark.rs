@@ -3,9 +3,10 @@
 //! RocksDB takes a write-ahead log that was cut short, or deleted, for one that
 //! ends there. A node that went on would have forgotten votes and acknowledged
 //! entries. So the sequence number of each synced write is noted in a file beside
-//! the database. That file is never synced: it can only lag, never run ahead.
+//! the database. That file is synced only once the node is idle: it can lag, but never
+//! run ahead.
 
-use std::{fs::File, io, os::unix::fs::FileExt, path::Path};
+use std::{fs::File, io, os::unix::fs::FileExt, path::Path, time::SystemTime};
 
 /// A sequence number and its complement, both little-endian.
 pub(super) struct Watermark(File);
@@ -42,6 +43,14 @@ impl Watermark {
             [sequence, !sequence].map(u64::to_le_bytes).as_flattened(),
             0,
         );
+    }
+
+    /// Makes the mark durable. The new time gives the disk something to write in any case.
+    pub fn sync(&self) -> io::Result<()> {
+        match self.0.set_modified(SystemTime::now()) {
+            Err(error) if error.kind() == io::ErrorKind::ReadOnlyFilesystem => Err(error),
+            _ => self.0.sync_all(),
+        }
     }
 }
 

@@ -3,10 +3,11 @@
 mod claims;
 mod writers;
 
-pub(crate) use claims::ClaimTable;
+pub(crate) use claims::{ClaimRoom, ClaimTable};
 use serde::{Deserialize, Serialize};
 use tenprint_index::{IndexError, RangeIndex};
 use tenprint_protocol::{Answers, Change, Epoch, Fence, Refusal, SpaceId, Write};
+pub(crate) use writers::Remembered;
 use writers::Writers;
 
 /// The replicated state of a range, apart from its pages. A split's child inherits all of it.
@@ -40,6 +41,14 @@ impl RangeState {
         } else {
             Err(Refusal::StaleRoute(Vec::new()))
         }
+    }
+
+    pub fn remembered(&self) -> Remembered {
+        self.writers.remembered()
+    }
+
+    pub fn forget_outcomes(&mut self, silent_since_ms: u64, keep_bytes: u64) {
+        self.writers.forget_outcomes(silent_since_ms, keep_bytes);
     }
 
     pub fn raise_fence(&mut self, fence: &Fence) {

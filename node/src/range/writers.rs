@@ -15,6 +15,18 @@ const SWEEP_EVERY_MS: u64 = 60_000;
 /// The most that one write moves time on, so that a clock that jumps makes nobody look silent.
 const LONGEST_STEP_MS: u64 = 60_000;
 
+/// About what a writer takes in memory, beside its outcomes.
+const WRITER_BYTES: u64 = 1 << 10;
+
+/// The memory that a replica spends on recent writes.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Remembered {
+    /// About all of it.
+    pub bytes: u64,
+    /// The outcomes alone, which may be forgotten early.
+    pub outcome_bytes: u64,
+}
+
 /// Changes only with the log, and by the log's time, so replicas agree on it.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Writers {
@@ -54,6 +66,33 @@ impl Writer {
 }
 
 impl Writers {
+    pub fn remembered(&self) -> Remembered {
+        Remembered {
+            // The index holds a second copy, in the stamp of its last checkpoint.
+            bytes: 2 * self.outcome_bytes + self.writers.len() as u64 * WRITER_BYTES,
+            outcome_bytes: self.outcome_bytes,
+        }
+    }
+
+    /// Drops outcomes, from the longest silent writer on. Their writes still count as applied.
+    pub fn forget_outcomes(&mut self, silent_since_ms: u64, keep_bytes: u64) {
+        let mut by_age = Vec::from_iter(self.writers.values_mut());
+        by_age.retain(|writer| {
+            self.clock_ms.saturating_sub(self.now_ms - writer.heard_ms) <= silent_since_ms
+        });
+        by_age.sort_by_key(|writer| writer.heard_ms);
+        for part in by_age
+            .into_iter()
+            .flat_map(|writer| writer.parts.values_mut())
+        {
+            if self.outcome_bytes <= keep_bytes {
+                return;
+            }
+            self.outcome_bytes -= part.size_bytes();
+            part.outcome = None;
+        }
+    }
+
     /// The answer for a write that must not be applied again; `None` for a new one.
     pub fn recall(&self, id: &WriteId, count: usize) -> Option<Result<Answers, Refusal>> {
         let writer = self.writers.get(&id.writer)?;
@@ -219,6 +258,24 @@ mod tests {
             );
         }
         assert_eq!((writers.writers.len(), writers.outcome_bytes), (1, 1));
+    }
+
+    #[test]
+    fn only_silent_writers_lose_their_outcomes_early_and_none_is_applied_again() {
+        let (mut writers, outcome) = (Writers::default(), Answers::new(&[Some(1)]));
+        for (writer, clock_ms) in [(3, 1_000_000), (2, 1_010_000), (1, 1_020_000)] {
+            writers.remember(clock_ms, &id(writer, 0, 0), 1, outcome.clone());
+        }
+        let each_bytes = outcome.size_bytes() as u64;
+        for (keep_bytes, expected) in [
+            (2 * each_bytes, [true, true, false]),
+            (0, [true, false, false]),
+        ] {
+            writers.forget_outcomes(1_015_000, keep_bytes);
+            let recall = |writer| writers.recall(&id(writer, 0, 0), 1).unwrap().is_ok();
+            assert_eq!([1, 2, 3].map(recall), expected);
+        }
+        assert_eq!(writers.outcome_bytes, each_bytes);
     }
 
     #[test]

@@ -5,31 +5,43 @@
 //! groups that it leads, and a replica campaigns when nobody has vouched for its
 //! group in a while. Only liveness rests on this; every read and write still
 //! goes to a majority.
+//!
+//! Silence may be a slow machine, so it has to last. A port that refuses connections
+//! has no process behind it, however loaded its machine is, so that is acted on at once.
 
 use std::time::{Duration, Instant};
 
-use openraft::async_runtime::WatchReceiver;
+use openraft::{async_runtime::WatchReceiver, raft::TransferLeaderRequest};
 use parking_lot::Mutex;
 use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::{NodeId, Refusal};
+use tokio::sync::Notify;
 
 use super::{Replica, Role};
 use crate::{error::unavailable, host::Host, peer::Order, raft::Ballot};
 
 /// A leader not vouched for within this time may be replaced. Also openraft's leader lease.
 pub(crate) const LEADER_SILENCE: Duration = Duration::from_millis(1000);
-const CAMPAIGN_DELAY_MS: std::ops::Range<u64> = 150..600;
+/// Drawn at random, so that replicas seldom campaign at once.
+const CAMPAIGN_DELAY_MS: std::ops::Range<u64> = 100..250;
+/// The delay grows to this many times while campaigns fail, since one that comes too soon undoes the last.
+const MOST_DELAY_FACTOR: u32 = 4;
 /// How often the favourite for a new group's lead tries, while the other replicas come up.
 const EAGER_RETRY: Duration = Duration::from_millis(40);
 const HAND_OVER_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
-pub(crate) struct Election(Mutex<State>);
+pub(crate) struct Election {
+    state: Mutex<State>,
+    leader_gone: Notify,
+}
 
 #[derive(Debug, Default)]
 struct State {
     vouched: Option<Instant>,
     voted: Option<Instant>,
+    /// The leader's process has ended since anyone last vouched or got our vote.
+    is_leader_gone: bool,
     /// How much of the log was committed, by the leader's last pulse.
     committed: Option<u64>,
     /// openraft takes no more writes under a ballot once a hand-over has begun, even if it fails.
@@ -39,28 +51,34 @@ struct State {
 impl Election {
     /// A current leader has been heard from.
     pub fn hear_leader(&self) {
-        self.0.lock().vouched = Some(Instant::now());
+        let mut state = self.state.lock();
+        (state.vouched, state.is_leader_gone) = (Some(Instant::now()), false);
     }
 
     pub fn hear_of_commit(&self, committed: Option<u64>) {
-        self.0.lock().committed = committed;
+        self.state.lock().committed = committed;
     }
 
     /// Gives the candidate that got our vote time to win.
     pub fn note_vote(&self) {
-        self.0.lock().voted = Some(Instant::now());
+        let mut state = self.state.lock();
+        (state.voted, state.is_leader_gone) = (Some(Instant::now()), false);
     }
 
     fn has_live_leader(&self) -> bool {
-        self.0
+        self.state
             .lock()
             .vouched
             .is_some_and(|vouched| vouched.elapsed() < LEADER_SILENCE)
     }
 
-    fn quiet_since(&self) -> Option<Instant> {
-        let state = self.0.lock();
-        state.vouched.max(state.voted)
+    /// From when the group counts as leaderless, for a replica that began at `started`.
+    fn vacant_from(&self, started: Instant) -> Instant {
+        let state = self.state.lock();
+        if state.is_leader_gone {
+            return started;
+        }
+        state.vouched.max(state.voted).unwrap_or(started) + LEADER_SILENCE
     }
 }
 
@@ -68,7 +86,7 @@ impl Replica {
     /// Whether this replica leads and can do the job, so that its node vouches for it.
     pub fn stands_as_leader(&self, role: &Role) -> bool {
         role.is_leader
-            && self.election.0.lock().handed_over != Some(role.ballot)
+            && self.election.state.lock().handed_over != Some(role.ballot)
             && role
                 .members
                 .voters
@@ -77,12 +95,40 @@ impl Replica {
             && role
                 .members
                 .has_majority(|voter| voter == self.id || self.peers.answers(voter.node))
-            && !self.machine.is_stalled()
+            && !self.store.is_stalled()
+            && !self.stands_aside(role)
+    }
+
+    /// Whether this replica leaves the lead to the others, because its disk hangs and they can do without it.
+    ///
+    /// It cannot step down, which takes a write. It falls silent, and is replaced like a dead leader.
+    pub fn stands_aside(&self, role: &Role) -> bool {
+        let is_fit = |voter: ReplicaId| voter != self.id && self.peers.can_lead(voter.node);
+        self.store.pace().is_hung() && role.members.has_majority(is_fit)
+    }
+
+    /// Waits no longer for the leader, if it was on `node`, whose process has ended.
+    pub async fn give_up_on(&self, node: NodeId) {
+        let role = self.role();
+        let Some(leader) = role.leader.filter(|leader| leader.node == node) else {
+            return;
+        };
+        if self.election.state.lock().is_leader_gone {
+            return;
+        }
+        // A hand-over from the leader to itself ends openraft's lease, and starts nothing.
+        let lease_end = TransferLeaderRequest::new(role.ballot.into(), leader, None);
+        let _ = self.raft.handle_transfer_leader(lease_end).await;
+        if self.role().ballot == role.ballot {
+            let mut state = self.election.state.lock();
+            (state.vouched, state.is_leader_gone) = (None, true);
+            self.election.leader_gone.notify_one();
+        }
     }
 
     /// How many committed entries this replica has yet to apply.
     pub fn lag(&self) -> u64 {
-        let heard = self.election.0.lock().committed;
+        let heard = self.election.state.lock().committed;
         let applied = self.machine.summary().progress.applied;
         (heard.unwrap_or(0)).saturating_sub(applied.map_or(0, |at| at.index))
     }
@@ -103,15 +149,28 @@ impl Replica {
         if is_favourite {
             self.campaign_eagerly(started).await;
         }
+        let mut campaigns = 0_u32;
         loop {
-            let delay = Duration::from_millis(rand::random_range(CAMPAIGN_DELAY_MS));
-            let due = || self.election.quiet_since().unwrap_or(started) + LEADER_SILENCE + delay;
-            tokio::time::sleep_until(due().max(Instant::now() + delay).into()).await;
+            let factor = campaigns.clamp(1, MOST_DELAY_FACTOR);
+            let delay = Duration::from_millis(rand::random_range(CAMPAIGN_DELAY_MS)) * factor;
+            let due = || self.election.vacant_from(started) + delay;
+            tokio::select! {
+                () = tokio::time::sleep_until(due().max(Instant::now() + delay).into()) => {}
+                () = self.election.leader_gone.notified() => {
+                    campaigns = 0;
+                    continue;
+                }
+            }
             if self.role().is_leader {
                 // A deposed leader waits for its successor like any follower.
                 self.election.note_vote();
-            } else if Instant::now() >= due() && !host.is_leaving() {
+            }
+            if self.election.has_live_leader() || self.role().is_leader {
+                campaigns = 0;
+            }
+            if Instant::now() >= due() && !host.is_leaving() && !self.store.pace().is_hung() {
                 let _ = self.raft.trigger().elect(true).await;
+                campaigns = campaigns.saturating_add(1);
             }
         }
     }
@@ -185,7 +244,7 @@ impl Replica {
             .order(heir.node, HAND_OVER_TIME, catch_up)
             .await
             .map_err(unavailable)?;
-        self.election.0.lock().handed_over = Some(role.ballot);
+        self.election.state.lock().handed_over = Some(role.ballot);
         self.raft
             .trigger()
             .transfer_leader(heir)

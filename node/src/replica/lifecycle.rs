@@ -14,6 +14,7 @@ use crate::{
     machine::{Adapter, Home, Machine, is_passing},
     peer::Network,
     raft::{LogEntry, LogStore, Members, Payload, Position},
+    range::ClaimTable,
 };
 
 const AT_ONCE: usize = 8;
@@ -36,7 +37,8 @@ fn raft_config() -> Config {
         max_payload_entries: 256,
         broadcast_submitted_on_append: Some(true),
         backoff: "10ms 20ms ...500ms".into(),
-        // A follower whose disk lost the end of its log must not make its leader panic.
+        // A follower that has lost the end of its log must not make its leader panic. Such a node
+        // is normally turned away before it gets this far, and `Network` reports one that is not.
         allow_log_reversion: Some(true),
         ..Config::default()
     }
@@ -88,7 +90,10 @@ async fn start(host: &Arc<Host>, range: RangeId, id: ReplicaId, parent: Option<R
 }
 
 fn mark_damaged(host: &Host, range: RangeId, cause: String) {
-    tracing::error!("this node's replica of range {range} is damaged, and stops: {cause}");
+    // When the store has failed, the node's last words say why.
+    if !host.registry.store.has_failed() {
+        tracing::error!("this node's replica of range {range} is damaged, and stops: {cause}");
+    }
     host.registry.put(range, Phase::Damaged(cause));
 }
 
@@ -139,7 +144,7 @@ async fn join_group(
         log: log.clone(),
         stop: stop.clone(),
     };
-    let network = Network::new(host.peers.clone(), host.registry.clone(), range);
+    let network = Network::new(host, range);
     let raft = Raft::new(id, Arc::new(raft_config()), network, log.clone(), adapter).await;
     let raft = raft.map_err(|error| error.to_string())?;
     Ok(Arc::new(Replica {
@@ -151,7 +156,10 @@ async fn join_group(
         log,
         election: Default::default(),
         peers: host.peers.clone(),
-        claims: Default::default(),
+        store: host.registry.store.clone(),
+        retention: Default::default(),
+        comparison: Default::default(),
+        claims: ClaimTable::new(host.claim_room.clone()).into(),
         reshaping: Default::default(),
         grown: Default::default(),
         scrub_wanted: Default::default(),

@@ -1,15 +1,18 @@
 //! A running member of one Raft group.
 
+mod compare;
 mod election;
 mod lifecycle;
 mod membership;
 mod registry;
 mod requests;
+mod retention;
 mod split;
 mod upkeep;
 
 use std::{sync::Arc, time::Duration};
 
+pub(crate) use compare::compare_replicas;
 pub(crate) use election::{Election, LEADER_SILENCE};
 pub(crate) use lifecycle::{discard, discard_older, force_sole_voter, start_due, stop_all};
 use openraft::{
@@ -29,7 +32,7 @@ use crate::{
     error::unavailable,
     machine::{Adapter, Machine},
     peer::Peers,
-    raft::{Ballot, Command, LogStore, Members, Outcome, Types},
+    raft::{Ballot, Command, LogEntry, LogStore, Members, Outcome, Position, Store, Types},
     range::ClaimTable,
 };
 
@@ -44,6 +47,9 @@ pub(crate) struct Replica {
     pub log: LogStore,
     pub election: Election,
     peers: Arc<Peers>,
+    store: Arc<Store>,
+    retention: retention::Retention,
+    comparison: compare::Comparison,
     metrics: WatchReceiverOf<Types, RaftMetrics<Types>>,
     claims: Mutex<ClaimTable>,
     /// Held while this replica drives a split or a membership change.
@@ -95,6 +101,33 @@ impl Replica {
             .flatten()
             .map(|(&member, matched)| (member, matched.map(|id| id.index)))
             .collect()
+    }
+
+    /// Whether this replica leads under `ballot`, and `member` has told it that it has the log up to `index`.
+    pub fn has_confirmed(&self, ballot: Ballot, member: ReplicaId, index: u64) -> bool {
+        let metrics = self.metrics.borrow_watched();
+        let matched = metrics
+            .replication
+            .as_ref()
+            .and_then(|all| *all.get(&member)?);
+        Ballot::from(metrics.vote) == ballot && matched.is_some_and(|id| id.index >= index)
+    }
+
+    /// Refuses what a leader sends if this replica cannot store it now, or must not.
+    pub fn check_append(
+        &self,
+        leader: Ballot,
+        previous: Option<Position>,
+        entries: &[LogEntry],
+    ) -> Result<(), Refusal> {
+        if !entries.is_empty() && self.store.pace().is_hung() {
+            return Err(unavailable("the node's disk hangs"));
+        }
+        if entries.iter().any(LogEntry::is_write) && self.is_held_back() {
+            return Err(unavailable("the node's logs are at their bound"));
+        }
+        let positions = entries.iter().map(|entry| entry.position);
+        self.check_descent(leader, positions.chain(previous))
     }
 
     /// Points the caller at the leader, if one is known.

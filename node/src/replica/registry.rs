@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, io, path::PathBuf, sync::Arc};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tenprint_coordinator::ReplicaId;
-use tenprint_index::{Engine, RangeIndex};
+use tenprint_index::{Engine, IndexError, RangeIndex};
 use tenprint_protocol::{Interval, RangeId, Refusal, SpaceId};
 use tokio::sync::Notify;
 
@@ -278,8 +278,10 @@ impl Home for Registry {
         self.folder.replica(folder)
     }
 
-    fn is_stalled(&self) -> bool {
-        self.store.is_stalled()
+    fn note_failure(&self, error: &IndexError) {
+        if error.is_disk_failure() {
+            self.store.fail(&io::Error::other(error.to_string()));
+        }
     }
 
     fn announce(&self) {

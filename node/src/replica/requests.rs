@@ -1,6 +1,6 @@
 //! Clients' reads and writes, at a range's leader.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use tenprint_index::IndexError;
 use tenprint_protocol::{
@@ -16,6 +16,8 @@ use crate::{
     raft::{Command, Outcome},
 };
 
+const LOG_ROOM_POLL: Duration = Duration::from_millis(20);
+
 impl Replica {
     /// Refuses early what this replica cannot serve. A split may still come between
     /// this and the work, so the epoch is checked again at apply and on a read's view.
@@ -24,7 +26,8 @@ impl Replica {
         if epoch < summary.epoch {
             return Err(Refusal::StaleRoute(Vec::new()));
         }
-        if !self.role().is_leader {
+        let role = self.role();
+        if !role.is_leader || self.stands_aside(&role) {
             return Err(self.not_leader());
         }
         if epoch > summary.epoch {
@@ -159,6 +162,7 @@ impl Replica {
         if command.is_insert() {
             self.check_room(host).await?;
         }
+        self.wait_for_log_room().await?;
         let _share = host.admit(command.size_bytes()).await;
         let Outcome::Answers(answers) = self.propose(command).await? else {
             return Err(Refusal::Invalid(format!(
@@ -172,6 +176,20 @@ impl Replica {
         }
         failpoint::pause("write-applied").await;
         Ok(answers)
+    }
+
+    async fn wait_for_log_room(&self) -> Result<(), Refusal> {
+        let room = async {
+            while self.is_held_back() {
+                tokio::time::sleep(LOG_ROOM_POLL).await;
+            }
+        };
+        self.while_leading(room).await.ok_or_else(|| {
+            unavailable(format!(
+                "range {} cannot flush, and its node's logs are at their bound",
+                self.range
+            ))
+        })
     }
 
     /// A range takes inserts while a majority of its replicas has room, and one of those leads.

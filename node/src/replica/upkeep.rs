@@ -1,4 +1,4 @@
-//! What a replica does by itself: checkpoints, purges, page cuts and scrubs.
+//! What a replica does by itself: page cuts, scrubs, and watching for damage.
 
 use std::time::Duration;
 
@@ -9,30 +9,25 @@ use tokio::time::{Instant, sleep};
 use super::Replica;
 use crate::{
     error::blocking,
-    host::Host,
-    machine::{Summary, is_passing},
+    host::{Host, now_ms},
+    machine::is_passing,
     raft::Command,
 };
 
-/// Bounds the replay after a crash, whatever the memory budget.
-const CHECKPOINT_BYTES: u64 = 256 << 20;
-const CHECKPOINT_ENTRIES: u64 = 20_000;
-/// A range that has gone quiet with this much log gives the space back.
-const IDLE_CHECKPOINT_BYTES: u64 = 1 << 20;
-/// The most log that is kept for a follower that is behind.
-const RETAINED_BYTES: u64 = 1 << 30;
-const ROUND: Duration = Duration::from_secs(20);
-const RETRY_EVERY: Duration = Duration::from_secs(1);
+const SCRUB_POLL: Duration = Duration::from_secs(5);
 const CUT_PAUSE: Duration = Duration::from_millis(20);
+/// However short memory is, outcomes are kept for as long as a client retries by default.
+const OUTCOME_TIME: Duration = Duration::from_secs(20);
 const WITNESS_TIME: Duration = Duration::from_secs(60);
 
 impl Replica {
     /// Does the replica's background work. Returns only if it is damaged, with the cause.
     pub(super) async fn run(&self, host: &Host, is_favourite: bool) -> String {
-        let endless = futures::future::join3(
+        let endless = futures::future::join4(
             self.campaign(host, is_favourite),
             self.announce_leaders(host),
             self.cut_pages(host),
+            self.age_log(),
         );
         let mut endless = std::pin::pin!(endless);
         loop {
@@ -43,7 +38,7 @@ impl Replica {
                 () = self.machine.wait_until(|now| now.folder != summary.folder) => continue,
                 cause = summary.index.damaged() => cause,
                 cause = self.raft_failure() => cause,
-                error = self.keep_log_short(host) => error.to_string(),
+                error = self.keep_log_short() => error.to_string(),
                 error = self.scrub(host) => error.to_string(),
                 _ = &mut endless => continue,
             };
@@ -62,82 +57,25 @@ impl Replica {
         }
     }
 
-    async fn keep_log_short(&self, host: &Host) -> IndexError {
-        let mut purged_bytes = 0;
-        loop {
-            let before = self.machine.summary();
-            let is_due = tokio::select! {
-                () = before.index.wants_checkpoint() => true,
-                () = self.machine.checkpoint_wanted.notified() => true,
-                () = self.machine.wait_until(is_log_long) => true,
-                () = sleep(ROUND) => {
-                    self.claims.lock().expire(std::time::Instant::now());
-                    self.machine.forget_witnesses_older_than(WITNESS_TIME);
-                    let now = self.machine.summary();
-                    now.applied_bytes == before.applied_bytes && now.applied_bytes - now.durable_bytes > IDLE_CHECKPOINT_BYTES
-                }
-            };
-            if is_due && let Err(error) = self.checkpoint().await {
-                return error;
-            }
-            let summary = self.machine.summary();
-            if purged_bytes < summary.durable_bytes
-                && self
-                    .purge(&summary, summary.durable_bytes - purged_bytes)
-                    .await
-            {
-                purged_bytes = summary.durable_bytes;
-                let store = host.registry.store.clone();
-                drop(tokio::task::spawn_blocking(move || store.reclaim_if_due()));
-            }
-        }
+    /// Drops the claims of silent leases, and the witnesses that nobody asked for.
+    pub fn let_lapse(&self) {
+        self.claims.lock().expire(std::time::Instant::now());
+        self.machine.forget_witnesses_older_than(WITNESS_TIME);
     }
 
-    /// Waits out a full disk.
-    pub(super) async fn checkpoint(&self) -> Result<(), IndexError> {
-        loop {
-            let machine = self.machine.clone();
-            match blocking(move || machine.checkpoint()).await {
-                Err(error) if is_passing(&error) => {
-                    tracing::warn!("range {} cannot flush yet: {error}", self.range)
-                }
-                result => return result,
-            }
-            sleep(RETRY_EVERY).await;
-        }
-    }
-
-    /// Purges the log up to the last checkpoint, or as far as followers allow. Says whether all of it went.
-    async fn purge(&self, summary: &Summary, log_bytes: u64) -> bool {
-        let Some(durable) = summary.durable.applied else {
-            return true;
+    /// Has all replicas cut their outcomes down to `keep_bytes`, if this one leads and the cluster version allows.
+    pub async fn forget_outcomes(&self, host: &Host, keep_bytes: u64) {
+        let command = Command::ForgetOutcomes {
+            silent_since_ms: now_ms().saturating_sub(OUTCOME_TIME.as_millis() as u64),
+            keep_bytes,
         };
-        let _ = self.raft.trigger().snapshot().await;
-        let wait = self.raft.wait(Some(RETRY_EVERY));
-        if wait
-            .metrics(
-                |now| now.snapshot.is_some_and(|id| id.index >= durable.index),
-                "checkpoint",
-            )
-            .await
-            .is_err()
+        if self.machine.summary().remembered.outcome_bytes > keep_bytes
+            && self.role().is_leader
+            && command.since() <= host.registry.folder.format()
         {
-            return false;
+            // The next round tries again.
+            let _ = self.propose(command).await;
         }
-        // For a follower that is away, the log is kept only while it is much cheaper to send than the pages.
-        let is_worth_keeping = |node| {
-            log_bytes < RETAINED_BYTES
-                && (self.peers.answers(node) || log_bytes < summary.index.stats().disk_bytes / 4)
-        };
-        let needed = self
-            .matched()
-            .into_iter()
-            .filter(|(member, _)| is_worth_keeping(member.node));
-        let upto = needed
-            .map(|(_, matched)| matched.unwrap_or(0))
-            .fold(durable.index, u64::min);
-        let _ = self.raft.trigger().purge_log(upto).await;
-        upto == durable.index
     }
 
     /// Page cuts go through the log, so that all replicas can split at the same boundaries.
@@ -163,7 +101,7 @@ impl Replica {
         let (mut share, mut since) = (rand::random_range(0.0..1.0), Instant::now());
         loop {
             let every = Duration::from_millis(host.settings().scrub_every_ms);
-            let asked = tokio::time::timeout(every.min(ROUND / 4), self.scrub_wanted.notified())
+            let asked = tokio::time::timeout(every.min(SCRUB_POLL), self.scrub_wanted.notified())
                 .await
                 .is_ok();
             if asked || since.elapsed() >= every.mul_f64(share) {
@@ -176,11 +114,4 @@ impl Replica {
             }
         }
     }
-}
-
-fn is_log_long(summary: &Summary) -> bool {
-    let index =
-        |progress: &crate::machine::Progress| progress.applied.map_or(0, |position| position.index);
-    summary.applied_bytes - summary.durable_bytes > CHECKPOINT_BYTES
-        || index(&summary.progress) - index(&summary.durable) > CHECKPOINT_ENTRIES
 }

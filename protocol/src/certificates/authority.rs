@@ -80,6 +80,13 @@ impl Authority {
         holder: &str,
         expires: SystemTime,
     ) -> Result<SystemTime, CertificateError> {
+        if self.expires <= SystemTime::now() {
+            let cause = "the authority has expired, so nothing that it signs can be used; make a new one in an empty folder";
+            return Err(CertificateError::new(
+                &self.folder.join(TRUSTED_FILE),
+                cause,
+            ));
+        }
         let (folder, expires) = (self.folder.join(holder), expires.min(self.expires));
         let failed = |error| CertificateError::new(&folder, error);
         let mut params = params(&[role.dns_name()], holder, expires).map_err(failed)?;

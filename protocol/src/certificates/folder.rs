@@ -36,6 +36,7 @@ struct Shared {
     folder: PathBuf,
     current: watch::Sender<Arc<Loaded>>,
     looked: Mutex<Instant>,
+    reading: Arc<tokio::sync::Mutex<()>>,
     /// Why the files could not be taken up, and how many times in a row.
     trouble: Mutex<Option<(CertificateError, u64)>>,
 }
@@ -71,6 +72,7 @@ impl Certificates {
             folder: folder.into(),
             current: watch::Sender::new(Arc::new(loaded)),
             looked: Mutex::new(Instant::now()),
+            reading: Arc::default(),
             trouble: Mutex::default(),
         })))
     }
@@ -98,8 +100,25 @@ impl Certificates {
             }
             *looked = Instant::now();
         }
+        // A folder that hangs holds up one thread, and its caller for a moment.
+        let Ok(turn) = self.0.reading.clone().try_lock_owned() else {
+            let cause = "reading it hangs";
+            return self.note(Err(CertificateError::new(&self.0.folder, cause)));
+        };
         let this = self.clone();
-        let _ = tokio::task::spawn_blocking(move || this.note(this.reload())).await;
+        let read = tokio::task::spawn_blocking(move || {
+            this.note(this.reload());
+            drop(turn);
+        });
+        let _ = tokio::time::timeout(REFRESH_EVERY, read).await;
+    }
+
+    /// Why [`refresh`](Self::refresh) keeps passing over the files, if it does.
+    #[doc(hidden)]
+    pub fn trouble(&self) -> Option<String> {
+        let trouble = self.0.trouble.lock();
+        let lasting = trouble.as_ref().filter(|(_, times)| *times >= 2);
+        lasting.map(|(error, _)| error.to_string())
     }
 
     pub(super) fn reload(&self) -> Result<(), CertificateError> {

@@ -5,11 +5,20 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use anyhow::{anyhow, bail};
 use jiff::Timestamp;
 use serde::Serialize;
-use tenprint_protocol::certificates::{Authority, Role};
+use tenprint_protocol::{
+    certificates::{Authority, Certificates, Role},
+    printable,
+};
 
-use crate::{context::Context, output::table, units::parse_duration};
+use crate::{
+    context::Context,
+    exit::Exit,
+    output::{note, table},
+    units::parse_duration,
+};
 
 const NAME_BYTES: usize = 56;
 
@@ -73,22 +82,41 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     if holders.is_empty() {
         holders.extend(named.map(|(role, _)| (role, role.to_string())));
     }
+    let wanted = SystemTime::now().checked_add(args.valid_for);
+    let Some(wanted) = wanted.filter(|_| args.valid_for >= Duration::from_secs(1)) else {
+        return Err(Exit::Usage.because(anyhow!("--valid-for must be from a second to some years")));
+    };
     let authority = Authority::open_or_create(&args.dir)?;
-    let mut outcomes = Vec::new();
+    let (mut outcomes, mut is_cut_short) = (Vec::new(), false);
     for (role, holder) in holders {
         let mut expires = None;
         if args.renew || !authority.has_issued(&holder) {
-            let time = authority.issue(role, &holder, SystemTime::now() + args.valid_for)?;
+            let time = authority.issue(role, &holder, wanted)?;
+            is_cut_short |= time < wanted;
             expires = Some(Timestamp::from_second(
                 Timestamp::try_from(time)?.as_second(),
             )?);
         }
+        let folder = args.dir.join(holder);
+        match Certificates::load(&folder).and_then(|loaded| loaded.check(role)) {
+            Err(error) if expires.is_some() => bail!("the new certificate is of no use: {error}"),
+            Err(error) => note!(
+                "warning: a certificate that is kept is of no use: {}",
+                printable(&error.to_string())
+            ),
+            Ok(()) => {}
+        }
         outcomes.push(Outcome {
-            folder: args.dir.join(holder).display().to_string(),
+            folder: folder.display().to_string(),
             role: role.to_string(),
             issued: expires.is_some(),
             expires,
         });
+    }
+    if is_cut_short {
+        note!(
+            "warning: the certificates end sooner than --valid-for asks, because the authority does; to go past that, make a new authority in an empty folder"
+        );
     }
     let row = |outcome: &Outcome| {
         let kept = "as before; --renew replaces it".into();

@@ -9,6 +9,7 @@ mod ranges;
 mod recover;
 mod settings;
 mod status;
+mod strays;
 
 use std::time::Duration;
 

@@ -20,7 +20,8 @@ use crate::{
 const RANGES_SHOWN: usize = 64;
 
 pub async fn run(context: &Context) -> anyhow::Result<()> {
-    let overview = context.cluster(None).await?.overview().await?;
+    let mut overview = context.cluster(None).await?.overview().await?;
+    super::strays::check(context, &mut overview.status).await;
     let shown = if context.flags.verbose > 0 {
         usize::MAX
     } else {

@@ -1,0 +1,133 @@
+//! Addresses that are wrong, and nodes that have moved.
+//!
+//! A node is known by its id. One that moves tells the others, at the addresses that it
+//! has for them. If they have all moved at once, they find each other through `--join`.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures::future::join_all;
+use tenprint_coordinator::NodeIdentity;
+use tenprint_protocol::Refusal;
+
+use crate::{
+    ailments::Kind,
+    host::Host,
+    peer::{Hello, Lane},
+};
+
+/// Short of the time that a joining node waits for its answer.
+const HELLO_TIME: Duration = Duration::from_millis(1500);
+/// One `--join` address that is silent delays every attempt to join by this much.
+const SEED_TIME: Duration = Duration::from_millis(500);
+const SEARCH_EVERY: Duration = Duration::from_millis(500);
+/// Nodes that are started together need a moment to listen.
+const JOIN_GRACE: Duration = Duration::from_secs(3);
+/// A node that is turned away keeps asking, so the complaint about it lapses once it stops.
+const KNOCK_TIME: Duration = Duration::from_secs(5);
+
+/// Asks whatever node is at `address` who it is.
+pub(crate) async fn greet(host: &Host, address: &str, time: Duration) -> Result<Hello, Refusal> {
+    let hello =
+        |client: crate::peer::PeerClient, context| async move { client.hello(context).await };
+    host.peers
+        .call_address(address, Lane::Control, time, hello)
+        .await
+}
+
+async fn greet_seeds(host: &Host, time: Duration) -> Vec<Result<Hello, Refusal>> {
+    join_all(
+        host.joining
+            .seeds
+            .iter()
+            .map(|seed| greet(host, seed, time)),
+    )
+    .await
+}
+
+/// Looks for the nodes that cannot be reached at the `--join` addresses. Never returns.
+pub(crate) async fn find_moved_nodes(host: Arc<Host>) {
+    let mut saved = host.peers.directory.read().nodes.clone();
+    loop {
+        tokio::time::sleep(SEARCH_EVERY).await;
+        let (Ok(me), lost) = (host.peers.me(), host.acquaintances.unreachable()) else {
+            continue;
+        };
+        if !lost.is_empty() {
+            for Hello { identity, member } in
+                greet_seeds(&host, HELLO_TIME).await.into_iter().flatten()
+            {
+                let member = member.filter(|member| member.cluster == me.cluster);
+                let found =
+                    member.filter(|member| lost.iter().any(|(node, _)| *node == member.node));
+                if let Some(found) = found {
+                    host.peers.directory.write().learn(found.node, &identity);
+                }
+            }
+        }
+        // The coordinator's copy brings no news of an address that was learnt first-hand.
+        let nodes = host.peers.directory.read().nodes.clone();
+        if std::mem::replace(&mut saved, nodes) != saved {
+            // The store fails only for good, and the node then exits.
+            let _ = host.save_directory().await;
+        }
+    }
+}
+
+/// Makes one attempt to `join`, unless `--join` is ambiguous, and says what is in its way.
+///
+/// Seeds that answer and are in no cluster are no trouble: they wait for `cluster init`.
+pub(crate) async fn watch_over_join(
+    host: &Host,
+    since: Instant,
+    join: impl Future<Output = Result<(), Refusal>>,
+) {
+    let hellos = greet_seeds(host, SEED_TIME).await;
+    let cluster =
+        |(seed, hello): (_, &Result<Hello, _>)| Some((hello.as_ref().ok()?.member?.cluster, seed));
+    let clusters = BTreeMap::from_iter(host.joining.seeds.iter().zip(&hellos).filter_map(cluster));
+    let trouble = if clusters.len() > 1 {
+        let each = clusters
+            .iter()
+            .map(|(id, seed)| format!("{seed} is in cluster {id}"));
+        Some(format!(
+            "--join names different clusters: {}",
+            Vec::from_iter(each).join(", ")
+        ))
+    } else {
+        match join.await {
+            Ok(()) => None,
+            Err(refusal @ Refusal::Invalid(_)) => Some(refusal.to_string()),
+            Err(refusal) => {
+                tracing::debug!("not joined yet: {refusal}");
+                let failures = hellos.iter().filter_map(|hello| hello.as_ref().err());
+                let failures = Vec::from_iter(failures.map(ToString::to_string)).join("; ");
+                (!failures.is_empty())
+                    .then(|| format!("no node answers at these --join addresses: {failures}"))
+            }
+        }
+    };
+    let trouble = trouble.filter(|_| since.elapsed() >= JOIN_GRACE && host.peers.me().is_err());
+    let trouble = trouble.map(|trouble| format!("it cannot join a cluster: {trouble}"));
+    host.complaints.set(Kind::CannotJoin, trouble);
+}
+
+/// Refuses a new node that is not at the address that it gives. Ranges placed on it would never start.
+pub(crate) async fn check_reachable(host: &Host, joiner: &NodeIdentity) -> Result<(), Refusal> {
+    let cause = match greet(host, &joiner.address, HELLO_TIME).await {
+        Ok(hello) if hello.identity.token == joiner.token => return Ok(()),
+        Ok(_) => format!("{}: another node answers there", joiner.address),
+        Err(refusal) => refusal.to_string(),
+    };
+    let complaint = format!(
+        "a new node is turned away, because it cannot be reached at the address that it advertises: {cause}"
+    );
+    host.complaints
+        .set_for(Kind::JoinerUnreachable, complaint, KNOCK_TIME);
+    Err(Refusal::Invalid(format!(
+        "the cluster cannot reach this node at the address that it advertises: {cause}"
+    )))
+}
