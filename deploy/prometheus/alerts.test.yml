@@ -165,3 +165,150 @@ tests:
           - exp_labels: { instance: n1, reason: denied, severity: warning }
             exp_annotations:
               summary: A client asked for what only an admin may do. The node's log names it, under --verbose.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_ailments{instance="n1",kind="disk_hung"}'
+        values: 0x20 1x50
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintDiskHung }
+      - eval_time: 70m
+        alertname: TenprintDiskHung
+        exp_alerts:
+          - exp_labels: { instance: n1, kind: disk_hung, severity: critical }
+            exp_annotations:
+              summary: The node's disk has hung, and other nodes took over its leads. Check the disk, or drain the node.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_ailments{instance="n1",kind="replicas_differ"}'
+        values: 0x20 1x50
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintReplicasDiffer }
+      - eval_time: 70m
+        alertname: TenprintReplicasDiffer
+        exp_alerts:
+          - exp_labels: { instance: n1, kind: replicas_differ, severity: critical }
+            exp_annotations:
+              summary: Replicas of a range differ, so answers may be wrong. `tenprint cluster status` names them and the remedy.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_ailments{instance="n1",kind="certificate"}'
+        values: 0x20 1x50
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintCertificateUnusable }
+      - eval_time: 70m
+        alertname: TenprintCertificateUnusable
+        exp_alerts:
+          - exp_labels: { instance: n1, kind: certificate, severity: critical }
+            exp_annotations:
+              summary: The node's certificate has expired or is not trusted. Run `tenprint cluster certs --renew`.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_ailments{instance="n1",kind="copied_folder"}'
+        values: 0x20 1x50
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintCopiedFolder }
+      - eval_time: 70m
+        alertname: TenprintCopiedFolder
+        exp_alerts:
+          - exp_labels: { instance: n1, kind: copied_folder, severity: warning }
+            exp_annotations:
+              summary: This node turned another away, which ran on an older copy of its folder or a clone. Start that one with an empty folder.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_ailments{instance="n1",kind="cannot_flush"}'
+        values: 0x20 1x50
+      - series: 'tenprint_ailments{instance="n1",kind="cannot_merge"}'
+        values: 0x20 1x50
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintPagesNotWritten }
+      - eval_time: 70m
+        alertname: TenprintPagesNotWritten
+        exp_alerts:
+          - exp_labels: { instance: n1, kind: cannot_flush, severity: warning }
+            exp_annotations:
+              summary: The node cannot flush or merge its pages. Free some space there, or check its disk.
+          - exp_labels: { instance: n1, kind: cannot_merge, severity: warning }
+            exp_annotations:
+              summary: The node cannot flush or merge its pages. Free some space there, or check its disk.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_ailments{instance="n1",kind="cannot_join"}'
+        values: 0x20 1x50
+      - series: 'tenprint_ailments{instance="n1",kind="unreachable"}'
+        values: 0x20 1x50
+      - series: 'tenprint_ailments{instance="n1",kind="joiner_unreachable"}'
+        values: 0x20 1x50
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintWrongAddress }
+      - eval_time: 70m
+        alertname: TenprintWrongAddress
+        exp_alerts:
+          - exp_labels: { instance: n1, kind: cannot_join, severity: warning }
+            exp_annotations:
+              summary: A node's --join or --advertise leads nowhere. Its /readyz and `tenprint cluster status` name the address.
+          - exp_labels: { instance: n1, kind: unreachable, severity: warning }
+            exp_annotations:
+              summary: A node's --join or --advertise leads nowhere. Its /readyz and `tenprint cluster status` name the address.
+          - exp_labels: { instance: n1, kind: joiner_unreachable, severity: warning }
+            exp_annotations:
+              summary: A node's --join or --advertise leads nowhere. Its /readyz and `tenprint cluster status` name the address.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_ailments{instance="n1",kind="certificate_files"}'
+        values: 0x20 1x50
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintCertificateFilesUnusable }
+      - eval_time: 70m
+        alertname: TenprintCertificateFilesUnusable
+        exp_alerts:
+          - exp_labels: { instance: n1, kind: certificate_files, severity: warning }
+            exp_annotations:
+              summary: The node keeps its old certificate, because the files are unusable. Mend them before it restarts.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_ailments{instance="n1",kind="log_unread"}'
+        values: 0x20 1x50
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintLogUnread }
+      - eval_time: 70m
+        alertname: TenprintLogUnread
+        exp_alerts:
+          - exp_labels: { instance: n1, kind: log_unread, severity: warning }
+            exp_annotations:
+              summary: The node drops the lines of its log. Check the program or the file that takes its stderr.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_log_reversions_total{instance="n1"}'
+        values: 0x20 1x50
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintFollowerLostEntries }
+      - eval_time: 70m
+        alertname: TenprintFollowerLostEntries
+        exp_alerts:
+          - exp_labels: { instance: n1, severity: warning }
+            exp_annotations:
+              summary: A follower had lost entries that it had acknowledged. This node's log names it; run `tenprint cluster verify`.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_log_bytes{instance="n1"}'
+        values: 500x20 800x50
+      - series: 'tenprint_log_limit_bytes{instance="n1"}'
+        values: 1000x70
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintLogsCrowded }
+      - eval_time: 70m
+        alertname: TenprintLogsCrowded
+        exp_alerts:
+          - exp_labels: { instance: n1, severity: warning }
+            exp_annotations:
+              summary: The node's Raft logs are near their bound, so writes wait. `tenprint cluster status` names the replica that cannot flush.

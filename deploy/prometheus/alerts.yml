@@ -83,3 +83,68 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A client asked for what only an admin may do. The node's log names it, under --verbose.
+
+      - alert: TenprintDiskHung
+        expr: max_over_time(tenprint_ailments{kind="disk_hung"}[10m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: The node's disk has hung, and other nodes took over its leads. Check the disk, or drain the node.
+
+      - alert: TenprintReplicasDiffer
+        expr: tenprint_ailments{kind="replicas_differ"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Replicas of a range differ, so answers may be wrong. `tenprint cluster status` names them and the remedy.
+
+      - alert: TenprintCertificateUnusable
+        expr: tenprint_ailments{kind="certificate"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: The node's certificate has expired or is not trusted. Run `tenprint cluster certs --renew`.
+
+      - alert: TenprintCopiedFolder
+        expr: max_over_time(tenprint_ailments{kind="copied_folder"}[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: This node turned another away, which ran on an older copy of its folder or a clone. Start that one with an empty folder.
+
+      - alert: TenprintPagesNotWritten
+        expr: tenprint_ailments{kind=~"cannot_flush|cannot_merge"} > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The node cannot flush or merge its pages. Free some space there, or check its disk.
+
+      - alert: TenprintWrongAddress
+        expr: tenprint_ailments{kind=~"cannot_join|unreachable|joiner_unreachable"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A node's --join or --advertise leads nowhere. Its /readyz and `tenprint cluster status` name the address.
+
+      - alert: TenprintCertificateFilesUnusable
+        expr: tenprint_ailments{kind="certificate_files"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The node keeps its old certificate, because the files are unusable. Mend them before it restarts.
+
+      - alert: TenprintLogUnread
+        expr: tenprint_ailments{kind="log_unread"} > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: The node drops the lines of its log. Check the program or the file that takes its stderr.
+
+      - alert: TenprintFollowerLostEntries
+        expr: increase(tenprint_log_reversions_total[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A follower had lost entries that it had acknowledged. This node's log names it; run `tenprint cluster verify`.
+
+      - alert: TenprintLogsCrowded
+        expr: tenprint_log_bytes > 0.75 * tenprint_log_limit_bytes
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: The node's Raft logs are near their bound, so writes wait. `tenprint cluster status` names the replica that cannot flush.
