@@ -1,7 +1,7 @@
 //! Results on stdout and notes on stderr. Neither panics when its reader has gone.
 
 use std::{
-    io::{self, BufWriter, Write},
+    io::{self, BufWriter, IsTerminal, Write},
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
@@ -62,6 +62,18 @@ pub fn note_line(text: std::fmt::Arguments) {
         return;
     }
     (crate::log_queue::Stderr.write_all(format!("{text}\n").as_bytes())).ok();
+}
+
+/// Asks whoever is at the terminal. Without one, the answer is no.
+pub async fn is_confirmed() -> anyhow::Result<bool> {
+    if !io::stdin().is_terminal() {
+        return Ok(false);
+    }
+    note!("Type yes to go ahead:");
+    let answer = tokio::task::spawn_blocking(|| io::stdin().lines().next()).await?;
+    Ok(answer
+        .transpose()?
+        .is_some_and(|answer| answer.trim() == "yes"))
 }
 
 pub fn json(value: &impl Serialize) -> io::Result<()> {

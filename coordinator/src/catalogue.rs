@@ -4,7 +4,7 @@ mod repository;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use tenprint_protocol::{
@@ -24,12 +24,23 @@ type Outcome = Result<CatalogueReply, CatalogueError>;
 ///
 /// A lease lapses by the log's time alone, so all replicas agree on whether a
 /// commit came in time, and a lease that has lapsed never opens again.
+///
+/// A clone shares the snapshots, which are nearly all of the size, until one side changes them.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Catalogue {
     identity: Option<u64>,
     last_lease: LeaseId,
     /// By the name of their space.
     repositories: BTreeMap<String, Repository>,
+}
+
+/// What `cluster status` needs of the [`Catalogue`].
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Census {
+    /// The open leases.
+    pub leases: u64,
+    /// The spaces of the repositories that need a rebuild, while none is running.
+    pub rebuilds_due: Vec<String>,
 }
 
 impl Catalogue {
@@ -85,6 +96,40 @@ impl Catalogue {
     pub fn open_leases(&self, now_ms: u64) -> u64 {
         let repositories = self.repositories.values();
         repositories.map(|each| each.open_leases(now_ms)).sum()
+    }
+
+    /// Whether any lease is open on the repository with this space or, without one, at all.
+    pub fn is_leased(&self, space: Option<&str>, now_ms: u64) -> bool {
+        match space {
+            Some(space) => (self.repositories.get(space)).is_some_and(|it| it.is_leased(now_ms)),
+            None => self.repositories.values().any(|it| it.is_leased(now_ms)),
+        }
+    }
+
+    /// The spaces on which a backup could begin.
+    pub fn ready_spaces(&self) -> Vec<String> {
+        let ready = self.repositories.iter().filter(|(_, it)| it.is_ready());
+        ready.map(|(space, _)| space.clone()).collect()
+    }
+
+    /// Forgets the repository with this space, and so ends its leases.
+    pub fn forget(&mut self, space: &str) {
+        self.repositories.remove(space);
+    }
+
+    pub fn census(&self, now_ms: u64) -> Census {
+        // The names of one repository's spaces differ only after their last slash.
+        fn owner(space: &str) -> &str {
+            space.rsplit_once('/').map_or(space, |(owner, _)| owner)
+        }
+        let all = || self.repositories.iter();
+        let served = all().filter(|(_, it)| it.is_ready() || it.is_leased(now_ms));
+        let mut seen = BTreeSet::from_iter(served.map(|(space, _)| owner(space)));
+        let due = all().filter(|(space, _)| seen.insert(owner(space)));
+        Census {
+            leases: self.open_leases(now_ms),
+            rebuilds_due: due.map(|(space, _)| space.clone()).collect(),
+        }
     }
 
     fn open(&mut self, clock: Clock, application: &Application) -> Outcome {

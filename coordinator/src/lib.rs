@@ -16,16 +16,20 @@ mod descriptor;
 mod observed;
 mod planner;
 mod range_map;
+mod removal;
 mod state;
 mod status;
 mod upgrade;
 
-pub use catalogue::Catalogue;
+pub use catalogue::{Catalogue, Census};
 pub use descriptor::{Descriptor, ReplicaId, Version};
 pub use observed::{
     Ailment, NodeLoad, NodeObservation, Observed, RangeObservation, SILENT_AFTER_MS, Vitals,
 };
 pub use planner::{Action, place, plan};
-pub use state::{ClusterState, Command, Move, NodeIdentity, NodeRecord, RangeRecord, Standing};
+pub use removal::check_removal;
+pub use state::{
+    ClusterState, Command, Incarnation, Move, NodeIdentity, NodeRecord, RangeRecord, Standing,
+};
 pub use status::{overview, status};
 pub use upgrade::due_version;

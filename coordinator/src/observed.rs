@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use tenprint_protocol::{Entry, NodeId, RangeId, admin::NodeState, limits};
 
-use crate::{ClusterState, Standing};
+use crate::{ClusterState, Incarnation, Standing};
 
 /// A node that has not reported for this long is silent.
 pub const SILENT_AFTER_MS: u64 = 3000;
@@ -51,6 +51,8 @@ pub struct Vitals {
     pub holds_version: bool,
     /// The format of its folder, which is the highest cluster version that it has met.
     pub format: u16,
+    /// The latest that it has heard of.
+    pub incarnation: Incarnation,
     pub ailments: Vec<Ailment>,
 }
 
@@ -60,6 +62,10 @@ impl Vitals {
         version: limits::FIRST_VERSION,
         holds_version: false,
         format: limits::FIRST_VERSION,
+        incarnation: Incarnation {
+            number: 0,
+            lost: BTreeSet::new(),
+        },
         ailments: Vec::new(),
     };
 }

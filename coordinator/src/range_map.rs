@@ -11,12 +11,13 @@ use crate::{ClusterState, Descriptor, RangeRecord, ReplicaId, Version};
 impl ClusterState {
     /// Whether `range` says anything that the map does not have yet.
     pub fn is_news(&self, range: &Descriptor) -> bool {
-        self.ranges.get(&range.id).is_none_or(|record| {
-            let known = &record.descriptor;
-            range.epoch > known.epoch
-                || range.version > known.version
-                || record.fresh && range.version == known.version
-        })
+        !self.is_dropped(range.id)
+            && self.ranges.get(&range.id).is_none_or(|record| {
+                let known = &record.descriptor;
+                range.epoch > known.epoch
+                    || range.version > known.version
+                    || record.fresh && range.version == known.version
+            })
     }
 
     /// The ranges of a space in order, or `None` while they do not tile it.
@@ -32,6 +33,9 @@ impl ClusterState {
     }
 
     pub(crate) fn describe(&mut self, range: Descriptor) {
+        if self.bury(&range) {
+            return;
+        }
         let Some(record) = self.ranges.get_mut(&range.id) else {
             return self.adopt(range);
         };

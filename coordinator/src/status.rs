@@ -10,10 +10,14 @@ use tenprint_protocol::{
     },
 };
 
-use crate::{Ailment, ClusterState, Observed, Standing, Version, plan};
+use crate::{Ailment, Census, ClusterState, Observed, Standing, Version, plan};
 
-/// The [`status`], and the versions of the cluster and its nodes.
-pub fn overview(state: &ClusterState, observed: &Observed, leases: u64) -> Overview {
+/// The [`status`], with the repositories' troubles and the versions of the cluster and its nodes.
+pub fn overview(state: &ClusterState, observed: &Observed, census: Census) -> Overview {
+    let (mut status, mut due) = (status(state, observed, census.leases), census.rebuilds_due);
+    due.retain(|space| state.spaces.contains_key(space));
+    status.problems.extend(rebuild_problem(&due));
+    status.healthy = status.problems.is_empty();
     let program = |(id, _)| {
         let vitals = observed.vitals.get(&id)?;
         let program = Program {
@@ -23,7 +27,9 @@ pub fn overview(state: &ClusterState, observed: &Observed, leases: u64) -> Overv
         Some((id, program))
     };
     Overview {
-        status: status(state, observed, leases),
+        status,
+        incarnation: state.incarnation.number,
+        rebuilds_due: due.len() as u64,
         version: state.version,
         programs: state.members().filter_map(program).collect(),
     }
@@ -188,7 +194,7 @@ fn range_problems(state: &ClusterState, observed: &Observed) -> Vec<Problem> {
                     .get(&node)
                     .is_none_or(|node| node.standing == Standing::Removed)
             }),
-            range.voters.len() < usable.min(state.settings.replicas as usize),
+            range.voters.len() < usable.min(state.settings.replicas_of(id)),
         ];
         if let Some(worst) = troubles.iter().position(|&trouble| trouble) {
             afflicted[worst].push(id);
@@ -206,7 +212,7 @@ fn range_problems(state: &ClusterState, observed: &Observed) -> Vec<Problem> {
         .collect()
 }
 
-fn name_ranges(ranges: &[RangeId]) -> String {
+pub(crate) fn name_ranges(ranges: &[RangeId]) -> String {
     const NAMED: usize = 8;
     let name = |&id: &RangeId| {
         if id == RangeId::COORDINATOR {
@@ -221,6 +227,21 @@ fn name_ranges(ranges: &[RangeId]) -> String {
         ..=NAMED => format!("ranges {named}"),
         count => format!("ranges {named} and {} more", count - NAMED),
     }
+}
+
+fn rebuild_problem(spaces: &[String]) -> Option<Problem> {
+    let what = match spaces {
+        [] => return None,
+        [only] => format!("the repository with the space {only} takes"),
+        [first, rest @ ..] => format!(
+            "the repository with the space {first} and {} more take",
+            rest.len()
+        ),
+    };
+    Some(Problem {
+        what: format!("{what} no backups, after a recovery or an interrupted rebuild"),
+        remedy: "run `tenprint rebuild-index` on each; for one that has left this cluster, run `tenprint index drop --space NAME`".into(),
+    })
 }
 
 fn node_problem(state: &ClusterState, node: &NodeStatus) -> Option<Problem> {

@@ -312,3 +312,29 @@ tests:
           - exp_labels: { instance: n1, severity: warning }
             exp_annotations:
               summary: The node's Raft logs are near their bound, so writes wait. `tenprint cluster status` names the replica that cannot flush.
+
+  - interval: 1m
+    input_series:
+      - series: 'tenprint_cluster_rebuilds_due{job="tenprint",instance="n1"}'
+        values: 0x20 1x50
+    alert_rule_test:
+      - { eval_time: 20m, alertname: TenprintRebuildDue }
+      - eval_time: 70m
+        alertname: TenprintRebuildDue
+        exp_alerts:
+          - exp_labels: { job: tenprint, severity: critical }
+            exp_annotations:
+              summary: A repository takes no backups after a recovery or an interrupted rebuild. Run `tenprint rebuild-index` on it.
+
+  - interval: 1h
+    input_series:
+      - series: 'tenprint_cluster_version_laggards{job="tenprint",instance="n1"}'
+        values: 0 1x26
+    alert_rule_test:
+      - { eval_time: 12h, alertname: TenprintUpgradeUnfinished }
+      - eval_time: 26h
+        alertname: TenprintUpgradeUnfinished
+        exp_alerts:
+          - exp_labels: { job: tenprint, severity: warning }
+            exp_annotations:
+              summary: The cluster version has not risen. `tenprint cluster status` names the nodes to upgrade, remove or start without --hold-version.

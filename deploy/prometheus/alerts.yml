@@ -148,3 +148,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The node's Raft logs are near their bound, so writes wait. `tenprint cluster status` names the replica that cannot flush.
+
+      - alert: TenprintRebuildDue
+        expr: max by (job) (tenprint_cluster_rebuilds_due) > 0
+        for: 10m
+        labels: { severity: critical }
+        annotations:
+          summary: A repository takes no backups after a recovery or an interrupted rebuild. Run `tenprint rebuild-index` on it.
+
+      - alert: TenprintUpgradeUnfinished
+        expr: max by (job) (max_over_time(tenprint_cluster_version_laggards[2h])) > 0
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: The cluster version has not risen. `tenprint cluster status` names the nodes to upgrade, remove or start without --hold-version.

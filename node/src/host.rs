@@ -48,7 +48,6 @@ pub(crate) struct Host {
     pub gate: Gate,
     pub meters: Meters,
     pub scrubbing: tokio::sync::Mutex<()>,
-    pub recovering: tokio::sync::Mutex<()>,
     /// Fingerprints looked up, and written, through this node.
     pub lookups: AtomicU64,
     pub writes: AtomicU64,
@@ -87,7 +86,6 @@ impl Host {
             gate: Gate::default(),
             meters: Meters::default(),
             scrubbing: Default::default(),
-            recovering: Default::default(),
             lookups: AtomicU64::new(0),
             writes: AtomicU64::new(0),
             proposal_kib,

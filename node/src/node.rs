@@ -185,6 +185,8 @@ impl Node {
                         });
                     }
                     Some(Phase::Running(replica)) if replica.leading_term().is_some() => break,
+                    // Its space was dropped.
+                    Some(Phase::Gone) => break,
                     _ if host.registry.store.is_stalled() => {
                         return Err(folder_error(root, io::ErrorKind::StorageFull.into()));
                     }

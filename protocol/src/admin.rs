@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterId, Epoch, Fingerprint, NodeId, RangeId, limits};
+use crate::{ClusterId, Epoch, Fingerprint, NodeId, RangeId, Refusal, limits};
 pub use crate::{
     overview::{Overview, Program},
     settings::{Setting, Settings},
@@ -26,9 +26,9 @@ pub enum AdminRequest {
         from: NodeId,
         to: NodeId,
     },
-    /// Starts to move every replica off a node.
+    /// Starts to move every replica off a node, however few nodes are left.
     Drain(NodeId),
-    /// Retires a drained or dead node for good.
+    /// Retires a drained or dead node for good, unless a range needs it for its majority.
     Remove(NodeId),
     /// Compares a range's replicas at one log position. Answered by [`AdminReply::Verified`].
     Verify(RangeId),
@@ -37,6 +37,16 @@ pub enum AdminRequest {
     Recover { confirmed: bool },
     /// The status, and what later versions add to it. Answered by [`AdminReply::Overview`].
     Overview,
+    /// A `Drain`, if the other nodes can hold every replica.
+    DrainIfRoom(NodeId),
+    /// Lets a draining node take replicas again.
+    Undrain(NodeId),
+    /// A `Remove`, whatever it costs.
+    ForceRemove(NodeId),
+    /// Deletes a space and its ranges, if there is one of this name.
+    DropSpace(String),
+    /// A confirmed `Recover`, which loses no more than these, as an earlier answer listed them.
+    RecoverListed(Vec<LostRange>),
 }
 
 impl AdminRequest {
@@ -52,7 +62,12 @@ impl AdminRequest {
             | Self::Remove(_)
             | Self::Verify(_)
             | Self::Recover { .. } => limits::FIRST_VERSION,
-            Self::Overview => 2,
+            Self::Overview
+            | Self::DrainIfRoom(_)
+            | Self::Undrain(_)
+            | Self::ForceRemove(_)
+            | Self::DropSpace(_)
+            | Self::RecoverListed(_) => 2,
         }
     }
 
@@ -92,6 +107,22 @@ pub struct ClusterStatus {
     pub moves: Vec<MoveStatus>,
     /// Open leases: running backups and prunes.
     pub leases: u64,
+}
+
+impl ClusterStatus {
+    /// Refuses to drain a node that is up, if the others are too few to hold every replica.
+    pub fn check_drain(&self, id: NodeId) -> Result<(), Refusal> {
+        let up = self.nodes.iter().filter(|node| node.state == NodeState::Up);
+        let (own, others): (Vec<_>, Vec<_>) = up.map(|node| node.id).partition(|&node| node == id);
+        let (others, replicas) = (others.len(), self.settings.replicas as usize);
+        if !own.is_empty() && others < replicas {
+            return Err(Refusal::Invalid(format!(
+                "draining node {id} would leave room for {others} of each range's {replicas} replicas; \
+                 add a node first, lower --replicas with `tenprint cluster set`, or give --force"
+            )));
+        }
+        Ok(())
+    }
 }
 
 /// Something unhealthy.

@@ -211,10 +211,10 @@ pub enum CatalogueError {
         lapses_in_ms.div_ceil(1000)
     )]
     Busy { purpose: Purpose, lapses_in_ms: u64 },
-    /// The space has not been filled yet.
+    /// The space has not been filled yet, or a recovery has spoilt it.
     #[error(
-        "the repository's index is being rebuilt; wait for that to finish, \
-         or run `tenprint rebuild-index` again if it was interrupted"
+        "the repository's index is being rebuilt, or must be after a recovery of the cluster; \
+         run `tenprint rebuild-index`, unless that is running now"
     )]
     Rebuilding,
     /// The store has a stamp that this catalogue never issued.

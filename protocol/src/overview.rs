@@ -21,6 +21,10 @@ pub struct Overview {
     pub status: ClusterStatus,
     /// The cluster version.
     pub version: u16,
+    /// How many recoveries the cluster has been through, since version 2.
+    pub incarnation: u64,
+    /// How many repositories take no backups until `rebuild-index` is run.
+    pub rebuilds_due: u64,
     /// Lacks the nodes that have not been heard from.
     pub programs: BTreeMap<NodeId, Program>,
 }
@@ -68,6 +72,8 @@ impl Overview {
         Self {
             status,
             version: limits::FIRST_VERSION,
+            incarnation: 0,
+            rebuilds_due: 0,
             programs,
         }
     }

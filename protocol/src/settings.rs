@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Refusal, limits};
+use crate::{RangeId, Refusal, limits};
 
 /// A new value for one of the [`Settings`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,6 +60,15 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// How many replicas a range is to have, given enough nodes. The coordinator's
+    /// group is small and no range works without it, so it never has fewer than three.
+    pub fn replicas_of(&self, range: RangeId) -> usize {
+        match range {
+            RangeId::COORDINATOR => self.replicas.max(3) as usize,
+            _ => self.replicas as usize,
+        }
+    }
+
     /// These with all the changes, or a refusal that names the first bad one.
     pub fn with(mut self, changes: &[Setting]) -> Result<Self, Refusal> {
         const YEAR_MS: u64 = 365 * 24 * 3_600_000;

@@ -9,10 +9,13 @@ mod copies;
 mod disks;
 mod failures;
 mod growth;
+mod guards;
 mod identity;
 mod index;
 mod operations;
+mod recovery;
 mod setup;
+mod spaces;
 mod versions;
 
 use std::{path::Path, process::Command};

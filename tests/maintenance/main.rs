@@ -2,6 +2,7 @@
 
 mod check;
 mod commit;
+mod coordinator;
 mod forget;
 mod full_disk;
 mod handover;

@@ -197,7 +197,18 @@ fn requests(range: RangeRef, entry: Entry) -> Vec<(Role, IndexRequest)> {
         AdminRequest::Remove(node),
         AdminRequest::Verify(range),
         AdminRequest::Recover { confirmed: false },
+        AdminRequest::DrainIfRoom(node),
+        AdminRequest::Undrain(node),
+        AdminRequest::ForceRemove(node),
+        AdminRequest::DropSpace("none".into()),
+        AdminRequest::RecoverListed(Vec::new()),
     ];
+    all.push((
+        Client,
+        Admin {
+            request: AdminRequest::Overview,
+        },
+    ));
     all.extend(changes.map(|request| (Role::Admin, Admin { request })));
     all.extend(catalogue_requests().map(|(role, request)| (role, Catalogue { request })));
     all

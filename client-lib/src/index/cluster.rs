@@ -151,7 +151,9 @@ impl Cluster {
         let manner = match request {
             _ if request.only_looks() => Manner::Read,
             AdminRequest::Split(_) => Manner::Once,
-            AdminRequest::Verify(_) | AdminRequest::Recover { .. } => Manner::SlowChange,
+            AdminRequest::Verify(_)
+            | AdminRequest::Recover { .. }
+            | AdminRequest::RecoverListed(_) => Manner::SlowChange,
             _ => Manner::Change,
         };
         let request = &request;

@@ -13,7 +13,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::RwLock;
 use tarpc::context::Context;
 use tenprint_protocol::{
-    Batch, Fingerprint, IndexClient, Interval, Keyed, RangeRef, Refusal, Route, limits,
+    Batch, Fingerprint, IndexClient, Interval, Keyed, RangeRef, Refusal, Route, SpaceId,
+    SpaceRoutes, catalogue::REPOSITORY_SPACE_PREFIX, limits,
 };
 
 use super::{
@@ -47,16 +48,20 @@ impl Effects {
 pub(super) struct Leaders {
     pub cluster: Cluster,
     pub space: String,
+    id: SpaceId,
+    is_dropped: AtomicBool,
     routes: RwLock<RouteMap>,
     refreshing: AtomicBool,
 }
 
 impl Leaders {
-    pub fn new(cluster: Cluster, space: &str, routes: Vec<Route>) -> Option<Arc<Self>> {
+    pub fn new(cluster: Cluster, space: &str, found: SpaceRoutes) -> Option<Arc<Self>> {
         Some(Arc::new(Self {
             cluster,
             space: space.to_owned(),
-            routes: RwLock::new(RouteMap::new(routes)?),
+            id: found.space,
+            is_dropped: AtomicBool::new(false),
+            routes: RwLock::new(RouteMap::new(found.routes)?),
             refreshing: AtomicBool::new(false),
         }))
     }
@@ -172,6 +177,7 @@ impl Leaders {
     fn heed(&self, fault: Fault) -> Result<Option<String>, Refusal> {
         match fault {
             Fault::Refused(refusal) if is_final(&refusal) => Err(refusal),
+            _ if self.is_dropped.load(Relaxed) => Err(self.dropped()),
             Fault::Refused(Refusal::StaleRoute(routes)) => {
                 self.learn(routes);
                 Ok(None)
@@ -179,6 +185,17 @@ impl Leaders {
             Fault::Refused(Refusal::NotLeader(leader)) | Fault::Replaced(leader) => Ok(leader),
             _ => Ok(None),
         }
+    }
+
+    fn dropped(&self) -> Refusal {
+        if !self.space.starts_with(REPOSITORY_SPACE_PREFIX) {
+            return Refusal::NoSuchSpace(self.space.clone());
+        }
+        Refusal::Invalid(
+            "the repository's index was dropped meanwhile, as when `rebuild-index` has handed over \
+             to a new one; run the command again"
+                .into(),
+        )
     }
 
     fn learn(&self, routes: Vec<Route>) {
@@ -194,9 +211,16 @@ impl Leaders {
         let leaders = self.clone();
         tokio::spawn(async move {
             let cluster = leaders.cluster.clone().with_patience(REFRESH_PATIENCE);
-            if let Ok(found) = cluster.routes(&leaders.space, false).await {
-                leaders.learn(found.routes);
-            }
+            let is_dropped = match cluster.routes(&leaders.space, false).await {
+                Ok(found) if found.space == leaders.id => {
+                    leaders.learn(found.routes);
+                    false
+                }
+                // A later space has the name now. An earlier one comes from a stale copy.
+                Ok(found) => found.space > leaders.id,
+                Err(error) => matches!(error.refusal(), Some(Refusal::NoSuchSpace(_))),
+            };
+            leaders.is_dropped.fetch_or(is_dropped, Relaxed);
             // A node that is cut off answers from a stale copy.
             cluster.rotate();
             tokio::time::sleep(REFRESH_PAUSE).await;

@@ -41,8 +41,7 @@ impl Space {
         name: &str,
         found: SpaceRoutes,
     ) -> Result<Self, IndexError> {
-        let leaders =
-            Leaders::new(cluster, name, found.routes).ok_or_else(IndexError::malformed)?;
+        let leaders = Leaders::new(cluster, name, found).ok_or_else(IndexError::malformed)?;
         Ok(Self {
             leaders,
             lease: None,

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     ops::Range,
+    sync::Arc,
 };
 
 use serde::{Deserialize, Serialize};
@@ -27,7 +28,7 @@ pub(super) struct Repository {
     leases: BTreeMap<LeaseId, Lease>,
     last_lease: LeaseId,
     next_counter: u64,
-    snapshots: BTreeMap<SnapshotId, Snapshot>,
+    snapshots: Arc<BTreeMap<SnapshotId, Snapshot>>,
     stamp: Option<LeaseId>,
     removing: Option<LeaseId>,
     /// Leases up to this one may have seen entries that have since been removed.
@@ -77,6 +78,14 @@ impl Repository {
     pub(super) fn open_leases(&self, now_ms: u64) -> u64 {
         let leases = self.leases.values();
         leases.filter(|lease| now_ms < lease.lapses_ms).count() as u64
+    }
+
+    pub(super) fn is_leased(&self, now_ms: u64) -> bool {
+        self.leases.values().any(|lease| now_ms < lease.lapses_ms)
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        self.ready
     }
 
     pub(super) fn end_all_leases(&mut self) {
@@ -163,7 +172,7 @@ impl Repository {
             }
             Action::Forget(snapshots) => {
                 for snapshot in snapshots {
-                    self.snapshots.remove(snapshot);
+                    Arc::make_mut(&mut self.snapshots).remove(snapshot);
                 }
             }
             Action::Roots => return Ok(CatalogueReply::Roots(self.roots(clock, id).into())),
@@ -225,17 +234,19 @@ impl Repository {
         let most = limits::SNAPSHOTS_PER_REPOSITORY;
         within("snapshots in the repository", count, most)?;
         for &id in snapshots {
-            self.snapshots.entry(id).or_insert(Snapshot {
-                committed_ms: clock.now_ms,
-                trusted,
-            });
+            Arc::make_mut(&mut self.snapshots)
+                .entry(id)
+                .or_insert(Snapshot {
+                    committed_ms: clock.now_ms,
+                    trusted,
+                });
         }
         Ok(())
     }
 
     fn distrust(&mut self, damaged: &[SnapshotId], checked_before_ms: u64) {
         let damaged: BTreeSet<_> = damaged.iter().collect();
-        for (id, snapshot) in &mut self.snapshots {
+        for (id, snapshot) in Arc::make_mut(&mut self.snapshots) {
             snapshot.trusted &= snapshot.committed_ms < checked_before_ms && !damaged.contains(id);
         }
         for lease in self.leases.values_mut() {

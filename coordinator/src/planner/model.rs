@@ -54,6 +54,8 @@ pub(super) struct Node {
 pub(super) struct Range {
     pub id: RangeId,
     pub voters: Vec<usize>,
+    /// How many voters it is to have, given enough nodes.
+    pub wanted: usize,
     pub leader: Option<usize>,
     pub damaged: Option<usize>,
     pub bytes: u64,
@@ -129,6 +131,7 @@ impl Model {
                 |&voter: &usize| observed.damaged.contains(&(id, self.nodes[voter].id));
             let range = Range {
                 id,
+                wanted: state.settings.replicas_of(id),
                 leader,
                 damaged: voters.iter().copied().find(is_damaged),
                 bytes,

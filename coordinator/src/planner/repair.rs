@@ -48,7 +48,7 @@ impl Model {
             .enumerate()
             .filter(|(_, range)| range.is_idle)
         {
-            let is_whole = range.voters.len() == self.replicas
+            let is_whole = range.voters.len() == range.wanted
                 && range.damaged.is_none()
                 && range.voters.iter().all(|&voter| self.nodes[voter].stays());
             if !is_whole {
@@ -75,23 +75,23 @@ impl Model {
         if let Some(damaged) = self.ranges[range].damaged {
             return self.drop_replica(range, damaged);
         }
-        let staying = self.others(range, None);
+        let (staying, wanted) = (self.others(range, None), self.ranges[range].wanted);
         let voters = self.ranges[range].voters.iter().copied();
         let leaving = (voters.filter(|voter| !staying.contains(voter)))
             .min_by_key(|&voter| self.nodes[voter].answers());
-        if staying.len() < self.replicas && self.least_crowding(range, leaving).is_some() {
+        if staying.len() < wanted && self.least_crowding(range, leaving).is_some() {
             self.move_to_best(range, leaving, Need::Repair);
         } else if let Some(leaving) = leaving {
             // With nowhere to go, a dead node's replica is kept in case the node comes back.
             let may_go = match self.nodes[leaving].standing {
                 Standing::Removed => true,
-                Standing::Draining => staying.len() >= self.replicas.min(active_nodes),
-                Standing::Active | Standing::Replaced => staying.len() >= self.replicas,
+                Standing::Draining => staying.len() >= wanted.min(active_nodes),
+                Standing::Active | Standing::Replaced => staying.len() >= wanted,
             };
             if may_go {
                 self.drop_replica(range, leaving);
             }
-        } else if staying.len() > self.replicas {
+        } else if staying.len() > wanted {
             let surplus = staying.iter().copied().max_by_key(|&voter| {
                 let node = &self.nodes[voter];
                 (

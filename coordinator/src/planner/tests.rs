@@ -228,6 +228,7 @@ fn surplus_replicas_are_dropped_evenly() {
     let mut cluster = Simulation::new(1, 3, 0, 30);
     cluster.state.settings.replicas = 1;
     cluster.settle();
-    assert!((0..=30).all(|range| cluster.voters(range).len() == 1));
+    assert!((1..=30).all(|range| cluster.voters(range).len() == 1));
+    assert_eq!(cluster.voters(0).len(), 3, "the coordinator keeps its own");
     assert!(cluster.fullest() < 1.2);
 }

@@ -2,6 +2,7 @@
 
 mod moves;
 mod nodes;
+mod spaces;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,9 +10,10 @@ use serde::{Deserialize, Serialize};
 use tenprint_protocol::{
     ClusterId, Interval, NodeId, RangeId, Refusal, SpaceId,
     admin::{Setting, Settings},
-    check_name, limits,
+    limits,
 };
 
+use self::spaces::Dropped;
 use crate::{Descriptor, ReplicaId};
 
 /// A recovered coordinator may have forgotten ids that it gave out, so it skips this many.
@@ -39,6 +41,25 @@ pub struct ClusterState {
     /// The cluster version. It never falls.
     #[serde(default = "first_version", skip_serializing_if = "is_first_version")]
     pub version: u16,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub incarnation: Incarnation,
+    #[serde(default, skip_serializing_if = "is_default")]
+    dropped: Dropped,
+}
+
+/// A cluster's life from one recovery to the next.
+///
+/// The nodes that a recovery gave up may come back together, and still have a majority
+/// by their own logs. Whoever knows a later incarnation can tell them from the cluster.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Incarnation {
+    pub number: u64,
+    /// The nodes that this and earlier recoveries gave up.
+    pub lost: BTreeSet<NodeId>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 fn first_version() -> u16 {
@@ -142,6 +163,12 @@ pub enum Command {
     },
     /// Raises the cluster version.
     Raise(u16),
+    /// Makes a draining node active again.
+    Undrain(NodeId),
+    /// Forgets a space and its ranges, and leaves their tombstones.
+    DropSpace(SpaceId),
+    /// Begins an incarnation, unless it or a later one has begun.
+    Reincarnate(Incarnation),
 }
 
 impl Command {
@@ -160,6 +187,7 @@ impl Command {
             | Self::Remove(_)
             | Self::Recover { .. } => limits::FIRST_VERSION,
             Self::Raise(version) => *version,
+            Self::Undrain(_) | Self::DropSpace(_) | Self::Reincarnate(_) => 2,
         }
     }
 }
@@ -194,6 +222,8 @@ impl ClusterState {
             next_space: 1,
             next_range: 1,
             version: limits::FIRST_VERSION,
+            incarnation: Incarnation::default(),
+            dropped: Dropped::default(),
         }
     }
 
@@ -219,6 +249,12 @@ impl ClusterState {
             Command::Remove(node) => self.set_standing(node, Standing::Removed)?,
             Command::Recover { lost, empty } => self.recover(&lost, &empty),
             Command::Raise(version) => self.version = self.version.max(version),
+            Command::Undrain(node) => self.undrain(node)?,
+            Command::DropSpace(space) => self.drop_space(space),
+            Command::Reincarnate(next) if next.number > self.incarnation.number => {
+                self.incarnation = next
+            }
+            Command::Reincarnate(_) => {}
         }
         Ok(())
     }
@@ -249,36 +285,6 @@ impl ClusterState {
             ))
         };
         self.nodes.get(&id).ok_or_else(unknown)
-    }
-
-    fn create_space(&mut self, name: String, placement: Vec<Vec<NodeId>>) -> Result<(), Refusal> {
-        check_name("space", &name)?;
-        if self.spaces.contains_key(&name) {
-            return Ok(());
-        }
-        if self.spaces.len() >= limits::SPACES {
-            return Err(Refusal::Invalid(format!(
-                "the cluster has its limit of {} spaces",
-                limits::SPACES
-            )));
-        }
-        if placement.is_empty() || placement.iter().any(Vec::is_empty) {
-            return Err(Refusal::Unavailable("no node can take a new range".into()));
-        }
-        let space = SpaceId(take(&mut self.next_space));
-        self.spaces.insert(name, space);
-        for (interval, nodes) in Interval::tile(placement.len() as u32).zip(placement) {
-            let range =
-                Descriptor::first(RangeId(take(&mut self.next_range)), space, interval, nodes);
-            self.ranges.insert(
-                range.id,
-                RangeRecord {
-                    fresh: true,
-                    ..RangeRecord::new(range)
-                },
-            );
-        }
-        Ok(())
     }
 
     fn prepare_split(&mut self, id: RangeId) -> Result<(), Refusal> {

@@ -52,6 +52,21 @@ impl ClusterState {
         );
     }
 
+    pub(super) fn undrain(&mut self, id: NodeId) -> Result<(), Refusal> {
+        if matches!(
+            self.node(id)?.standing,
+            Standing::Replaced | Standing::Removed
+        ) {
+            return Err(Refusal::Invalid(format!(
+                "node {id} was removed or replaced; to join again, it has to start with an empty --data folder"
+            )));
+        }
+        self.nodes
+            .entry(id)
+            .and_modify(|node| node.standing = Standing::Active);
+        Ok(())
+    }
+
     pub(super) fn set_standing(&mut self, id: NodeId, standing: Standing) -> Result<(), Refusal> {
         self.node(id)?;
         if self

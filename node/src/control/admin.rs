@@ -1,21 +1,26 @@
 //! Operators' requests, at the coordinator's leader.
 
+use std::sync::Arc;
+
 use futures::future::join_all;
-use tenprint_coordinator::{Command, overview};
+use tenprint_coordinator::{
+    Catalogue, ClusterState, Command, Observed, check_removal, overview, status,
+};
 use tenprint_protocol::{
-    NodeId, RangeId, Refusal,
-    admin::{AdminReply, AdminRequest, NodeState, Overview, ReplicaDigest},
+    RangeId, Refusal,
+    admin::{AdminReply, AdminRequest, Overview, ReplicaDigest},
     limits,
 };
+use tokio::sync::MutexGuard;
 
-use super::{executor::ORDER_TIME, leader::Office, messages::mismatch};
+use super::{catalogue::look, executor::ORDER_TIME, leader::Office, messages::mismatch};
 use crate::{
-    error::{blocking, unavailable},
-    host::now_ms,
+    error::blocking,
     peer::{Order, OrderDone, order},
 };
 
 pub(super) async fn answer(office: &Office, request: AdminRequest) -> Result<AdminReply, Refusal> {
+    let mut alone = None;
     let command = match request {
         AdminRequest::Status => return Ok(AdminReply::Status(survey(office).await?.status.into())),
         AdminRequest::Overview => return Ok(AdminReply::Overview(survey(office).await?.into())),
@@ -25,8 +30,31 @@ pub(super) async fn answer(office: &Office, request: AdminRequest) -> Result<Adm
         }
         AdminRequest::Set(changes) => Command::Set(changes),
         AdminRequest::Drain(node) => Command::Drain(node),
+        AdminRequest::ForceRemove(node) => Command::Remove(node),
+        AdminRequest::DrainIfRoom(node) => {
+            let (state, observed) = guard(office, &mut alone).await?;
+            blocking(move || status(&state, &observed, 0).check_drain(node)).await?;
+            Command::Drain(node)
+        }
         AdminRequest::Remove(node) => {
-            check_removable(office, node).map(|()| Command::Remove(node))?
+            let (state, observed) = guard(office, &mut alone).await?;
+            check_removal(&state, &observed, node)?;
+            Command::Remove(node)
+        }
+        AdminRequest::Undrain(node) => {
+            office
+                .require_version(request.since(), "`cluster undrain`")
+                .await?;
+            Command::Undrain(node)
+        }
+        AdminRequest::DropSpace(ref name) => {
+            office
+                .require_version(request.since(), "`index drop`")
+                .await?;
+            return office
+                .drop_space(name.clone())
+                .await
+                .map(|()| AdminReply::Done);
         }
         AdminRequest::Move { range, from, to } => {
             let state = office.state()?;
@@ -43,48 +71,32 @@ pub(super) async fn answer(office: &Office, request: AdminRequest) -> Result<Adm
             }
         }
         // Whichever node was asked does these itself.
-        AdminRequest::Init(_) | AdminRequest::Recover { .. } => return Err(mismatch()),
+        AdminRequest::Init(_) | AdminRequest::Recover { .. } | AdminRequest::RecoverListed(_) => {
+            return Err(mismatch());
+        }
     };
     office.commit(command).await.map(|_| AdminReply::Done)
 }
 
 async fn survey(office: &Office) -> Result<Overview, Refusal> {
     office.replica.confirm_leadership().await?;
+    office.wait_for_reports().await?;
+    let census = look(&office.host, Catalogue::census).await?;
     let state = office.state()?;
-    if !office.soon(|| office.has_heard_enough(&state)).await {
-        return Err(unavailable(
-            "the coordinator's new leader is waiting to hear from the nodes",
-        ));
-    }
-    let (state, machine) = (office.state()?, office.replica.machine.clone());
     let observed = office.observed(&state);
-    Ok(blocking(move || overview(&state, &observed, machine.open_leases(now_ms()))).await)
+    Ok(blocking(move || overview(&state, &observed, census)).await)
 }
 
-/// A node that still serves replicas has to be drained first. One that is gone cannot be.
-fn check_removable(office: &Office, node: NodeId) -> Result<(), Refusal> {
-    let state = office.state()?;
-    state.node(node)?;
-    let held = state
-        .ranges
-        .values()
-        .filter(|record| {
-            record
-                .descriptor
-                .members()
-                .any(|member| member.node == node)
-        })
-        .count();
-    let answers = matches!(
-        office.observed(&state).node_state(&state, node),
-        NodeState::Up | NodeState::Draining
-    );
-    if held > 0 && answers {
-        return Err(Refusal::Invalid(format!(
-            "node {node} still holds {held} replicas; run `tenprint cluster drain {node}` first"
-        )));
-    }
-    Ok(())
+/// What a guard judges by. While `alone` is kept, a second operator's request waits for this one's command.
+async fn guard<'a>(
+    office: &'a Office,
+    alone: &mut Option<MutexGuard<'a, ()>>,
+) -> Result<(Arc<ClusterState>, Observed), Refusal> {
+    office.wait_for_reports().await?;
+    let (turn, state) = office.decide_alone().await?;
+    *alone = Some(turn);
+    let observed = office.observed(&state);
+    Ok((state, observed))
 }
 
 async fn verify(office: &Office, range: RangeId) -> Result<Vec<ReplicaDigest>, Refusal> {

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use tenprint_protocol::Refusal;
 
-use super::leader::Office;
+use super::{catalogue::look, leader::Office};
 use crate::host::Host;
 
 const ROUND: Duration = Duration::from_secs(2);
@@ -14,6 +14,8 @@ const LEAST_GAP: Duration = Duration::from_millis(50);
 pub(super) async fn do_chores(host: Arc<Host>) {
     loop {
         let _ = tokio::time::timeout(ROUND, host.leader.chores.notified()).await;
+        // Looking keeps a follower's steady clock with the log.
+        let _ = look(&host, |_, _| ()).await;
         if let Ok(office) = Office::enter(&host)
             && let Err(refusal) = round(&office).await
         {
@@ -24,5 +26,7 @@ pub(super) async fn do_chores(host: Arc<Host>) {
 }
 
 async fn round(office: &Office) -> Result<(), Refusal> {
-    office.raise_if_due().await
+    office.reopen_if_pending().await?;
+    office.raise_if_due().await?;
+    office.drop_retired_spaces().await
 }

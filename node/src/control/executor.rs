@@ -13,7 +13,7 @@ use tenprint_protocol::{
 };
 use tokio::task::JoinHandle;
 
-use super::{chores::do_chores, leader::Office, messages::mismatch, report::REPORT_EVERY};
+use super::{chores::do_chores, leader::Office, messages::mismatch, reopen, report::REPORT_EVERY};
 use crate::{
     error::{blocking, unavailable},
     host::Host,
@@ -97,6 +97,10 @@ pub(crate) async fn lead(host: Arc<Host>) {
 }
 
 async fn round(office: &Office, jobs: &mut Jobs) -> Result<(), Refusal> {
+    // The lead must stay with the node that has the note.
+    if reopen::is_pending(&office.host) {
+        return Ok(());
+    }
     let state = office.state()?;
     jobs.tidy(office);
     resume(office, &state, jobs);
@@ -161,6 +165,35 @@ fn resume(office: &Office, state: &ClusterState, jobs: &mut Jobs) {
             jobs.start(office, id, |office| {
                 set_voters(office, id, range.nodes().collect())
             });
+        }
+    }
+}
+
+/// Has `node` narrow those of the ranges that it leads which have missed a split.
+///
+/// Only a range that a recovery has restarted can have. To any other, whose report
+/// was merely late, the order means nothing.
+pub(super) fn narrow_where_behind<'a>(
+    office: &Office,
+    state: &ClusterState,
+    node: NodeId,
+    led: impl Iterator<Item = &'a Descriptor>,
+) {
+    for reported in led {
+        if let Some(known) = state
+            .ranges
+            .get(&reported.id)
+            .map(|record| &record.descriptor)
+            && let Some(end) = known.interval.end.filter(|_| reported.epoch < known.epoch)
+        {
+            let narrow = Order::Narrow {
+                range: known.id,
+                epoch: known.epoch,
+                end,
+            };
+            office
+                .host
+                .spawn(|host| async move { order(&host, node, ORDER_TIME, narrow).await });
         }
     }
 }

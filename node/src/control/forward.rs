@@ -9,7 +9,7 @@ use std::{
 use parking_lot::Mutex;
 use tenprint_protocol::{
     RangeId, Refusal, SpaceRoutes,
-    admin::{AdminReply, AdminRequest, Overview},
+    admin::{AdminReply, AdminRequest, LostRange, Overview},
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
     check_name, limits,
 };
@@ -29,6 +29,8 @@ pub(crate) struct Contact {
     leader: Mutex<Option<String>>,
     /// The last routes of each space, for while it has no leader.
     routes: Mutex<HashMap<String, SpaceRoutes>>,
+    /// Held through a recovery. The losses that this node last listed for an operator.
+    pub(super) listed: tokio::sync::Mutex<Option<Vec<LostRange>>>,
 }
 
 impl Contact {
@@ -151,7 +153,10 @@ pub(crate) async fn routes(
                 .or(remembered)
                 .ok_or(refusal)
         }
-        Err(refusal) => Err(refusal),
+        Err(refusal) => {
+            host.contact.routes.lock().remove(&space);
+            Err(refusal)
+        }
     }
 }
 
@@ -168,7 +173,13 @@ pub(crate) async fn catalogue(
 pub(crate) async fn admin(host: &Arc<Host>, request: AdminRequest) -> Result<AdminReply, Refusal> {
     match request {
         AdminRequest::Init(changes) => init::init(host, &changes).await.map(|()| AdminReply::Done),
-        AdminRequest::Recover { confirmed } => recover::recover(host, confirmed)
+        AdminRequest::Recover { confirmed: false } => {
+            recover::list(host).await.map(AdminReply::Recovery)
+        }
+        AdminRequest::Recover { confirmed: true } => {
+            recover::recover(host, None).await.map(AdminReply::Recovery)
+        }
+        AdminRequest::RecoverListed(listed) => recover::recover(host, Some(listed))
             .await
             .map(AdminReply::Recovery),
         AdminRequest::Overview => Ok(AdminReply::Overview(overview(host).await?.into())),

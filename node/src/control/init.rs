@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use tenprint_protocol::{
-    Refusal,
+    RangeId, Refusal,
     admin::{NodeState, NodeStatus, Setting, Settings},
 };
 
@@ -70,7 +70,8 @@ pub(super) async fn init(host: &Arc<Host>, changes: &[Setting]) -> Result<(), Re
         .iter()
         .filter(|node| node.state == NodeState::Up)
         .count();
-    if status.coordinator.replicas.len() < up.min(status.settings.replicas as usize) {
+    if status.coordinator.replicas.len() < up.min(status.settings.replicas_of(RangeId::COORDINATOR))
+    {
         return Err(unavailable("waiting for the coordinator's replicas"));
     }
     let is_known = |node: &&NodeStatus| overview.programs.contains_key(&node.id);

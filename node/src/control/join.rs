@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tenprint_coordinator::{ClusterState, NodeIdentity, ReplicaId, Version};
 use tenprint_protocol::{ClusterId, Interval, RangeId, Refusal, SpaceId, admin::Settings};
 
-use super::{Hold, Request, Response, forward, report};
+use super::{Hold, Request, Response, forward, reopen::Recoveries, report};
 use crate::{
     NodeError, addresses,
     error::{blocking, unavailable},
@@ -39,12 +39,16 @@ struct Record {
     /// Set on the node that founded the cluster.
     founded_with: Option<Settings>,
     directory: Directory,
+    #[serde(default)]
+    recoveries: Recoveries,
 }
 
 pub(crate) struct Joining {
     /// The addresses given with `--join`.
     pub seeds: Vec<String>,
     pub(super) hold: Hold,
+    /// Stored with the directory.
+    pub recoveries: Mutex<Recoveries>,
     /// Held while the folder's format is raised.
     pub(super) adopting: Arc<tokio::sync::Mutex<()>>,
     /// When this process founded or joined its cluster, if it did.
@@ -74,6 +78,7 @@ impl Joining {
                 member: None,
                 founded_with: None,
                 directory: Directory::default(),
+                recoveries: Recoveries::default(),
             },
         };
         record.start += 1;
@@ -92,6 +97,7 @@ impl Joining {
             Self {
                 seeds,
                 hold,
+                recoveries: record.recoveries.clone().into(),
                 adopting: Arc::default(),
                 placed: OnceLock::new(),
                 record: record.into(),
@@ -103,7 +109,7 @@ impl Joining {
         ))
     }
 
-    /// Stores the directory as it is now, with the node's place if it has just found one.
+    /// Stores the directory and what is known of recoveries, as they are now, with the node's place if it has just found one.
     pub async fn save(
         &self,
         store: &Store,
@@ -112,6 +118,7 @@ impl Joining {
     ) -> io::Result<()> {
         let mut record = self.record.lock().await;
         record.directory = peers.directory.read().clone();
+        record.recoveries = self.recoveries.lock().clone();
         if let Some((member, founded_with)) = place {
             (record.member, record.founded_with) = (Some(member), founded_with);
         }

@@ -7,32 +7,31 @@ use std::{
 
 use parking_lot::Mutex;
 use tenprint_coordinator::{
-    ClusterState, Command, NodeIdentity, NodeRecord, Observed, Standing, Vitals, place,
+    ClusterState, Command, NodeIdentity, NodeRecord, Observed, Standing, Vitals,
 };
-use tenprint_protocol::{
-    NodeId, RangeId, Refusal, SpaceRoutes, admin::AdminReply, catalogue::REPOSITORY_SPACE_PREFIX,
-};
-use tokio::sync::{MutexGuard, Notify};
+use tenprint_protocol::{NodeId, RangeId, Refusal, admin::AdminReply};
+use tokio::sync::{MutexGuard, Notify, RwLock};
 
 use super::{
     Request, Response, admin, adopt_version,
+    clock::SteadyClock,
+    executor::narrow_where_behind,
     heard::Heard,
     messages::{Briefing, Report, mismatch},
-    routing::space_routes,
+    reopen,
 };
 use crate::{
     addresses,
-    error::{blocking, unavailable},
-    host::{Host, now_ms},
+    error::unavailable,
+    host::Host,
     peer::{Directory, Member},
-    raft::{self, Outcome},
+    raft,
     replica::Replica,
 };
 
 const POLL: Duration = Duration::from_millis(2);
 /// How long a request waits for reports that should be on their way.
 const REPORT_WAIT: Duration = Duration::from_secs(1);
-const LARGEST_CATALOGUE_REQUEST_BYTES: usize = 4 << 20;
 
 /// What this node knows while it leads the coordinator. A new term starts from nothing.
 #[derive(Debug, Default)]
@@ -43,6 +42,9 @@ pub(crate) struct Leader {
     /// A chore may be due.
     pub(super) chores: Notify,
     deciding: tokio::sync::Mutex<()>,
+    /// Clients' requests to the catalogue read this, and a recovery writes it.
+    pub(super) catalogue_open: RwLock<()>,
+    pub(super) clock: Mutex<SteadyClock>,
 }
 
 /// This node as the coordinator's leader, in one term.
@@ -109,6 +111,17 @@ impl Office {
     /// Whether every node has reported in this term, or has had the time to.
     pub fn has_heard_enough(&self, state: &ClusterState) -> bool {
         self.with_heard(|heard| heard.is_enough(state))
+    }
+
+    /// Waits a moment for that. Until then, a node that is down looks like one that is up.
+    pub async fn wait_for_reports(&self) -> Result<(), Refusal> {
+        let state = self.state()?;
+        if !self.soon(|| self.has_heard_enough(&state)).await {
+            return Err(unavailable(
+                "the coordinator's new leader is waiting to hear from the nodes",
+            ));
+        }
+        Ok(())
     }
 
     pub fn observed(&self, state: &ClusterState) -> Observed {
@@ -188,6 +201,7 @@ impl Office {
 
     /// `None` if the node is no member.
     async fn report(&self, report: Report, vitals: Vitals) -> Result<Option<Briefing>, Refusal> {
+        self.check_incarnation(&vitals)?;
         let Some(mut state) = self.recognise(report.node, &report.identity).await? else {
             return Ok(None);
         };
@@ -196,6 +210,7 @@ impl Office {
             .iter()
             .filter_map(|replica| replica.led.as_ref())
             .map(|led| &led.descriptor);
+        narrow_where_behind(self, &state, report.node, descriptors.clone());
         let news: Vec<_> = descriptors
             .filter(|range| state.is_news(range))
             .cloned()
@@ -216,10 +231,11 @@ impl Office {
             .iter()
             .map(|replica| (replica.range, replica.id));
         let discard = held.filter(|&(range, id)| {
-            state
-                .ranges
-                .get(&range)
-                .is_some_and(|record| record.descriptor.has_removed(id))
+            state.is_dropped(range)
+                || state
+                    .ranges
+                    .get(&range)
+                    .is_some_and(|record| record.descriptor.has_removed(id))
         });
         let directory = Some(Directory::of(&state))
             .filter(|directory| directory.checksum() != report.directory_checksum);
@@ -227,54 +243,8 @@ impl Office {
             discard: discard.collect(),
             directory,
             version: state.version,
+            incarnation: state.incarnation.clone(),
         }))
-    }
-
-    /// A repository's space is made only once a lease has been opened on it.
-    async fn check_may_create(&self, name: &str) -> Result<(), Refusal> {
-        let (replica, name) = (self.replica.clone(), name.to_owned());
-        let is_allowed = move || {
-            !name.starts_with(REPOSITORY_SPACE_PREFIX) || replica.machine.knows_repository(&name)
-        };
-        if blocking(is_allowed).await {
-            return Ok(());
-        }
-        Err(Refusal::Invalid(format!(
-            "spaces named {REPOSITORY_SPACE_PREFIX}... are repositories' indexes, which only backup commands may change; choose another space"
-        )))
-    }
-
-    async fn routes(&self, name: String, create: bool) -> Result<SpaceRoutes, Refusal> {
-        let mut state = self.state()?;
-        if !state.spaces.contains_key(&name) {
-            self.replica.confirm_leadership().await?;
-            state = self.state()?;
-        }
-        if create && !state.spaces.contains_key(&name) {
-            self.check_may_create(&name).await?;
-            if !self.soon(|| self.has_heard_enough(&state)).await {
-                return Err(unavailable(
-                    "the coordinator is waiting to hear from the nodes",
-                ));
-            }
-            let placement = place(&state, &self.observed(&state));
-            state = self
-                .commit(Command::CreateSpace {
-                    name: name.clone(),
-                    placement,
-                })
-                .await?;
-            let ranges = state
-                .spaces
-                .get(&name)
-                .and_then(|&space| state.ranges_of(space))
-                .unwrap_or_default();
-            self.soon(|| ranges.iter().all(|range| self.leader_of(range.id).is_ok()))
-                .await;
-        }
-        space_routes(&self.host, &state, &name, |range| {
-            self.leader_of(range).ok()
-        })
     }
 }
 
@@ -284,7 +254,13 @@ pub(crate) async fn answer(
     version: u16,
     request: Request,
 ) -> Result<Response, Refusal> {
+    if let Request::CheckIn(_, vitals) = &request {
+        reopen::check_not_lost(host, vitals)?;
+    }
     let office = Office::enter(host)?;
+    if reopen::is_pending(host) && !request.serves_recovery() {
+        return Err(reopen::under_way());
+    }
     match request {
         Request::Join(identity) => office.join(identity, version).await,
         Request::Report(report) => Ok(match office.report(report, Vitals::FIRST_VERSION).await? {
@@ -300,25 +276,11 @@ pub(crate) async fn answer(
         Request::Routes { space, create } => {
             office.routes(space, create).await.map(Response::Routes)
         }
-        Request::Catalogue(request) => {
-            let command = raft::Command::Catalogue {
-                now_ms: now_ms(),
-                request,
-            };
-            if command.size_bytes() > LARGEST_CATALOGUE_REQUEST_BYTES {
-                return Err(Refusal::Invalid(format!(
-                    "a catalogue request has at most {LARGEST_CATALOGUE_REQUEST_BYTES} bytes"
-                )));
-            }
-            match office.replica.propose(command).await? {
-                Outcome::Catalogue(reply) => Ok(Response::Catalogue(reply)),
-                _ => Err(mismatch()),
-            }
-        }
+        Request::Catalogue(request) => office.catalogue(request).await.map(Response::Catalogue),
         Request::Admin(request) => admin::answer(&office, request).await.map(Response::Admin),
         Request::Recovered { lost, empty } => office
-            .commit(Command::Recover { lost, empty })
+            .reopen(lost, empty)
             .await
-            .map(|_| Response::Admin(AdminReply::Done)),
+            .map(|()| Response::Admin(AdminReply::Done)),
     }
 }

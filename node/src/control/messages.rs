@@ -1,7 +1,7 @@
 //! What nodes ask of the coordinator's leader. It is bincode: only append.
 
 use serde::{Deserialize, Serialize};
-use tenprint_coordinator::{Descriptor, NodeIdentity, NodeLoad, ReplicaId, Vitals};
+use tenprint_coordinator::{Descriptor, Incarnation, NodeIdentity, NodeLoad, ReplicaId, Vitals};
 use tenprint_protocol::{
     NodeId, RangeId, Refusal, SpaceRoutes,
     admin::{AdminReply, AdminRequest},
@@ -21,7 +21,7 @@ pub(crate) enum Request {
     },
     Catalogue(CatalogueRequest),
     Admin(AdminRequest),
-    /// The last step of a recovery.
+    /// The coordinator's part of a recovery.
     Recovered {
         lost: Vec<NodeId>,
         empty: Vec<(RangeId, ReplicaId)>,
@@ -31,6 +31,15 @@ pub(crate) enum Request {
 }
 
 impl Request {
+    /// Whether a coordinator that has restarted, and is yet to be reopened, may answer it.
+    pub(super) fn serves_recovery(&self) -> bool {
+        match self {
+            Self::Report(_) | Self::CheckIn(..) | Self::Recovered { .. } => true,
+            Self::Admin(request) => request.only_looks(),
+            Self::Join(_) | Self::Routes { .. } | Self::Catalogue(_) => false,
+        }
+    }
+
     /// What to send for this over a connection of that wire version, if anything.
     pub(super) fn for_version(self, version: u16) -> Option<Self> {
         match self {
@@ -67,6 +76,7 @@ pub(crate) struct Briefing {
     pub directory: Option<Directory>,
     /// The cluster version.
     pub version: u16,
+    pub incarnation: Incarnation,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

@@ -5,7 +5,9 @@
 //! they say about ranges, and carries out what `tenprint_coordinator::plan` decides.
 
 mod admin;
+mod catalogue;
 mod chores;
+mod clock;
 mod executor;
 mod forward;
 mod heard;
@@ -14,8 +16,11 @@ mod join;
 mod leader;
 mod messages;
 mod recover;
+mod reopen;
 mod report;
 mod routing;
+mod spaces;
+mod survey;
 mod version;
 
 pub(crate) use executor::lead;

@@ -4,127 +4,160 @@
 //! voter; the planner then adds replicas again. Writes that only the lost nodes
 //! had are gone. Those nodes are removed, so that they cannot come back and
 //! outvote the survivors with their old membership.
+//!
+//! The coordinator restarts first, then does [its part](super::reopen), and only then do the
+//! other ranges restart. So whatever an interrupted recovery has left undone is either
+//! finished by the coordinator, or found by the next survey.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use futures::future::join_all;
-use tenprint_coordinator::{Descriptor, ReplicaId, Version};
+use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::{
     NodeId, RangeId, Refusal,
     admin::{AdminRequest, LostRange},
+    failpoint, limits,
 };
 
-use super::{Request, executor::ORDER_TIME, forward};
+use super::{
+    Request,
+    executor::ORDER_TIME,
+    forward,
+    survey::{Survey, no_coordinator},
+};
 use crate::{
     host::Host,
-    peer::{Holding, Inventory, Order, OrderDone, order},
-    raft::Members,
+    peer::{Lane, Order, order},
 };
 
-const INVENTORY_TIME: Duration = Duration::from_secs(5);
 const RETRY_EVERY: Duration = Duration::from_millis(100);
 
-/// What the nodes that answer hold.
-struct Survey(BTreeMap<NodeId, Inventory>);
+/// The ranges that have lost their majority.
+pub(super) async fn list(host: &Arc<Host>) -> Result<Vec<LostRange>, Refusal> {
+    let mut listed = host.contact.listed.lock().await;
+    let lost = Survey::take(host).await?.lost_ranges();
+    *listed = Some(lost.clone());
+    Ok(lost)
+}
 
-pub(super) async fn recover(host: &Arc<Host>, confirmed: bool) -> Result<Vec<LostRange>, Refusal> {
-    // In a task of its own, since a second recovery cannot finish what the first left half done.
+/// Restarts those of the `accepted` ranges that are still lost, and returns them.
+///
+/// A client of the first release sends no list. It has accepted the one that it was last given.
+pub(super) async fn recover(
+    host: &Arc<Host>,
+    accepted: Option<Vec<LostRange>>,
+) -> Result<Vec<LostRange>, Refusal> {
+    // In a task of its own, so that it goes on if the operator's connection breaks.
     host.see_through(|host| async move {
-        let _alone = host.recovering.lock().await;
-        run(&host, confirmed).await
+        let listed = host.contact.listed.lock().await;
+        let accepted = accepted.or_else(|| listed.clone()).ok_or_else(|| {
+            Refusal::Invalid("this node has listed no losses, so nothing was changed; run `tenprint cluster recover` again".into())
+        })?;
+        run(&host, &accepted).await
     })
     .await
 }
 
-async fn run(host: &Arc<Host>, confirmed: bool) -> Result<Vec<LostRange>, Refusal> {
+async fn run(host: &Arc<Host>, accepted: &[LostRange]) -> Result<Vec<LostRange>, Refusal> {
+    failpoint::pause("recover-confirmed").await;
     let mut survey = Survey::take(host).await?;
     let mut lost = survey.lost_ranges();
-    if !confirmed || lost.is_empty() {
+    if let Some(range) = lost.iter().find(|range| !is_accepted(range, accepted)) {
+        return Err(Refusal::Invalid(format!(
+            "range {} has lost more since the losses were listed, so nothing was changed; \
+             check the nodes, and run `tenprint cluster recover` again",
+            range.range
+        )));
+    }
+    if lost.is_empty() {
         return Ok(lost);
     }
-    // The coordinator goes first: once it has replayed its log, its map may show more.
-    let coordinator = lost
-        .iter()
-        .find(|lost| lost.range == RangeId::COORDINATOR)
-        .cloned();
-    if let Some(coordinator) = &coordinator {
-        restart(host, coordinator, survey.silent_nodes(&lost)).await?;
+    check_versions(host, &survey).await?;
+    let (gone, mut restarted) = (survey.silent_nodes(&lost), Vec::new());
+    if let Some(coordinator) = lost.iter().find(|lost| lost.range == RangeId::COORDINATOR) {
+        restart(host, coordinator, &gone).await?;
+        restarted.push(coordinator.clone());
         persist(|| forward::ask(host, Request::Admin(AdminRequest::Status))).await?;
+        // Now that it has replayed its log, its map may differ. What nobody has accepted is left for the next survey.
         survey = Survey::take(host).await?;
         lost = survey.lost_ranges();
+        lost.retain(|range| {
+            let silent = survey.silent_nodes(std::slice::from_ref(range));
+            is_accepted(range, accepted) && silent.iter().all(|node| gone.contains(node))
+        });
     }
-    let all = Vec::from_iter(coordinator.into_iter().chain(lost.iter().cloned()));
-    let (gone, map, me) = (
-        survey.silent_nodes(&all),
-        survey.map(),
-        host.peers.me()?.node,
-    );
-    let mut empty = Vec::new();
-    for range in &lost {
-        let Some(survivor) = range.survivor else {
-            let last = map.get(&range.range).map(|known| known.version.term());
-            let term = last.unwrap_or_default() + Version::RECOVERY_TERMS;
-            let since = Version::new(term, 1);
-            empty.push((range.range, ReplicaId { node: me, since }));
-            continue;
-        };
-        restart(host, range, gone.clone()).await?;
-        if let Some((epoch, end)) = map
-            .get(&range.range)
-            .and_then(|known| Some((known.epoch, known.interval.end?)))
-        {
-            persist(|| {
-                order(
-                    host,
-                    survivor,
-                    ORDER_TIME,
-                    Order::Narrow {
-                        range: range.range,
-                        epoch,
-                        end,
-                    },
-                )
-            })
-            .await?;
+    let empty = fresh_replicas(&survey, &lost, host.peers.me()?.node);
+    let reopen = || Request::Recovered {
+        lost: gone.clone(),
+        empty: empty.clone(),
+    };
+    persist(|| forward::ask(host, reopen())).await?;
+    for range in lost.iter().filter(|range| range.survivor.is_some()) {
+        failpoint::pause(&format!("recover-range-{}", range.range)).await;
+        match restart(host, range, &gone).await {
+            // Its space was dropped, and the survivor has only now heard.
+            Ok(()) | Err(Refusal::StaleRoute(_)) => {}
+            Err(refusal) => return Err(refusal),
         }
     }
-    persist(|| {
-        forward::ask(
-            host,
-            Request::Recovered {
-                lost: gone.clone(),
-                empty: empty.clone(),
-            },
-        )
-    })
-    .await?;
-    Ok(all)
+    restarted.extend(lost);
+    Ok(restarted)
 }
 
-async fn restart(host: &Arc<Host>, range: &LostRange, lost: Vec<NodeId>) -> Result<(), Refusal> {
+/// Whether the operator was told of all that restarting the range costs.
+fn is_accepted(range: &LostRange, accepted: &[LostRange]) -> bool {
+    accepted.iter().any(|listed| {
+        listed.range == range.range
+            && range.lost.iter().all(|node| listed.lost.contains(node))
+            && (range.survivor.is_some() || listed.survivor.is_none())
+    })
+}
+
+/// A coordinator of the first release would not close the repositories.
+async fn check_versions(host: &Host, survey: &Survey) -> Result<(), Refusal> {
+    let me = host.peers.me()?.node;
+    for node in survey.coordinators().into_iter().filter(|&node| node != me) {
+        let address = host.peers.address(node).unwrap_or_default();
+        let version = |_, _, version| async move { Ok(version) };
+        if host
+            .peers
+            .call_versioned(&address, Lane::Control, ORDER_TIME, version)
+            .await?
+            == limits::FIRST_VERSION
+        {
+            return Err(Refusal::Invalid(format!(
+                "node {node} runs Tenprint 0.1.0, whose recovery can spoil the next backups, so nothing was changed; \
+                 upgrade that node, and run `tenprint cluster recover` again"
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// For each range that has no survivor, a replica on `node` that is later than any it ever had.
+fn fresh_replicas(survey: &Survey, lost: &[LostRange], node: NodeId) -> Vec<(RangeId, ReplicaId)> {
+    let map = survey.map();
+    let fresh = |range: &LostRange| {
+        let last = map.get(&range.range).map(|known| known.version.term());
+        let since = Version::new(last.unwrap_or_default() + Version::RECOVERY_TERMS, 1);
+        (range.range, ReplicaId { node, since })
+    };
+    lost.iter()
+        .filter(|range| range.survivor.is_none())
+        .map(fresh)
+        .collect()
+}
+
+async fn restart(host: &Arc<Host>, range: &LostRange, lost: &[NodeId]) -> Result<(), Refusal> {
     let survivor = range.survivor.ok_or_else(no_coordinator)?;
     tracing::warn!("recovering range {} from node {survivor}", range.range);
-    order(
-        host,
-        survivor,
-        ORDER_TIME,
-        Order::Recover {
-            range: range.range,
-            lost,
-        },
-    )
-    .await
-    .map(drop)
-}
-
-fn no_coordinator() -> Refusal {
-    Refusal::Invalid(
-        "no replica of the coordinator survives; start a new cluster, and refill it with `tenprint rebuild-index`".into(),
-    )
+    let recover = Order::Recover {
+        range: range.range,
+        lost: lost.to_vec(),
+    };
+    order(host, survivor, ORDER_TIME, recover).await.map(drop)
 }
 
 /// Repeats a step while the restarted groups elect their leaders.
@@ -139,100 +172,5 @@ async fn persist<T, F: Future<Output = Result<T, Refusal>>>(
             }
             done => return done,
         }
-    }
-}
-
-impl Survey {
-    async fn take(host: &Arc<Host>) -> Result<Self, Refusal> {
-        host.peers.me()?;
-        let nodes = Vec::from_iter(host.peers.directory.read().nodes.keys().copied());
-        let ask = |node| async move {
-            match order(host, node, INVENTORY_TIME, Order::Inventory).await {
-                Ok(OrderDone::Inventory(inventory)) => Some((node, inventory)),
-                _ => None,
-            }
-        };
-        let survey = Self(
-            join_all(nodes.into_iter().map(ask))
-                .await
-                .into_iter()
-                .flatten()
-                .collect(),
-        );
-        if survey.longest_logs().contains_key(&RangeId::COORDINATOR) {
-            Ok(survey)
-        } else {
-            Err(no_coordinator())
-        }
-    }
-
-    fn longest_logs(&self) -> BTreeMap<RangeId, (NodeId, &Holding)> {
-        let holdings = self.0.iter().flat_map(|(&node, inventory)| {
-            inventory
-                .holdings
-                .iter()
-                .map(move |holding| (node, holding))
-        });
-        let mut holdings = Vec::from_iter(holdings);
-        holdings.sort_by_key(|(_, holding)| holding.last);
-        holdings
-            .into_iter()
-            .map(|(node, holding)| (holding.range, (node, holding)))
-            .collect()
-    }
-
-    /// The range map of the coordinator's best survivor.
-    fn map(&self) -> BTreeMap<RangeId, &Descriptor> {
-        let best = self
-            .longest_logs()
-            .get(&RangeId::COORDINATOR)
-            .and_then(|(node, _)| self.0.get(node));
-        best.into_iter()
-            .flat_map(|inventory| &inventory.map)
-            .map(|range| (range.id, range))
-            .collect()
-    }
-
-    fn lost_ranges(&self) -> Vec<LostRange> {
-        let mapped = self
-            .map()
-            .into_iter()
-            .map(|(id, range)| (id, (None, Members::of(range.voters.clone()))));
-        let held = self
-            .longest_logs()
-            .into_iter()
-            .map(|(id, (node, holding))| (id, (Some(node), holding.members.clone())));
-        let ranges: BTreeMap<_, _> = mapped.chain(held).collect();
-        let judge = |(range, (survivor, members)): (RangeId, (Option<NodeId>, Members))| {
-            let is_sound = |node| {
-                self.0
-                    .get(&node)
-                    .is_some_and(|inventory| !inventory.damaged.contains(&range))
-            };
-            let lost = members
-                .all_voters()
-                .into_iter()
-                .map(|voter| voter.node)
-                .filter(|&node| !is_sound(node));
-            (!members.has_majority(|voter| is_sound(voter.node))).then(|| LostRange {
-                range,
-                lost: lost.collect(),
-                survivor,
-            })
-        };
-        ranges.into_iter().filter_map(judge).collect()
-    }
-
-    /// The nodes to remove. One whose replica is only damaged stays.
-    fn silent_nodes(&self, ranges: &[LostRange]) -> Vec<NodeId> {
-        let nodes: BTreeSet<_> = ranges
-            .iter()
-            .flat_map(|range| &range.lost)
-            .copied()
-            .collect();
-        nodes
-            .into_iter()
-            .filter(|node| !self.0.contains_key(node))
-            .collect()
     }
 }

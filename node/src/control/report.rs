@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use rand::seq::IteratorRandom;
-use tenprint_coordinator::Vitals;
+use tenprint_coordinator::{Incarnation, Vitals};
 use tenprint_protocol::{Refusal, limits};
 
 use super::{
@@ -61,6 +61,7 @@ async fn report(host: &Arc<Host>, directory_checksum: &mut u64) -> Result<(), Re
         version: limits::WIRE_VERSION,
         holds_version: host.joining.hold != Hold::No,
         format: host.registry.folder.format(),
+        incarnation: host.joining.recoveries.lock().incarnation.clone(),
         ailments: ailments(host),
     };
     let briefing =
@@ -70,6 +71,7 @@ async fn report(host: &Arc<Host>, directory_checksum: &mut u64) -> Result<(), Re
                 discard,
                 directory,
                 version: limits::FIRST_VERSION,
+                incarnation: Incarnation::default(),
             },
             Response::Removed => {
                 host.fail(NodeError::Removed(node));
@@ -90,12 +92,19 @@ fn heed(host: &Arc<Host>, briefing: Briefing) {
     if version > host.registry.folder.format() && host.joining.adopting.try_lock().is_ok() {
         host.spawn(|host| async move { adopt_version(&host, version).await });
     }
+    let mut is_news = false;
     if let Some(directory) = briefing.directory {
         let before = host.peers.directory.read().clone();
         host.peers.directory.write().update(directory);
-        if before != *host.peers.directory.read() {
-            host.spawn(|host| async move { host.save_directory().await.map_err(unavailable) });
-        }
+        is_news = before != *host.peers.directory.read();
+    }
+    let mut recoveries = host.joining.recoveries.lock();
+    if briefing.incarnation.number > recoveries.incarnation.number {
+        (recoveries.incarnation, is_news) = (briefing.incarnation, true);
+    }
+    drop(recoveries);
+    if is_news {
+        host.spawn(|host| async move { host.save_directory().await.map_err(unavailable) });
     }
     for (range, id) in briefing.discard {
         host.spawn(|host| async move { replica::discard(&host, range, id).await });

@@ -63,4 +63,22 @@ impl Office {
         }
         Ok(())
     }
+
+    /// Refuses a feature that the cluster version does not have yet.
+    pub(super) async fn require_version(&self, version: u16, feature: &str) -> Result<(), Refusal> {
+        if self.state()?.version < version {
+            self.wait_for_reports().await?;
+            match self.host.joining.hold {
+                Hold::UntilNeeded => drop(self.commit(Command::Raise(version)).await?),
+                Hold::No | Hold::ByFlag => self.raise_if_due().await?,
+            }
+        }
+        match self.state()?.version {
+            ours if ours < version => Err(Refusal::Invalid(format!(
+                "{feature} needs cluster version {version}, and this cluster has version {ours}; \
+                 upgrade every node, and start none with --hold-version. `tenprint cluster status` says which it waits for"
+            ))),
+            _ => Ok(()),
+        }
+    }
 }

@@ -85,7 +85,7 @@ impl Machine {
                 }
             }
             (Command::Checkpoint, _) => self.checkpoint_wanted.notify_one(),
-            (&Command::Verify { token }, _) => self.keep_witness(inner, token)?,
+            (&Command::Verify { token }, _) => self.keep_witness(inner, token),
             (command, State::Coordinator(state)) => return Ok(coordinate(state, command)),
             (Command::Cluster(_) | Command::Catalogue { .. }, State::Range(_)) => {
                 return Ok(Err(misdirected()));
@@ -170,9 +170,15 @@ impl Machine {
 
 fn coordinate(state: &mut CoordinatorState, command: &Command) -> Result<Outcome, Refusal> {
     match command {
-        Command::Cluster(command) => Arc::make_mut(&mut state.cluster)
-            .apply(command.clone())
-            .map(|()| Outcome::Done),
+        Command::Cluster(command) => {
+            if let tenprint_coordinator::Command::DropSpace(space) = command
+                && let Some(name) = state.cluster.name_of(*space)
+            {
+                state.catalogue.forget(name);
+            }
+            let applied = Arc::make_mut(&mut state.cluster).apply(command.clone());
+            applied.map(|()| Outcome::Done)
+        }
         Command::Catalogue { now_ms, request } => {
             state.set_time(*now_ms);
             let ttl_ms = state.cluster.settings.lease_ttl_ms;

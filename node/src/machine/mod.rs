@@ -196,13 +196,18 @@ impl Machine {
             if failpoint::is_set("checkpoint-fails") {
                 return Err(IndexError::Io(std::io::ErrorKind::StorageFull.into()));
             }
-            let stamp = inner.stamp.encode().map_err(IndexError::Io)?;
-            (
-                inner.index.checkpoint(stamp),
-                inner.stamp.progress.clone(),
-                inner.index.interval(),
+            let (stamp, index, bytes) = (
+                inner.stamp.clone(),
+                inner.index.clone(),
                 inner.applied_bytes,
-            )
+            );
+            // A range's stamp must match its entries. The coordinator has none, and a large stamp.
+            let _inner = matches!(stamp.state, State::Range(_)).then_some(inner);
+            if self.range == RangeId::COORDINATOR {
+                failpoint::pause_blocking("catalogue-encoding");
+            }
+            let pending = index.checkpoint(stamp.encode().map_err(IndexError::Io)?);
+            (pending, stamp.progress, index.interval(), bytes)
         };
         pending
             .wait()
@@ -251,17 +256,12 @@ impl Machine {
         Ok(())
     }
 
-    /// The coordinator's open leases. Blocks.
-    pub fn open_leases(&self, now_ms: u64) -> u64 {
+    /// Looks at the coordinator's state, between two entries. Blocks.
+    pub fn with_coordinator<T>(&self, look: impl FnOnce(&CoordinatorState) -> T) -> Option<T> {
         match &self.inner.lock().stamp.state {
-            State::Coordinator(state) => state.catalogue.open_leases(now_ms.max(state.now_ms)),
-            State::Range(_) => 0,
+            State::Coordinator(state) => Some(look(state)),
+            State::Range(_) => None,
         }
-    }
-
-    /// Whether the coordinator's catalogue has the repository with this space. Blocks.
-    pub fn knows_repository(&self, space: &str) -> bool {
-        matches!(&self.inner.lock().stamp.state, State::Coordinator(state) if state.catalogue.knows(space))
     }
 
     /// Waits for work under way, and refuses any more. Blocks.

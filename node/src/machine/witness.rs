@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crc_fast::{CrcAlgorithm, checksum};
 use tenprint_index::{IndexError, View};
 
-use super::{Inner, Machine};
+use super::{Inner, Machine, Stamp};
 
 const WITNESSES: usize = 4;
 
@@ -14,33 +14,32 @@ pub(crate) struct Witness {
     token: u64,
     kept: Instant,
     view: View,
-    stamp_checksum: u64,
+    /// Encoded only for the digest, so that no entry waits for that.
+    stamp: Stamp,
 }
 
 impl Witness {
     /// The number of entries, and a checksum of all replicated state.
     pub fn digest(&self) -> Result<(u64, u64), IndexError> {
-        self.view
-            .digest()
-            .map(|(entries, checksum)| (entries, checksum ^ self.stamp_checksum))
+        let stamp = self.stamp.encode().map_err(IndexError::Io)?;
+        let (entries, of_entries) = self.view.digest()?;
+        Ok((
+            entries,
+            of_entries ^ checksum(CrcAlgorithm::Crc64Nvme, &stamp),
+        ))
     }
 }
 
 impl Machine {
-    pub(super) fn keep_witness(&self, inner: &Inner, token: u64) -> Result<(), IndexError> {
-        let stamp_checksum = checksum(
-            CrcAlgorithm::Crc64Nvme,
-            &inner.stamp.encode().map_err(IndexError::Io)?,
-        );
+    pub(super) fn keep_witness(&self, inner: &Inner, token: u64) {
         let mut witnesses = self.witnesses.lock();
         witnesses.truncate(WITNESSES - 1);
         witnesses.push_front(Witness {
             token,
             kept: Instant::now(),
             view: inner.index.view(),
-            stamp_checksum,
+            stamp: inner.stamp.clone(),
         });
-        Ok(())
     }
 
     /// Takes the witness that a `Verify` with this token left.

@@ -335,6 +335,13 @@ fn describe_cluster(sheet: &mut Sheet, status: &ClusterStatus) {
 
 fn describe_upkeep(sheet: &mut Sheet, overview: &Overview) {
     sheet.gauge("cluster_version", overview.version, "The cluster version");
+    sheet.gauge(
+        "cluster_incarnation",
+        overview.incarnation,
+        "Rises with each recovery",
+    );
+    let help = "Repositories that take no backups until they are rebuilt";
+    sheet.gauge("cluster_rebuilds_due", overview.rebuilds_due, help);
     let help = "Nodes that keep the cluster version from rising";
     sheet.gauge("cluster_version_laggards", overview.laggards().len(), help);
 }

@@ -1,6 +1,9 @@
 //! Giving a node an [`Order`], and carrying one out.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use tenprint_coordinator::Descriptor;
 use tenprint_protocol::{NodeId, RangeId, Refusal};
@@ -17,6 +20,8 @@ use crate::{
 
 /// How long a replica gets to reach the log position of a verification.
 const WITNESS_WAIT: Duration = Duration::from_secs(20);
+/// Less than a survey waits for an inventory.
+const START_WAIT: Duration = Duration::from_secs(4);
 const WITNESS_POLL: Duration = Duration::from_millis(10);
 
 /// Has `node`, which may be this one, carry an order out within `time`.
@@ -84,8 +89,11 @@ pub(super) async fn obey(host: &Arc<Host>, order: Order) -> Result<OrderDone, Re
                 |now: &Summary| now.progress.applied.is_some_and(|at| at.index >= index);
             running(range)?.machine.wait_until(has_applied).await;
         }
-        Order::Inventory => return Ok(OrderDone::Inventory(inventory(host))),
+        Order::Inventory => return settled_inventory(host).await.map(OrderDone::Inventory),
         Order::Recover { range, lost } => {
+            if range == RangeId::COORDINATOR {
+                host.joining.recoveries.lock().reopening = Some(lost.clone());
+            }
             host.peers.directory.write().removed.extend(lost);
             host.save_directory().await.map_err(unavailable)?;
             replica::force_sole_voter(host, range).await?;
@@ -139,7 +147,22 @@ async fn digest(host: &Host, range: RangeId, token: u64) -> Result<OrderDone, Re
     Ok(OrderDone::Digest { entries, checksum })
 }
 
-fn inventory(host: &Host) -> Inventory {
+/// A replica that is starting would look like none, and a recovery would restart its range empty.
+async fn settled_inventory(host: &Host) -> Result<Inventory, Refusal> {
+    let began = Instant::now();
+    while began.elapsed() < START_WAIT {
+        if let Some(inventory) = inventory(host) {
+            return Ok(inventory);
+        }
+        tokio::time::sleep(WITNESS_POLL).await;
+    }
+    Err(Refusal::Invalid(format!(
+        "the node at {} is still starting or stopping replicas; run the command again in a moment",
+        host.identity.address
+    )))
+}
+
+fn inventory(host: &Host) -> Option<Inventory> {
     let mut inventory = Inventory {
         holdings: Vec::new(),
         damaged: Vec::new(),
@@ -165,8 +188,9 @@ fn inventory(host: &Host) -> Inventory {
                 }
             }
             Phase::Damaged(_) => inventory.damaged.push(range),
-            Phase::Due { .. } | Phase::Busy | Phase::Gone => {}
+            Phase::Due { .. } | Phase::Busy => return None,
+            Phase::Gone => {}
         }
     }
-    inventory
+    Some(inventory)
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use tenprint_client::{IndexError, Refusal};
-use tenprint_protocol::admin::{AdminRequest, ClusterStatus, Setting};
+use tenprint_protocol::admin::{AdminRequest, ClusterStatus, Overview, Setting};
 use tokio::time::{Instant, timeout_at};
 
 use super::{fetch_status, settings, wait_for};
@@ -37,7 +37,12 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     } else {
         found(context, context.addresses(), changes, args.wait).await?
     };
-    context.confirm(&status, |out| {
+    let overview = Overview {
+        status,
+        ..context.cluster(None).await?.overview().await?
+    };
+    let status = &overview.status;
+    context.confirm(&super::status::to_json(&overview), |out| {
         let nodes = super::list(status.nodes.iter().map(|node| node.id));
         writeln!(out, "cluster {} is ready, on nodes {nodes}", status.cluster)
     })

@@ -13,7 +13,7 @@ mod strays;
 
 use std::time::Duration;
 
-use tenprint_client::Cluster;
+use tenprint_client::{Cluster, IndexError};
 use tenprint_protocol::{
     RangeId,
     admin::{AdminReply, AdminRequest, ClusterStatus},
@@ -58,11 +58,13 @@ enum Action {
     Move(ranges::MoveArgs),
     /// Move every replica off a node
     Drain(nodes::DrainArgs),
-    /// Retire a drained or dead node for good
-    Remove {
+    /// Take a drain back, so that the node is given replicas again
+    Undrain {
         /// The node's id or address
         node: String,
     },
+    /// Retire a drained or dead node for good
+    Remove(nodes::RemoveArgs),
     /// Compare the replicas of every range at one log position
     Verify,
     /// Restart the ranges that have lost their majority for good
@@ -90,14 +92,27 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         Action::Split { range } => ranges::split(range, context).await,
         Action::Move(args) => ranges::move_replica(args, context).await,
         Action::Drain(args) => nodes::drain(args, context).await,
-        Action::Remove { node } => nodes::remove(&node, context).await,
+        Action::Undrain { node } => nodes::undrain(&node, context).await,
+        Action::Remove(args) => nodes::remove(args, context).await,
         Action::Certs(args) => certs::run(args, context),
         Action::Verify => ranges::verify(context).await,
         Action::Recover(args) => recover::run(args, context).await,
     }
 }
 
-async fn fetch_status(cluster: &Cluster) -> anyhow::Result<ClusterStatus> {
+/// Asks for `request`, or for `released` if the nodes are too old for that.
+async fn ask_or(
+    cluster: &Cluster,
+    request: AdminRequest,
+    released: AdminRequest,
+) -> Result<AdminReply, IndexError> {
+    match cluster.admin(request).await {
+        Err(error) if error.is_outdated() => cluster.admin(released).await,
+        reply => reply,
+    }
+}
+
+pub async fn fetch_status(cluster: &Cluster) -> anyhow::Result<ClusterStatus> {
     match cluster.admin(AdminRequest::Status).await? {
         AdminReply::Status(status) => Ok(*status),
         _ => Err(wrong_reply()),

@@ -1,13 +1,13 @@
-//! `cluster drain` and `cluster remove`
+//! `cluster drain`, `cluster undrain` and `cluster remove`
 
-use anyhow::{Context as _, bail};
+use anyhow::{Context as _, ensure};
 use serde_json::json;
 use tenprint_protocol::{
     NodeId,
     admin::{AdminRequest, ClusterStatus, NodeState},
 };
 
-use super::{fetch_status, wait_for};
+use super::{ask_or, fetch_status, wait_for};
 use crate::{context::Context, output::note};
 
 #[derive(clap::Args)]
@@ -24,31 +24,42 @@ pub struct DrainArgs {
     force: bool,
 }
 
+#[derive(clap::Args)]
+pub struct RemoveArgs {
+    /// The node's id or address
+    node: String,
+
+    /// Remove it even if it still serves replicas, or a range loses its majority or its last copy
+    #[arg(long)]
+    force: bool,
+}
+
 pub async fn drain(args: DrainArgs, context: &Context) -> anyhow::Result<()> {
     let cluster = context.cluster(None).await?;
     let status = fetch_status(&cluster).await?;
     let id = resolve(&status, &args.node)?;
-    let up = status
-        .nodes
-        .iter()
-        .filter(|node| node.state == NodeState::Up);
-    let (own, others): (Vec<_>, Vec<_>) = up.map(|node| node.id).partition(|&node| node == id);
-    let (others, replicas) = (others.len(), status.settings.replicas as usize);
-    if !own.is_empty() && others < replicas && !args.force {
-        bail!(
-            "draining node {id} would leave room for {others} of each range's {replicas} replicas; \
-             add a node first, lower --replicas with `tenprint cluster set`, or give --force"
-        );
-    }
-    cluster.admin(AdminRequest::Drain(id)).await?;
+    let request = if args.force {
+        AdminRequest::Drain(id)
+    } else {
+        AdminRequest::DrainIfRoom(id)
+    };
+    match cluster.admin(request).await {
+        // A coordinator of the first release leaves the check to its clients.
+        Err(error) if error.is_outdated() => {
+            status.check_drain(id)?;
+            cluster.admin(AdminRequest::Drain(id)).await?
+        }
+        reply => reply?,
+    };
     let mut shown = None;
     let mut left = 0;
     wait_for(&cluster, |status| {
-        left = status
-            .nodes
-            .iter()
-            .find(|node| node.id == id)
-            .map_or(0, |node| node.replicas);
+        let node = status.nodes.iter().find(|node| node.id == id);
+        ensure!(
+            node.is_none_or(|node| node.state != NodeState::Up),
+            "the drain of node {id} was taken back with `tenprint cluster undrain`"
+        );
+        left = node.map_or(0, |node| node.replicas);
         if left > 0 && !args.no_wait && !context.flags.quiet && shown.replace(left) != Some(left) {
             note!("replicas left on node {id}: {left}");
         }
@@ -70,10 +81,31 @@ pub async fn drain(args: DrainArgs, context: &Context) -> anyhow::Result<()> {
     )
 }
 
-pub async fn remove(node: &str, context: &Context) -> anyhow::Result<()> {
+pub async fn undrain(node: &str, context: &Context) -> anyhow::Result<()> {
     let cluster = context.cluster(None).await?;
     let id = resolve(&fetch_status(&cluster).await?, node)?;
-    cluster.admin(AdminRequest::Remove(id)).await?;
+    cluster.admin(AdminRequest::Undrain(id)).await?;
+    context.confirm(&json!({ "node": id }), |out| {
+        writeln!(
+            out,
+            "node {id} is not draining, and takes its share of replicas"
+        )
+    })
+}
+
+pub async fn remove(args: RemoveArgs, context: &Context) -> anyhow::Result<()> {
+    let cluster = context.cluster(None).await?;
+    let id = resolve(&fetch_status(&cluster).await?, &args.node)?;
+    if args.force {
+        ask_or(
+            &cluster,
+            AdminRequest::ForceRemove(id),
+            AdminRequest::Remove(id),
+        )
+        .await?;
+    } else {
+        cluster.admin(AdminRequest::Remove(id)).await?;
+    }
     context.confirm(&json!({ "node": id }), |out| {
         writeln!(out, "node {id} is removed; its folder can be deleted")
     })

@@ -1,7 +1,5 @@
 //! `cluster recover`
 
-use std::io::{self, IsTerminal};
-
 use anyhow::bail;
 use serde_json::json;
 use tenprint_client::Cluster;
@@ -10,8 +8,11 @@ use tenprint_protocol::{
     admin::{AdminReply, AdminRequest, LostRange},
 };
 
-use super::{list, wait_for, wrong_reply};
-use crate::{context::Context, output::note};
+use super::{ask_or, list, wait_for, wrong_reply};
+use crate::{
+    context::Context,
+    output::{is_confirmed, note},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -26,24 +27,30 @@ pub struct Args {
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let cluster = context.cluster(None).await?;
-    let mut lost = recover(&cluster, false).await?;
+    let mut lost = survey(&cluster).await?;
     let go_ahead = !lost.is_empty() && !args.dry_run;
-    lost.iter().for_each(|range| note!("{}", describe(range)));
-    if !lost.is_empty() {
-        note!(
-            "Recovery removes the lost nodes for good. If they can be started again, do that instead."
-        );
-    }
+    announce(&lost);
     if go_ahead {
         if !args.yes && !is_confirmed().await? {
             bail!(
                 "nothing was changed; to accept these losses, run `tenprint cluster recover --yes`"
             );
         }
-        // If the request had to be sent again, its first copy has left nothing to report.
-        let restarted = recover(&cluster, true).await?;
-        if !restarted.is_empty() {
-            lost = restarted;
+        restart(&cluster, &lost).await?;
+        // The restarted coordinator may know of ranges that no answering node had heard of.
+        let more = survey(&cluster).await?;
+        if !more.is_empty() {
+            announce(&more);
+            let is_given_up = |node| lost.iter().any(|range| range.lost.contains(node));
+            let is_covered = args.yes && more.iter().flat_map(|range| &range.lost).all(is_given_up);
+            if !is_covered && !is_confirmed().await? {
+                bail!(
+                    "the recovery is unfinished, because these losses were not listed at first; \
+                     check the nodes, and run `tenprint cluster recover` again"
+                );
+            }
+            restart(&cluster, &more).await?;
+            lost.extend(more);
         }
         wait_for(&cluster, |status| {
             Ok(status.ranges.iter().all(|range| range.leader.is_some()))
@@ -66,10 +73,32 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     })
 }
 
-async fn recover(cluster: &Cluster, confirmed: bool) -> anyhow::Result<Vec<LostRange>> {
-    match cluster.admin(AdminRequest::Recover { confirmed }).await? {
+async fn survey(cluster: &Cluster) -> anyhow::Result<Vec<LostRange>> {
+    match cluster
+        .admin(AdminRequest::Recover { confirmed: false })
+        .await?
+    {
         AdminReply::Recovery(lost) => Ok(lost),
         _ => Err(wrong_reply()),
+    }
+}
+
+async fn restart(cluster: &Cluster, lost: &[LostRange]) -> anyhow::Result<()> {
+    let unlisted = AdminRequest::Recover { confirmed: true };
+    match ask_or(cluster, AdminRequest::RecoverListed(lost.to_vec()), unlisted).await {
+        Err(error) if error.is_unreachable() => Err(anyhow::Error::from(error)
+            .context("the recovery may be unfinished, and goes on if `tenprint cluster recover` is run again")),
+        reply => Ok(reply.map(drop)?),
+    }
+}
+
+fn announce(lost: &[LostRange]) {
+    lost.iter().for_each(|range| note!("{}", describe(range)));
+    if !lost.is_empty() {
+        note!(
+            "Recovery removes the lost nodes for good, and every repository then needs `tenprint rebuild-index`. \
+             If they can be started again, do that instead."
+        );
     }
 }
 
@@ -85,15 +114,4 @@ fn describe(range: &LostRange) -> String {
     };
     let (id, lost) = (range.range, list(&range.lost));
     format!("range {id} has lost its replicas on nodes {lost}: it restarts {fate}")
-}
-
-async fn is_confirmed() -> anyhow::Result<bool> {
-    if !io::stdin().is_terminal() {
-        return Ok(false);
-    }
-    note!("Type yes to go ahead:");
-    let answer = tokio::task::spawn_blocking(|| io::stdin().lines().next()).await?;
-    Ok(answer
-        .transpose()?
-        .is_some_and(|answer| answer.trim() == "yes"))
 }

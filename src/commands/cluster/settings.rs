@@ -8,7 +8,7 @@ use super::fetch_status;
 use crate::{
     context::Context,
     exit::Exit,
-    output::table,
+    output::{note, table},
     units::{duration, parse_duration, parse_size, size},
 };
 
@@ -73,6 +73,19 @@ impl Args {
     }
 }
 
+fn cost_of_replicas(replicas: u32) -> Option<&'static str> {
+    match replicas {
+        1 => Some(
+            "with --replicas 1 each range has a single copy: it stops while its node is down, \
+             and loses all its entries with that node's disk",
+        ),
+        2 => Some(
+            "with --replicas 2 a range needs both its replicas: it stops while either node is down",
+        ),
+        _ => None,
+    }
+}
+
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let changes = args.changes()?;
     let cluster = context.cluster(None).await?;
@@ -80,6 +93,11 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         cluster.admin(AdminRequest::Set(changes)).await?;
     }
     let settings = fetch_status(&cluster).await?.settings;
+    if let Some(cost) = args.replicas.and_then(cost_of_replicas) {
+        note!(
+            "warning: {cost}. The coordinator keeps three replicas, given enough nodes. `--replicas 3` takes this back"
+        );
+    }
     let time = |ms| duration(Duration::from_millis(ms));
     let rows = [
         ("--replicas", settings.replicas.to_string()),

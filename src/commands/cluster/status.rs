@@ -34,6 +34,7 @@ pub async fn run(context: &Context) -> anyhow::Result<()> {
 pub fn to_json(overview: &Overview) -> Value {
     let mut status = json!(overview.status);
     status["version"] = json!(overview.version);
+    status["incarnation"] = json!(overview.incarnation);
     for (place, node) in overview.status.nodes.iter().enumerate() {
         let (fields, program) = (&mut status["nodes"][place], overview.programs.get(&node.id));
         fields["version"] = json!(program.map(|program| program.version));

@@ -1,6 +1,7 @@
 //! `tenprint index`
 
 mod list;
+mod spaces;
 
 use std::{io::Write, path::PathBuf};
 
@@ -33,9 +34,9 @@ pub struct Args {
     #[command(subcommand)]
     action: Action,
 
-    /// The space to work on
-    #[arg(long, global = true, value_name = "NAME", default_value = "default", value_parser = parse_space)]
-    space: String,
+    /// The space to work on [default: default]
+    #[arg(long, global = true, value_name = "NAME", value_parser = parse_space)]
+    space: Option<String>,
 }
 
 #[derive(clap::Subcommand)]
@@ -48,6 +49,14 @@ enum Action {
     Remove(Input),
     /// Print every entry, in order
     Dump,
+    /// List the spaces
+    Spaces,
+    /// Delete the space that --space names, with all its entries
+    Drop {
+        /// Go ahead without asking
+        #[arg(long)]
+        yes: bool,
+    },
 }
 
 #[derive(clap::Args)]
@@ -62,7 +71,7 @@ fn parse_space(name: &str) -> Result<String, tenprint_client::Refusal> {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let name = &args.space;
+    let name = args.space.as_deref().unwrap_or("default");
     let open = async |input: Input, values| {
         // One process at a time has the embedded index, and the other end of a
         // pipe may be such a process, as in `index dump | index remove -`.
@@ -74,6 +83,8 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         Action::Query(input) => query(open(input, Values::Ignored).await?, name, context).await,
         Action::Remove(input) => remove(open(input, Values::Ignored).await?, name, context).await,
         Action::Dump => dump(name, context).await,
+        Action::Spaces => spaces::list(context).await,
+        Action::Drop { yes } => spaces::drop(args.space.as_deref(), yes, context).await,
     }
 }
 
@@ -205,7 +216,7 @@ async fn dump(name: &str, context: &Context) -> anyhow::Result<()> {
 async fn existing(cluster: &Cluster, name: &str) -> anyhow::Result<Option<Space>> {
     let space = cluster.existing_space(name).await?;
     if space.is_none() && name != "default" {
-        note!("warning: there is no space named {name:?}; `tenprint cluster status` lists them");
+        note!("warning: there is no space named {name:?}; `tenprint index spaces` lists them");
     }
     Ok(space)
 }

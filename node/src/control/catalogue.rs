@@ -1,0 +1,93 @@
+//! Requests about leases and snapshots, at the coordinator's leader.
+
+use std::{sync::Arc, time::Instant};
+
+use tenprint_coordinator::Catalogue;
+use tenprint_protocol::{
+    RangeId, Refusal,
+    catalogue::{Action, CatalogueError, CatalogueReply, CatalogueRequest},
+    failpoint,
+};
+
+use super::{leader::Office, messages::mismatch, reopen};
+use crate::{
+    error::{blocking, unavailable},
+    host::{Host, now_ms},
+    raft::{Command, Outcome},
+};
+
+const LARGEST_REQUEST_BYTES: usize = 4 << 20;
+const DAY_MS: u64 = 24 * 3_600_000;
+
+type Answer = Result<Result<CatalogueReply, CatalogueError>, Refusal>;
+
+/// Looks at the catalogue of this node's replica of the coordinator, with the steady time.
+pub(super) async fn look<T: Send + 'static>(
+    host: &Arc<Host>,
+    look: impl FnOnce(&Catalogue, u64) -> T + Send + 'static,
+) -> Result<T, Refusal> {
+    let (host, replica) = (host.clone(), host.registry.running(RangeId::COORDINATOR)?);
+    let seen = blocking(move || {
+        replica.machine.with_coordinator(|state| {
+            let now_ms = host.leader.clock.lock().read(state.now_ms, Instant::now());
+            look(&state.catalogue, now_ms)
+        })
+    });
+    seen.await
+        .ok_or_else(|| unavailable("the coordinator has no state yet"))
+}
+
+fn wall_ms() -> u64 {
+    now_ms() + DAY_MS * u64::from(failpoint::is_set("clock-a-day-ahead"))
+}
+
+impl Office {
+    /// Answers a client.
+    pub(super) async fn catalogue(&self, request: CatalogueRequest) -> Answer {
+        let _open =
+            (self.host.leader.catalogue_open.try_read()).map_err(|_| reopen::under_way())?;
+        let retires = matches!(
+            request,
+            CatalogueRequest::Leased {
+                action: Action::Retire(_),
+                ..
+            }
+        );
+        let answer = self.log_request(request).await?;
+        // Before the answer, which spares the client emptying the space. Should it fail, it is a chore too.
+        if retires && let Err(refusal) = self.drop_retired_spaces().await {
+            tracing::debug!("a retired space is left for later: {refusal}");
+        }
+        Ok(answer)
+    }
+
+    /// Puts a request through the log.
+    pub(super) async fn log_request(&self, request: CatalogueRequest) -> Answer {
+        let host = self.host.clone();
+        let times = look(&self.host, move |catalogue, steady_ms| {
+            let wall_ms = wall_ms();
+            if catalogue.is_leased(None, steady_ms) {
+                return (steady_ms, wall_ms);
+            }
+            (
+                host.leader.clock.lock().set(wall_ms, Instant::now()),
+                wall_ms,
+            )
+        });
+        let (now_ms, wall_ms) = times.await?;
+        let command = Command::Catalogue { now_ms, request };
+        if command.size_bytes() > LARGEST_REQUEST_BYTES {
+            return Err(Refusal::Invalid(format!(
+                "a catalogue request has at most {LARGEST_REQUEST_BYTES} bytes"
+            )));
+        }
+        let Outcome::Catalogue(mut reply) = self.replica.propose(command).await? else {
+            return Err(mismatch());
+        };
+        // This becomes the snapshot's time, which is by the wall clock whatever the log's is.
+        if let Ok(CatalogueReply::Opened { time_ms, .. }) = &mut reply {
+            *time_ms = time_ms.saturating_add(wall_ms).saturating_sub(now_ms);
+        }
+        Ok(reply)
+    }
+}
