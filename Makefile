@@ -13,10 +13,13 @@ LINUX = $(TARGET)/linux
 
 CHAOS_JOBS ?= $(shell echo $$((3 * $$(nproc))))
 CHAOS_DIR ?= /dev/shm
+# The release that `make test-upgrade` starts from. Give a ready binary, and it is not compiled.
+OLD_COMMIT = e3e79bd
+OLD_BINARY ?= $(TARGET)/releases/$(OLD_COMMIT)/tenprint
 # For each fuzz target.
 FUZZ_SECONDS ?= 60
 
-.PHONY: build test test-store-faults test-stores chaos chaos-planted fuzz demo lint setup deb deploy-test
+.PHONY: build test test-store-faults test-stores test-upgrade chaos chaos-planted fuzz demo lint setup deb deploy-test
 
 build: setup
 	cargo build --release --locked
@@ -37,6 +40,13 @@ test-stores: setup
 	test -d $(LINUX) || { rm -rf $(LINUX).part && mkdir -p $(LINUX).part && \
 		tar -xf /usr/src/linux-source-6.1.tar.xz -C $(LINUX).part && mv $(LINUX).part $(LINUX); }
 	TENPRINT_TEST_TREE=$(abspath $(LINUX)) cargo test --workspace --locked --test stores seaweed:: -- --nocapture
+
+# Upgrades a loaded cluster from the last release, under clients of both.
+test-upgrade: setup $(OLD_BINARY)
+	OLD_TENPRINT="$(abspath $(OLD_BINARY))" cargo test --workspace --locked --test upgrade -- --ignored --test-threads 1 --nocapture
+
+$(TARGET)/releases/%/tenprint: | setup
+	scripts/build-release $* "$@"
 
 # The long fault run. Faults of power and full disks need root.
 chaos: setup

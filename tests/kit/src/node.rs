@@ -40,9 +40,10 @@ pub struct TestNode {
     pub env: Vec<(String, String)>,
     /// This node's alone.
     pub failpoints: Failpoints,
+    /// Whose binary it runs.
+    pub sandbox: Sandbox,
     log: PathBuf,
     process: Option<Running>,
-    sandbox: Sandbox,
 }
 
 impl TestNode {

@@ -41,6 +41,14 @@ impl Sandbox {
         }
     }
 
+    /// The same folder, for the commands of another binary.
+    pub fn with_binary(&self, binary: impl AsRef<Path>) -> Self {
+        Self {
+            binary: std::path::absolute(binary).expect("the binary has a path"),
+            folder: self.folder.clone(),
+        }
+    }
+
     /// The absolute path of `name` inside the sandbox.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.folder.path().join(name)
