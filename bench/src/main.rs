@@ -43,6 +43,8 @@ enum Benchmark {
     Failover(index::outage::FailoverArgs),
     /// How soon writes go on when one of three disks hangs
     HungDisk(index::outage::HungDiskArgs),
+    /// The coordinator's slowest answer while it writes a large catalogue out
+    Catalogue(index::catalogue::Args),
     /// Disk reads for 1,000 chunks, against models of DDFS and Sparse Indexing
     Io(index::io::Args),
     /// Peak memory of backup, check and prune as the index and the repository grow
@@ -69,6 +71,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Rebalance(args) => output.print(&index::rebalance::run(args)?),
         Benchmark::Failover(args) => output.print(&index::outage::failover(args)?),
         Benchmark::HungDisk(args) => output.print(&index::outage::hung_disk(args)?),
+        Benchmark::Catalogue(args) => output.print(&index::catalogue::run(args)?),
         Benchmark::Scale(args) => output.print(&index::scale::run(args)?),
         Benchmark::Memory(args) => output.print(&memory::run(args)?),
         Benchmark::Io(args) => output.print(&index::io::run(args)?),

@@ -1,6 +1,7 @@
 //! Benchmarks of the index. Each checks every answer that it gets.
 
 mod baselines;
+pub mod catalogue;
 pub mod compare;
 pub mod io;
 mod local;
