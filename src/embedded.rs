@@ -51,7 +51,7 @@ impl Embedded {
     pub async fn close(&self) {
         let mut slot = self.0.lock().await;
         if let Some(node) = slot.take() {
-            // It waits for its disk however long that takes, so this does not fail.
+            // An embedded node closes its files whatever its disk does, so this does not fail.
             node.shutdown().await.ok();
         }
     }

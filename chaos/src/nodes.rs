@@ -8,9 +8,9 @@ use std::{
 };
 
 use anyhow::Result;
-use tenprint_testkit::{Running, Signal};
+use tenprint_testkit::{Running, SickDisk, Signal};
 
-use crate::{check::Anomaly, disk::Disk, network::Party, run::Stage};
+use crate::{check::Anomaly, disk::Disk, faults::Kind, network::Party, run::Stage};
 
 const FOUNDERS: usize = 5;
 
@@ -19,6 +19,8 @@ pub struct Node {
     /// Before the disk, so that it dies before the disk is unmounted.
     process: Option<Running>,
     pub disk: Disk,
+    /// Only in a run whose disks may hang.
+    pub syncs: Option<SickDisk>,
     listen: SocketAddr,
     pub address: String,
     pub log: PathBuf,
@@ -79,10 +81,12 @@ impl<'a> Nodes<'a> {
         let place = self.all.len();
         let (listen, address) = self.stage.network.add_node(Party(place))?;
         let root = self.stage.sandbox.path(format!("node-{place}"));
+        let may_hang = self.stage.plan.kinds.contains(&Kind::DiskHang);
         self.all.push(Node {
             process: None,
             log: root.with_extension("log"),
             disk: Disk::new(root, self.stage.plan.needs_images())?,
+            syncs: may_hang.then(|| SickDisk::new(&self.stage.sandbox)),
             listen,
             address: address.to_string(),
             service: Service::Active,
@@ -143,7 +147,11 @@ impl<'a> Nodes<'a> {
                 self.stage.plan.plant.as_deref().unwrap_or_default(),
             );
         (node.started_on_full_disk, node.waits_for_room) = (node.disk.is_filled(), false);
-        node.process = Some(run.configure(|command| command.stderr(log)).spawn());
+        let env = node.syncs.iter().flat_map(SickDisk::env);
+        node.process = Some(
+            run.configure(|command| command.envs(env).stderr(log))
+                .spawn(),
+        );
         Ok(())
     }
 

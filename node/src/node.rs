@@ -227,10 +227,14 @@ impl Node {
 
     /// Hands the node's leads to other replicas, flushes, and lets go of the data folder.
     ///
-    /// Fails if the disk hangs. Threads are then left waiting for it, and the process should end.
+    /// Fails if the disk hangs or has failed. RocksDB is then left open, and the process should end.
     pub async fn shutdown(self) -> Result<(), NodeError> {
+        let store = &self.host.registry.store;
+        if store.has_failed() && !self.is_embedded {
+            return Err(self.disk_error(store.failure().await));
+        }
         let hang = async {
-            while self.host.registry.store.pace().hung_for() < Some(HUNG_SHUTDOWN_TIME) {
+            while store.pace().hung_for() < Some(HUNG_SHUTDOWN_TIME) {
                 tokio::time::sleep(TICK).await;
             }
         };

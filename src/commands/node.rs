@@ -129,8 +129,8 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         () = stop => Ok(()),
         failure = node.failure() => Err(failure.into()),
     };
-    if let Err(hang) = node.shutdown().await {
-        let exit = exit::report(&outcome.err().unwrap_or(hang.into()));
+    if let Err(error) = node.shutdown().await {
+        let exit = exit::report(&outcome.err().unwrap_or(error.into()));
         log_queue::finish();
         exit.abruptly()
     }

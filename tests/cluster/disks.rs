@@ -23,15 +23,15 @@ fn on_sick_disks(nodes: usize, init_flags: &[&str]) -> (TestCluster, Vec<SickDis
 
 #[test]
 fn a_node_whose_disk_hangs_gives_up_its_leads_and_says_why() {
-    let (cluster, disks) = on_sick_disks(3, &["--ranges", "3"]);
+    let (cluster, disks) = on_sick_disks(3, &["--ranges", "48"]);
     let mut entries = fill(&cluster, 0, 100);
     cluster.settle();
     let place = cluster.leader_of(RangeId::COORDINATOR);
     let (id, node) = (cluster.id_of(place), &cluster.nodes[place]);
     disks[place].hang();
-    // More than a leader takes before it has to wait for its own disk.
-    for seed in 1..100 {
-        entries.extend(fill(&cluster, seed, 10));
+    // More than fit the queue in front of its disk, behind which its leads would stall.
+    for seed in 1..75 {
+        entries.extend(fill(&cluster, seed, 300));
     }
     let problem = wait_for_problem(&cluster, "its disk hangs");
     assert_says(&problem, &[&node.address, "cluster drain"]);
@@ -70,13 +70,17 @@ fn a_lone_node_whose_disk_hangs_answers_reads_and_can_be_stopped() {
 fn a_node_whose_disk_fails_exits_and_says_why() {
     let (mut cluster, disks) = on_sick_disks(3, &["--ranges", "1"]);
     let mut entries = fill(&cluster, 0, 100);
-    let faults: [(&dyn Fn(&SickDisk), _, _); 3] = [
+    let faults: [(&dyn Fn(&SickDisk, &TestNode), _, _); 3] = [
         // With no write to meet it.
-        (&|disk| disk.turn_read_only(), 0, "Read-only file system"),
-        (&|disk| disk.fail("/logs/"), 100, "Input/output error"),
+        (
+            &|disk, node| disk.turn_read_only(&node.data),
+            0,
+            "Read-only file system",
+        ),
+        (&|disk, _| disk.fail("/logs/"), 100, "Input/output error"),
         // Enough for a flush, which the logs' writes do not show to have failed.
         (
-            &|disk| disk.fail(".pages"),
+            &|disk, _| disk.fail(".pages"),
             170_000,
             ".pages: Input/output error",
         ),
@@ -84,7 +88,7 @@ fn a_node_whose_disk_fails_exits_and_says_why() {
     for (seed, (fault, count, cause)) in (1..).zip(faults) {
         let place = cluster.leader_of(cluster.settle().ranges[0].id);
         let known = cluster.nodes[place].log().len();
-        fault(&disks[place]);
+        fault(&disks[place], &cluster.nodes[place]);
         entries.extend(fill(&cluster, seed, count));
         let node = &mut cluster.nodes[place];
         node.wait().expect(1);

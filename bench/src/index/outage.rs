@@ -63,8 +63,10 @@ pub struct Failover {
 #[derive(Serialize)]
 pub struct HungDisk {
     hung_s: u64,
-    /// From the hang until the last of the ranges has ended its longest pause.
+    /// From the hang until the last of the ranges that paused goes on.
     resumed_after_ms: f64,
+    /// Writes go on for a while after the hang has begun, so this is shorter.
+    longest_pause_ms: f64,
     /// In any range, from then to the end of the hang.
     longest_later_pause_ms: f64,
     inserts_per_s_before: f64,
@@ -124,11 +126,16 @@ pub fn hung_disk(args: HungDiskArgs) -> Result<HungDisk> {
     disk.hang();
     sleep(Duration::from_secs(args.seconds));
     probes.wait_for_inserts()?;
-    let ends = probes
-        .longest_pauses(hung)
-        .into_iter()
-        .map(|pause| pause.end);
-    let resumed = ends.max().context("there is no range")?;
+    let pauses = probes.longest_pauses(hung);
+    let longest = pauses.iter().map(|pause| pause.length).max();
+    // The ranges that the node did not lead have no pause to speak of.
+    let real = pauses
+        .iter()
+        .filter(|pause| Some(2 * pause.length) >= longest);
+    let resumed = real
+        .map(|pause| pause.end)
+        .max()
+        .context("there is no range")?;
     let later = probes.longest_pauses(resumed + POLL).into_iter();
     let later = later
         .filter(|pause| pause.end > resumed)
@@ -136,6 +143,7 @@ pub fn hung_disk(args: HungDiskArgs) -> Result<HungDisk> {
     let report = HungDisk {
         hung_s: args.seconds,
         resumed_after_ms: ms(resumed - hung),
+        longest_pause_ms: ms(longest.unwrap_or_default()),
         longest_later_pause_ms: ms(later.max().unwrap_or_default()),
         inserts_per_s_before,
         inserts_per_s_after: probes.rate_since(resumed),

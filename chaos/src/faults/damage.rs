@@ -1,4 +1,4 @@
-//! Faults of disks: wipes, corruption, lack of room and loss of power.
+//! Faults of disks: wipes, corruption, lack of room, hangs and loss of power.
 
 use std::{
     fs::{self, File},
@@ -156,6 +156,18 @@ pub fn fill_repository(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
         detail,
         lasts_ms: 1000..3500,
         undo: Undo::RoomInRepository,
+    }))
+}
+
+pub fn hang_disk(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
+    Ok(nemesis.any_target().and_then(|place| {
+        let syncs = nemesis.nodes.all[place].syncs.as_ref();
+        syncs.filter(|syncs| !syncs.is_sick())?.hang();
+        Some(Injected {
+            detail: names(&[place]),
+            lasts_ms: 3000..8000,
+            undo: Undo::CureDisk(place),
+        })
     }))
 }
 

@@ -17,7 +17,7 @@ use clap::ValueEnum;
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use serde::Serialize;
 use tenprint_protocol::NodeId;
-use tenprint_testkit::Signal;
+use tenprint_testkit::{SickDisk, Signal};
 
 use crate::{
     Random, journal::FaultRecord, nodes::Nodes, operator::Operator, run::Stage,
@@ -44,6 +44,8 @@ pub enum Kind {
     Corrupt,
     /// No room on nodes or in the repository (needs root)
     DiskFull,
+    /// A node's syncs hang, for longer than it keeps its leads
+    DiskHang,
     /// Loss of unsynced writes, on nodes and in the repository (needs root)
     Power,
     /// Given alone: SIGKILL of one leader of a healthy cluster, which no backup may fail on
@@ -92,6 +94,7 @@ impl Kind {
                 ("disk-full-nodes", damage::fill_nodes),
                 ("disk-full-repository", damage::fill_repository),
             ],
+            Self::DiskHang => &[("disk-hang", damage::hang_disk)],
             Self::Power => &[
                 ("power-node", damage::power_node),
                 ("power-all", damage::power_all),
@@ -117,6 +120,7 @@ enum Undo {
     Mend,
     RoomOnNodes(Vec<usize>),
     RoomInRepository,
+    CureDisk(usize),
 }
 
 struct Active {
@@ -252,6 +256,7 @@ impl<'a> Nemesis<'a> {
             Undo::RoomOnNodes(places) => places
                 .into_iter()
                 .try_for_each(|place| self.nodes.all[place].disk.make_room())?,
+            Undo::CureDisk(place) => self.nodes.all[place].syncs.iter().for_each(SickDisk::cure),
             Undo::RoomInRepository => self.stage.repository.make_room()?,
         }
         self.calm_since_us = self.stage.journal.now_us();

@@ -20,6 +20,8 @@ use super::patience::Patience;
 /// A node that leaves a probe unanswered for this long is given up on.
 pub(super) const PROBE_TIME: Duration = Duration::from_secs(5);
 const PROBE_EVERY: Duration = Duration::from_millis(500);
+/// How often the others are asked who leads, once a node has left a probe unanswered.
+const SUCCESSOR_POLL: Duration = Duration::from_millis(125);
 
 /// No cluster has this range, so any live node refuses it at once.
 const NO_RANGE: RangeRef = RangeRef {
@@ -168,8 +170,9 @@ impl Peer {
         range: Option<RangeRef>,
         others: &(dyn Fn() -> Vec<Arc<Peer>> + Sync),
     ) -> String {
+        sleep(PROBE_EVERY - SUCCESSOR_POLL).await;
         loop {
-            sleep(PROBE_EVERY).await;
+            sleep(SUCCESSOR_POLL).await;
             let mut probes = FuturesUnordered::new();
             for other in others() {
                 probes.push(async move {

@@ -236,7 +236,10 @@ async fn converse(host: &Host, node: NodeId) -> Result<Option<String>, Refusal> 
         }
         standing = Standing::Follows(mark);
     }
-    Err(unavailable("it does not accept this node's folder"))
+    let address = host.peers.address(node).unwrap_or_default();
+    Err(unavailable(format!(
+        "{address}: it does not accept this node's folder"
+    )))
 }
 
 /// `None` from a node of the first version, which keeps no marks.

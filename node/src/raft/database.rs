@@ -283,7 +283,8 @@ fn options(memory_bytes: u64) -> Options {
     options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
     options.set_manifest_preallocation_size(64 << 10);
     options.set_max_open_files(128);
-    options.set_log_level(LogLevel::Warn);
+    // RocksDB aborts on a line for its own log once an earlier one has failed, as on a read-only disk.
+    options.set_log_level(LogLevel::Header);
     options.set_keep_log_file_num(1);
     options.set_stats_dump_period_sec(0);
     let mut table = BlockBasedOptions::default();

@@ -1,4 +1,5 @@
 // Preloaded into a node, this makes its syncs hang or fail while a test says so.
+// With EROFS its writes fail too.
 //
 // The file that SICK_DISK names holds an error number, or 0 for a hang, the least size
 // of an affected file, and the text that its path must contain.
@@ -15,7 +16,7 @@
 #include <unistd.h>
 
 static int sickness(int descriptor) {
-    char order[256] = {0}, link[64], path[PATH_MAX] = {0}, *part;
+    char order[PATH_MAX] = {0}, link[64], path[PATH_MAX] = {0}, *part;
     int file = open(getenv("SICK_DISK"), O_RDONLY | O_CLOEXEC);
     if (file < 0) return -1;
     ssize_t length = read(file, order, sizeof order - 1);
@@ -34,6 +35,14 @@ static int sync_unless_sick(long call, int descriptor) {
     while ((number = sickness(descriptor)) == 0) usleep(20000);
     if (number < 0) return syscall(call, descriptor);
     errno = number;
+    return -1;
+}
+
+ssize_t write(int descriptor, const void *bytes, size_t length) {
+    struct stat found;
+    int is_file = fstat(descriptor, &found) == 0 && S_ISREG(found.st_mode);
+    if (!is_file || sickness(descriptor) != EROFS) return syscall(SYS_write, descriptor, bytes, length);
+    errno = EROFS;
     return -1;
 }
 

@@ -13,11 +13,14 @@ use crate::{Run, Sandbox, TestNode};
 const SOURCE: &str = include_str!("sick_disk.c");
 
 /// One node's disk, which is sound until it is told otherwise.
-pub struct SickDisk(PathBuf);
+pub struct SickDisk {
+    library: PathBuf,
+    order: PathBuf,
+}
 
 impl SickDisk {
-    /// Takes effect at the node's next start. Needs `cc`, as linking Rust does.
-    pub fn fit(sandbox: &Sandbox, node: &mut TestNode) -> Self {
+    /// A disk for the processes that are given its [`env`](Self::env). Needs `cc`, as linking Rust does.
+    pub fn new(sandbox: &Sandbox) -> Self {
         let library = sandbox.path("sick_disk.so");
         if !library.exists() {
             let compiler = Run::new(Command::new("cc")).args(["-shared", "-fPIC", "-o"]);
@@ -25,10 +28,23 @@ impl SickDisk {
             compiler.arg(&library).arg(source).ok();
         }
         let order = sandbox.new_folder("sick-disk-").join("order");
-        for (name, path) in [("LD_PRELOAD", &library), ("SICK_DISK", &order)] {
-            node.env.push((name.into(), path.display().to_string()));
-        }
-        Self(order)
+        Self { library, order }
+    }
+
+    /// A disk for this node, from its next start on.
+    pub fn fit(sandbox: &Sandbox, node: &mut TestNode) -> Self {
+        let disk = Self::new(sandbox);
+        node.env.extend(disk.env());
+        disk
+    }
+
+    pub fn env(&self) -> [(String, String); 2] {
+        [("LD_PRELOAD", &self.library), ("SICK_DISK", &self.order)]
+            .map(|(name, path)| (name.into(), path.display().to_string()))
+    }
+
+    pub fn is_sick(&self) -> bool {
+        self.order.exists()
     }
 
     /// No sync returns until the disk is [cured](Self::cure).
@@ -47,17 +63,17 @@ impl SickDisk {
         self.order(Errno::IO.raw_os_error(), 0, part);
     }
 
-    /// Every sync fails with `EROFS`, as after the kernel has met an error.
-    pub fn turn_read_only(&self) {
-        self.order(Errno::ROFS.raw_os_error(), 0, "");
+    /// Writes and syncs under `folder` fail with `EROFS`, as after the kernel has met an error.
+    pub fn turn_read_only(&self, folder: &Path) {
+        self.order(Errno::ROFS.raw_os_error(), 0, &folder.to_string_lossy());
     }
 
     pub fn cure(&self) {
-        fs::remove_file(&self.0).expect("the disk was sick");
+        fs::remove_file(&self.order).expect("the disk was sick");
     }
 
     fn order(&self, error_number: i32, least_bytes: u64, part: &str) {
-        fs::write(&self.0, format!("{error_number} {least_bytes} {part}"))
+        fs::write(&self.order, format!("{error_number} {least_bytes} {part}"))
             .expect("the order can be written");
     }
 }
