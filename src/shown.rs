@@ -4,11 +4,20 @@ use std::io::{self, Write};
 
 use jiff::{Timestamp, tz::TimeZone};
 use serde::Serialize;
-use tenprint_backup::{listing::Kind, snapshots::SnapshotId};
+use tenprint_backup::{Snapshot, listing::Kind, snapshots::SnapshotId};
 
 /// Enough digits of an id to type.
 pub fn short(id: SnapshotId) -> String {
     format!("{:.8}", id.to_string())
+}
+
+/// What to put after a snapshot in a table, if it may lack what its user believes it has.
+pub fn doubt(snapshot: &Snapshot) -> &'static str {
+    match (snapshot.problems, snapshot.empty_sources) {
+        (0, 0) => "",
+        (0, _) => " (empty source)",
+        _ => " (incomplete)",
+    }
 }
 
 pub fn local_time(time: Timestamp) -> String {

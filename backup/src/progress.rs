@@ -7,7 +7,10 @@ use std::{
 
 use crate::{Error, Result, listing::path};
 
-/// A path that was not saved or restored as it should be. The rest goes on.
+/// How many remarks are told. A list of sources may draw thousands.
+const REMARKS_TOLD: u64 = 10;
+
+/// A path that was not saved or restored as it should be, or as its user may expect. The rest goes on.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Problem {
@@ -31,6 +34,7 @@ pub struct Progress {
     files: AtomicU64,
     bytes: AtomicU64,
     problems: AtomicU64,
+    remarks: AtomicU64,
     stopped: AtomicBool,
     on_problem: Box<dyn Fn(Problem) + Send + Sync>,
 }
@@ -42,6 +46,7 @@ impl Progress {
             files: 0.into(),
             bytes: 0.into(),
             problems: 0.into(),
+            remarks: 0.into(),
             stopped: false.into(),
             on_problem: Box::new(on_problem),
         }
@@ -58,6 +63,25 @@ impl Progress {
     /// How many problems there have been.
     pub fn problems(&self) -> u64 {
         self.problems.load(Relaxed)
+    }
+
+    /// How many sources have yielded next to nothing. That is no problem, but may be a mistake.
+    pub fn remarks(&self) -> u64 {
+        self.remarks.load(Relaxed)
+    }
+
+    /// How many of those were only counted.
+    pub fn remarks_untold(&self) -> u64 {
+        self.remarks().saturating_sub(REMARKS_TOLD)
+    }
+
+    pub(crate) fn remark(&self, path: &[u8], cause: &str) {
+        if self.remarks.fetch_add(1, Relaxed) < REMARKS_TOLD {
+            (self.on_problem)(Problem {
+                path: path.to_vec(),
+                cause: cause.into(),
+            });
+        }
     }
 
     pub(crate) fn advance(&self, files: u64, bytes: u64) {

@@ -14,7 +14,14 @@ use tenprint_backup::{
     pattern::{Case, Patterns},
 };
 
-use crate::{context::Context, exit::Exit, output::note};
+use tenprint_protocol::printable;
+
+use crate::{
+    context::Context,
+    exit::Exit,
+    output::note,
+    shown::{counted, short},
+};
 
 #[derive(clap::Args)]
 pub struct SnapshotFlags {
@@ -49,8 +56,34 @@ impl SnapshotFlags {
         Ok(filter)
     }
 
+    /// Warns if the snapshot may not be what the user expects.
     pub async fn find(&self, repository: &Repository, name: &str) -> anyhow::Result<Snapshot> {
-        Ok(Snapshot::find(repository, name, &self.filter()?).await?)
+        let snapshot = self.choose(repository, name).await?;
+        warn_of_gaps(&snapshot);
+        Ok(snapshot)
+    }
+
+    /// The same, for a command that does not read the snapshot's files.
+    pub async fn choose(&self, repository: &Repository, name: &str) -> anyhow::Result<Snapshot> {
+        let snapshot = Snapshot::find(repository, name, &self.filter()?).await?;
+        if let Some(own) = self
+            .unheeded_host()
+            .filter(|own| name == "latest" && *own != snapshot.host)
+        {
+            note!(
+                "warning: the latest snapshot, {}, is of the host {}; TENPRINT_HOST only names new snapshots, so give --host {} for that host's latest",
+                short(snapshot.id),
+                printable(&snapshot.host),
+                printable(&own)
+            );
+        }
+        Ok(snapshot)
+    }
+
+    /// The host of `TENPRINT_HOST`, if its user may believe that it chooses among snapshots.
+    pub fn unheeded_host(&self) -> Option<String> {
+        let named = std::env::var("TENPRINT_HOST").ok();
+        named.filter(|host| !host.is_empty() && self.host.is_empty())
     }
 
     pub async fn listing(&self, context: &Context, name: &str) -> anyhow::Result<Listing> {
@@ -68,6 +101,21 @@ impl SnapshotFlags {
             note!("warning: {error}");
         }
         Ok((snapshots, unreadable.len()))
+    }
+}
+
+fn warn_of_gaps(snapshot: &Snapshot) {
+    let id = short(snapshot.id);
+    if snapshot.problems > 0 {
+        note!(
+            "warning: snapshot {id} is incomplete: {} could not be read, or changed, during its backup; `tenprint snapshots` shows which are complete",
+            counted(snapshot.problems, "path")
+        );
+    } else if snapshot.empty_sources > 0 {
+        note!(
+            "warning: snapshot {id} has next to nothing from {}, as its backup warned",
+            counted(snapshot.empty_sources, "source")
+        );
     }
 }
 

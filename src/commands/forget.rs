@@ -2,13 +2,16 @@
 
 mod rules;
 
-use std::io::{self, Write};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io::{self, Write},
+};
 
 use anyhow::anyhow;
 use jiff::tz::TimeZone;
 use serde::Serialize;
 use tenprint_backup::{
-    Repository, SnapshotFilter,
+    Repository, Snapshot, SnapshotFilter,
     listing::path,
     maintenance::{self, PruneReport, Verdict},
     snapshots::SnapshotId,
@@ -20,7 +23,7 @@ use crate::{
     context::Context,
     exit::Exit,
     output::{note, table},
-    shown::{counted, local_time, short},
+    shown::{counted, doubt, local_time, short},
 };
 
 const EXAMPLES: &str = "\
@@ -97,6 +100,19 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         }
         None => named(&args, &repository).await?,
     };
+    if verdicts.is_empty() {
+        // Records that cannot be read are no reason not to forget them.
+        let all = Snapshot::list(&repository, &SnapshotFilter::default()).await;
+        warn_of_gaps(
+            all.iter().flat_map(|(snapshots, _)| snapshots),
+            &removed_ids,
+        );
+    } else {
+        warn_of_gaps(
+            verdicts.iter().map(|verdict| &verdict.snapshot),
+            &removed_ids,
+        );
+    }
     let mut report = Report {
         kept: kept_ids.len(),
         removed: removed_ids.len(),
@@ -124,14 +140,50 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     })
 }
 
+/// Warns of each series that loses a snapshot while the newest that stays may lack files.
+fn warn_of_gaps<'a>(oldest_first: impl Iterator<Item = &'a Snapshot>, removed_ids: &[SnapshotId]) {
+    let removed_ids = BTreeSet::from_iter(removed_ids);
+    let mut series = BTreeMap::<_, Vec<_>>::new();
+    for snapshot in oldest_first {
+        series
+            .entry((&snapshot.host, &snapshot.paths))
+            .or_default()
+            .push(snapshot);
+    }
+    for snapshots in series.into_values() {
+        let (removed, kept): (Vec<_>, Vec<_>) = snapshots
+            .into_iter()
+            .partition(|snapshot| removed_ids.contains(&snapshot.id));
+        let Some(newest) = kept
+            .last()
+            .filter(|newest| !removed.is_empty() && !doubt(newest).is_empty())
+        else {
+            continue;
+        };
+        let rest = match kept.iter().rfind(|snapshot| doubt(snapshot).is_empty()) {
+            Some(whole) => format!(
+                "the last whole one that stays is {}, of {}",
+                short(whole.id),
+                local_time(whole.time)
+            ),
+            None => "no whole one stays".into(),
+        };
+        note!(
+            "warning: the newest snapshot of its host and paths, {}{}, may lack files; {rest}",
+            short(newest.id),
+            doubt(newest)
+        );
+    }
+}
+
 async fn named(
     args: &Args,
     repository: &Repository,
 ) -> anyhow::Result<(Vec<SnapshotId>, Vec<SnapshotId>)> {
     let mut names = args.snapshots.clone();
-    if args.among.filter()? != SnapshotFilter::default() {
+    if args.among.filter()? != SnapshotFilter::default() || args.among.unheeded_host().is_some() {
         for name in names.iter_mut().filter(|name| *name == "latest") {
-            *name = args.among.find(repository, name).await?.id.to_string();
+            *name = args.among.choose(repository, name).await?.id.to_string();
         }
     }
     Ok(maintenance::resolve_for_forget(repository, &names).await?)
@@ -194,6 +246,6 @@ fn cells(
         local_time(snapshot.time),
         snapshot.host.clone(),
         verdict,
-        paths,
+        paths + doubt(snapshot),
     ]
 }

@@ -7,7 +7,8 @@ use tenprint_backup::browse::{Audience, Mount};
 use super::choose::{SnapshotFlags, show};
 use crate::{
     context::Context,
-    shown::{JsonPath, counted},
+    output::note,
+    shown::{JsonPath, counted, doubt},
 };
 
 const EXAMPLES: &str = "\
@@ -36,6 +37,15 @@ pub struct Args {
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let repository = crate::repository::open(context).await?;
     let (snapshots, _) = args.among.list(&repository).await?;
+    let doubtful = snapshots
+        .iter()
+        .filter(|snapshot| !doubt(snapshot).is_empty());
+    if let count @ 1.. = doubtful.count() as u64 {
+        note!(
+            "warning: {} may lack files; `tenprint snapshots` marks them",
+            counted(count, "snapshot")
+        );
+    }
     let interrupt = context.on_interrupt();
     let audience = if args.allow_other {
         Audience::AllUsers

@@ -8,7 +8,7 @@ use super::choose::SnapshotFlags;
 use crate::{
     context::Context,
     output::table,
-    shown::{counted, hex_unless_text, local_time, short},
+    shown::{counted, doubt, hex_unless_text, local_time, short},
     units::{count, size},
 };
 
@@ -40,6 +40,7 @@ struct Row<'a> {
     files: u64,
     bytes: u64,
     errors: u64,
+    empty_sources: u64,
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
@@ -80,6 +81,7 @@ impl<'a> Row<'a> {
             files: snapshot.files,
             bytes: snapshot.bytes,
             errors: snapshot.problems,
+            empty_sources: snapshot.empty_sources,
         }
     }
 }
@@ -94,11 +96,6 @@ fn cells(snapshot: &Snapshot) -> [String; 7] {
     if snapshot.paths.len() > SHOWN_PATHS {
         paths.push(format!("and {} more", snapshot.paths.len() - SHOWN_PATHS));
     }
-    let remark = if snapshot.problems > 0 {
-        " (incomplete)"
-    } else {
-        ""
-    };
     [
         short(snapshot.id),
         local_time(snapshot.time),
@@ -106,6 +103,6 @@ fn cells(snapshot: &Snapshot) -> [String; 7] {
         snapshot.tags.join(","),
         count(snapshot.files),
         size(snapshot.bytes),
-        paths.join(", ") + remark,
+        paths.join(", ") + doubt(snapshot),
     ]
 }

@@ -57,3 +57,43 @@ fn exclude_files_read_the_same_however_they_were_saved() {
         &["legacy: line 2 is not UTF-8"],
     );
 }
+
+#[test]
+fn what_is_marked_nodump_is_left_out_unopened() {
+    let site = Site::new();
+    site.files("src/kept src/marked src/scratch/inner src/scratch/wanted");
+    let marks = "chattr +d src/marked src/scratch 2>/dev/null && echo yes || true";
+    if !can("set the nodump flag", site.shell(marks) == "yes\n") || !can_drop_rights() {
+        return;
+    }
+    site.backup("src");
+    assert_eq!(site.paths().len(), 6);
+    site.shell("chmod 0 src/marked; chmod 100 src/scratch");
+    site.unprivileged("backup src --exclude-nodump").ok();
+    assert_eq!(site.paths(), ["/src", "/src/kept"]);
+    let warnings = site
+        .unprivileged("backup src/marked src/scratch/wanted --exclude-nodump")
+        .ok()
+        .stderr;
+    assert_contains(&warnings, &["src/marked: it was named"]);
+    assert_eq!(
+        site.paths(),
+        ["/src", "/src/scratch", "/src/scratch/wanted"]
+    );
+}
+
+#[test]
+fn what_is_left_out_cannot_fail_the_backup() {
+    if !can_drop_rights() {
+        return;
+    }
+    let site = Site::new();
+    site.files("src/kept src/closed/inner src/large");
+    site.write("src/large", [0; 2000]);
+    site.shell("chmod 0 src/closed src/large");
+    site.unprivileged(
+        "backup src gone src/closed/inner --exclude gone --exclude closed --exclude-larger-than 1k",
+    )
+    .ok();
+    assert_eq!(site.paths(), ["/src", "/src/kept"]);
+}

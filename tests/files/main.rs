@@ -5,6 +5,7 @@ mod changes;
 mod damage;
 mod excludes;
 mod fidelity;
+mod gaps;
 mod live;
 mod manual;
 mod mount;

@@ -140,3 +140,21 @@ fn other_users_read_what_the_saved_rights_allow_and_only_if_let_in() {
         }
     );
 }
+
+#[test]
+fn one_file_system_does_not_touch_a_mount_whose_server_is_stopped_or_dead() {
+    let site = Site::new();
+    site.files("file");
+    let Some(mut mounted) = Mounted::start(&site, &[]) else {
+        return;
+    };
+    let mut server = mounted.1.take().unwrap();
+    let backs_up = || {
+        site.backup(". --one-file-system --exclude home");
+        assert_eq!(site.paths(), ["/file", "/mnt"]);
+    };
+    server.signal(Signal::STOP);
+    backs_up();
+    server.kill();
+    backs_up();
+}

@@ -139,3 +139,115 @@ fn one_file_system_stops_at_mount_points_that_were_not_named() {
         ]
     );
 }
+
+#[test]
+fn unchanged_files_are_not_read_again_however_their_folder_is_spelled() {
+    let site = Site::new();
+    site.files("top/src/a top/src/src/a top/src/z top/other/b");
+    site.shell("ln -s top above; ln -s top/src link");
+    let absolute = site.path("top/src").display().to_string();
+    let unchanged = |folder: &str, paths: &str| {
+        let run = site
+            .tenprint(&format!("backup {paths}"))
+            .current_dir(site.path(folder));
+        number(&run.json(), "files_unchanged")
+    };
+    assert_eq!(unchanged("top", "src"), 0);
+    for (folder, paths) in [
+        ("", "top/src"),
+        ("top/src", "."),
+        ("", &absolute),
+        ("top/other", "../src/"),
+        ("", "above/src"),
+        ("", "link/"),
+        ("top", "./src"),
+    ] {
+        assert_eq!(unchanged(folder, paths), 3, "{paths} in {folder}");
+    }
+    // The two folders swap their places in the listing.
+    assert_eq!(unchanged("top", "src other"), 0);
+    assert_eq!(
+        unchanged("top", &format!("src {}", site.path("top/other").display())),
+        4
+    );
+    site.tenprint("restore latest:src --target out").ok();
+    site.assert_identical("top/src", "out");
+}
+
+#[test]
+fn set_path_makes_one_series_of_changing_names() {
+    let site = Site::new();
+    site.files("snap/1/kept snap/1/tmp/x snap/1/cache/x snap/1/deep/kept");
+    let flags = "--set-path /srv/data --exclude /srv/data/tmp --exclude snap/*/cache";
+    let first = site.backup(&format!("snap/1 {flags}"));
+    site.shell("mv snap/1 snap/2; ln -s 2 snap/newest");
+    let second = site.backup(&format!("snap/newest {flags}"));
+    assert_eq!(
+        (&second["parent_id"], number(&second, "files_unchanged")),
+        (&first["snapshot_id"], 2)
+    );
+    assert_eq!(
+        site.paths().join(" "),
+        "/srv /srv/data /srv/data/deep /srv/data/deep/kept /srv/data/kept"
+    );
+    assert_eq!(
+        site.snapshots()[1]["paths"],
+        serde_json::json!(["/srv/data"])
+    );
+
+    site.tenprint("backup . --set-path /")
+        .current_dir(site.path("snap/2/deep"))
+        .ok();
+    assert_eq!(site.paths(), ["/kept"]);
+    site.backup("snap/2/kept --set-path /etc/renamed");
+    assert_eq!(
+        site.tenprint("dump latest /etc/renamed").ok().stdout(),
+        "snap/1/kept"
+    );
+    assert_contains(
+        &site.tenprint("backup snap/2/kept --set-path /").fails(1),
+        &["only a folder"],
+    );
+    for misuse in [
+        "snap/2 snap/newest --set-path /a",
+        "snap/2 --set-path a",
+        "--stdin --set-path /a",
+    ] {
+        site.tenprint(&format!("backup {misuse}")).fails(2);
+    }
+}
+
+#[test]
+fn read_special_saves_what_pipes_and_devices_give_each_time() {
+    let site = Site::new();
+    site.files("src/plain");
+    site.shell("mkfifo src/first far; ln -s ../far src/second; ln -s plain src/link; ln -s /dev/null src/void");
+    for (seed, flags) in [(1, "--two-pass"), (2, "--ignore-inode")] {
+        let content = [seed, seed + 10].map(|seed| tenprint_testkit::data::bytes(seed, 300_000));
+        let backup = site
+            .tenprint(&format!("backup src --read-special {flags}"))
+            .spawn();
+        let (pipes, fed) = (
+            ["src/first", "far"].map(|name| site.path(name)),
+            content.clone(),
+        );
+        // Not joined, so that a backup that never opens the pipes fails the test and does not hang it.
+        std::thread::spawn(move || {
+            pipes
+                .iter()
+                .zip(fed)
+                .for_each(|(pipe, bytes)| std::fs::write(pipe, bytes).unwrap())
+        });
+        assert_contains(
+            &backup.wait().expect(0).stderr,
+            &["src/void: nothing could be read"],
+        );
+        site.tenprint("restore latest --target out --overwrite if-changed")
+            .ok();
+        assert_eq!(
+            site.shell("cd out/src; stat -c %F first second link void"),
+            "regular file\nregular file\nsymbolic link\nregular empty file\n"
+        );
+        assert!([site.read("out/src/first"), site.read("out/src/second")] == content);
+    }
+}

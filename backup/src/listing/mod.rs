@@ -28,7 +28,7 @@ pub use entry::{Attribute, Entry, FileContent, Kind, Time};
 pub(crate) use entry::{HardLink, Proof};
 pub(crate) use holes::Holes;
 pub(crate) use links::{FirstNames, LinkKey, Name};
-pub(crate) use tops::Top;
+pub(crate) use tops::{Finder, Top};
 pub(crate) use visit::{Visitor, visit};
 
 /// The largest block. One ends soon after 64 KiB, so only a huge entry comes near this.

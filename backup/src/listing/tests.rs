@@ -90,6 +90,8 @@ pub(crate) fn store(
         files: 0,
         bytes: 0,
         problems: 0,
+        empty_sources: 0,
+        resolved: Vec::new(),
         root: builder.finish().unwrap(),
     };
     runtime.block_on(writer.finish()).unwrap();

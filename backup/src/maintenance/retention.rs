@@ -1,10 +1,22 @@
-//! Retention rules: which snapshots to keep. They are restic's.
+//! Retention rules: which snapshots to keep. They are restic's, and one more: snapshots that
+//! lack something never push out the last one that did not.
 
 use std::{collections::BTreeMap, fmt};
 
 use jiff::{Span, Timestamp, civil::DateTime, tz::TimeZone};
 
 use crate::{Error, Result, Snapshot, snapshots::record::fits_any};
+
+type Safeguard = (&'static str, fn(&Snapshot) -> bool);
+
+/// The newest snapshot of a group that passes each test stays, if the rules keep a newer one.
+/// There are two, since a source that is always empty must not switch off the first.
+const SAFEGUARDS: [Safeguard; 2] = [
+    ("last complete", |snapshot| snapshot.problems == 0),
+    ("last without an empty source", |snapshot| {
+        snapshot.problems == 0 && snapshot.empty_sources == 0
+    }),
+];
 
 /// A stretch of the calendar, of which the last snapshot can be kept.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -125,6 +137,15 @@ impl Retention {
                     "the rules keep none of the {count} snapshots in the group of {newest}, so nothing \
                      was forgotten; add a rule such as --keep-last 1, or forget them by id"
                 )));
+            }
+            for (reason, is_sound) in SAFEGUARDS {
+                let newest = positions.iter().position(|&at| is_sound(&snapshots[at]));
+                if let Some(rank) = newest
+                    && reasons[positions[rank]].is_empty()
+                    && positions[..rank].iter().any(|&at| !reasons[at].is_empty())
+                {
+                    reasons[positions[rank]].push(reason.into());
+                }
             }
         }
         let verdicts = snapshots.into_iter().zip(reasons);

@@ -19,6 +19,8 @@ pub struct Excludes {
     pub markers: Vec<Marker>,
     /// Leaves out files that are longer than this.
     pub larger_than_bytes: Option<u64>,
+    /// Leaves out files and folders that have the flag of `chattr +d`.
+    pub nodump: bool,
     /// Saves mount points as empty folders, unless they were named as sources.
     pub one_file_system: bool,
     /// Folders that change with the backup itself, such as its index. A local repository is always one.

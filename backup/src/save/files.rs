@@ -6,6 +6,7 @@ use rustix::fs::FileType;
 
 use super::{
     Excludes, Reuse, Sources, Totals,
+    parent::Parent,
     plan::{Planner, Work},
     reuse::has_settled,
     saver::{Saver, Watched},
@@ -14,7 +15,7 @@ use super::{
 use crate::{
     ChunkWriter, Error, Progress, Result, SecondPass,
     disk::Inode,
-    listing::{Listing, Root},
+    listing::Root,
     sparse::{DataReader, find_holes},
 };
 
@@ -24,7 +25,7 @@ const BATCHES_AHEAD: usize = 2;
 pub(super) struct Files<'a> {
     pub sources: &'a Sources,
     pub excludes: &'a Excludes,
-    pub parent: Option<&'a Listing>,
+    pub parent: Option<&'a Parent>,
     pub reuse: Reuse,
     pub progress: &'a Progress,
 }

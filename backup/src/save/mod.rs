@@ -8,22 +8,28 @@
 mod command;
 mod excludes;
 mod files;
+mod glance;
+mod lists;
+mod parent;
 mod plan;
 mod reuse;
 mod saver;
 mod sources;
 mod walk;
+mod yields;
 
 use std::{io::Read, sync::Arc};
 
 pub use command::CommandOutput;
 pub use excludes::{Excludes, Marker};
 use files::Files;
+pub use lists::{ListStyle, read_list};
+use parent::{Parent, Recorded};
 pub use reuse::Reuse;
 use rustix::fs::FileType;
 use saver::Saver;
 pub use saver::Totals;
-pub use sources::{ListStyle, Sources};
+pub use sources::Sources;
 use tenprint_client::Cluster;
 use tenprint_protocol::catalogue::SnapshotId;
 
@@ -141,7 +147,7 @@ async fn store(
     mut options: BackupOptions,
     progress: &Arc<Progress>,
 ) -> Result<(BackupSummary, Vec<u8>)> {
-    let paths = match &mut input {
+    let recorded = match &mut input {
         Input::Files(sources, excludes) => {
             excludes
                 .own_folders
@@ -153,20 +159,25 @@ async fn store(
             if name.is_empty() || !path::is_valid(name) {
                 return Err(Error::Invalid("the stream needs a file name".into()));
             }
-            vec![path::join(b"/", name)]
+            Recorded {
+                paths: vec![path::join(b"/", name)],
+                ..Recorded::default()
+            }
         }
     };
-    let parent = pin_parent(repository, lease, &mut options, &paths).await?;
-    let listing = parent
-        .as_ref()
-        .map(|parent| Listing::new(&Listing::frugal_reader(repository), parent));
+    let recorded = Arc::new(recorded);
+    let parent = pin_parent(repository, lease, &mut options, &recorded).await?;
+    let (reader, ours) = (Listing::frugal_reader(repository), recorded.clone());
+    let earlier = parent.clone();
     let writer = Arc::new(start_writer(repository, cluster, lease, options.write.clone()).await?);
     let (shared_writer, shared_progress) = (writer.clone(), progress.clone());
     let BackupOptions {
         reuse, two_pass, ..
     } = options;
     let (root, totals) = on_thread("backup-read", move || {
-        let (writer, progress, parent) = (&*shared_writer, &*shared_progress, listing.as_ref());
+        let parent =
+            earlier.map(|snapshot| Parent::new(Listing::new(&reader, &snapshot), &snapshot, &ours));
+        let (writer, progress, parent) = (&*shared_writer, &*shared_progress, parent.as_ref());
         match input {
             Input::Files(ref sources, ref excludes) => Files {
                 sources,
@@ -188,7 +199,9 @@ async fn store(
     let (host, tags, problems) = (&options.host, &options.tags, progress.problems());
     let record = Draft {
         host,
-        paths: &paths,
+        paths: &recorded.paths,
+        resolved: &recorded.resolved,
+        empty_sources: progress.remarks(),
         tags,
         files: totals.files(),
         bytes: totals.bytes,
@@ -228,7 +241,7 @@ async fn pin_parent(
     repository: &Repository,
     lease: Option<&Lease>,
     options: &mut BackupOptions,
-    paths: &[Vec<u8>],
+    recorded: &Recorded,
 ) -> Result<Option<Snapshot>> {
     let parent = match options.parent.take() {
         Some(parent) => Some(parent),
@@ -238,9 +251,7 @@ async fn pin_parent(
                 ..SnapshotFilter::default()
             };
             let (snapshots, _unreadable) = Snapshot::list(repository, &filter).await?;
-            snapshots
-                .into_iter()
-                .rfind(|snapshot| snapshot.paths == paths)
+            recorded.latest_of(snapshots)
         }
     };
     match (parent, lease) {
@@ -253,7 +264,7 @@ fn save_stream(
     mut saver: Saver<'_>,
     stream: impl Read,
     name: &[u8],
-    parent: Option<&Listing>,
+    parent: Option<&Parent>,
 ) -> Result<(Root, Totals)> {
     let now = Time::now();
     let entry = |path: &[u8], kind, mode| Entry::made_up(path, kind, mode, now);
@@ -264,13 +275,14 @@ fn save_stream(
             0o755,
         )))?;
     }
-    let earlier = parent.and_then(|parent| parent.entries().find(name).ok()?);
+    let earlier = parent.and_then(|parent| parent.cursor().find(name).ok()?);
     let earlier = earlier
         .as_ref()
         .and_then(Entry::content)
         .map(|content| &content.recipe);
     saver.save_stream(
         entry(name, Kind::File(FileContent::default()), 0o644),
+        name,
         stream,
         earlier,
     )?;

@@ -4,16 +4,25 @@
 //! asks the kernel for their first bytes, so that a cold disk has many requests to work on.
 
 use std::{
-    collections::HashMap, fs::File, io, num::NonZeroU64, os::fd::BorrowedFd, sync::mpsc::SyncSender,
+    collections::HashMap,
+    fs::File,
+    io,
+    num::NonZeroU64,
+    os::fd::{BorrowedFd, OwnedFd},
+    sync::mpsc::SyncSender,
 };
 
 use rustix::fs::{self, Advice, FileType};
 
-use super::{Reuse, walk::Found};
+use super::{
+    Reuse,
+    parent::{Parent, ParentCursor},
+    walk::Found,
+};
 use crate::{
     Error, Progress, Recipe, Result,
     disk::{Inode, Status},
-    listing::{Entries, Entry, FileContent, HardLink, Kind, Listing},
+    listing::{Entry, FileContent, HardLink, Kind},
 };
 
 /// A batch is handed on at this many open files, or this much memory.
@@ -25,6 +34,18 @@ pub(super) enum Work {
     /// Needs nothing more from the disk.
     Complete(Entry),
     Read(Box<Unread>),
+    Stream(Box<Unopened>),
+}
+
+/// A device or a pipe. Opening one may block or have effects, so that waits for its turn.
+pub(super) struct Unopened {
+    /// Lacks its content.
+    pub entry: Entry,
+    pub absolute: Vec<u8>,
+    pub folder: OwnedFd,
+    pub name: Vec<u8>,
+    pub identity: (u64, u64),
+    pub earlier: Option<Recipe>,
 }
 
 pub(super) struct Unread {
@@ -37,7 +58,7 @@ pub(super) struct Unread {
 }
 
 pub(super) struct Planner<'a> {
-    parent: Option<Entries>,
+    parent: Option<ParentCursor<'a>>,
     reuse: Reuse,
     progress: &'a Progress,
     file_systems: HashMap<u64, u32>,
@@ -49,13 +70,13 @@ pub(super) struct Planner<'a> {
 
 impl<'a> Planner<'a> {
     pub fn new(
-        parent: Option<&Listing>,
+        parent: Option<&'a Parent>,
         reuse: Reuse,
         progress: &'a Progress,
         batches: SyncSender<Vec<Work>>,
     ) -> Self {
         Self {
-            parent: parent.map(Listing::entries),
+            parent: parent.map(Parent::cursor),
             reuse,
             progress,
             file_systems: HashMap::new(),
@@ -97,10 +118,13 @@ impl<'a> Planner<'a> {
             fs::minor(found.status.special),
         );
         let kind = match (found.status.kind, found.inode) {
-            (FileType::RegularFile, Inode::Named(folder, name)) => {
+            (_, Some(Inode::Named(folder, name))) if found.is_stream => {
+                return self.examine_stream(found, folder, name);
+            }
+            (FileType::RegularFile, Some(Inode::Named(folder, name))) => {
                 return self.examine_file(found, folder, name);
             }
-            (FileType::Symlink, Inode::Named(folder, name)) => {
+            (FileType::Symlink, Some(Inode::Named(folder, name))) => {
                 Kind::Symlink(fs::readlinkat(folder, name, Vec::new())?.into_bytes())
             }
             (FileType::Directory, _) => Kind::Folder,
@@ -111,8 +135,33 @@ impl<'a> Planner<'a> {
             _ => return Err(io::Error::other("it is of an unknown kind")),
         };
         let mut entry = self.entry(found, kind);
-        read_attributes(&mut entry, found.inode, found.absolute, self.progress);
+        if let Some(inode) = found.inode {
+            read_attributes(&mut entry, inode, found.absolute, self.progress);
+        }
         Ok(Work::Complete(entry))
+    }
+
+    fn examine_stream(
+        &mut self,
+        found: &Found<'_>,
+        folder: BorrowedFd<'_>,
+        name: &[u8],
+    ) -> io::Result<Work> {
+        let earlier = self.earlier(found);
+        Ok(Work::Stream(Box::new(Unopened {
+            entry: Entry {
+                link: None,
+                ..self.entry(found, Kind::File(FileContent::default()))
+            },
+            absolute: found.absolute.to_vec(),
+            folder: folder.try_clone_to_owned()?,
+            name: name.to_vec(),
+            identity: found.status.identity(),
+            earlier: earlier
+                .as_ref()
+                .and_then(Entry::content)
+                .map(|content| content.recipe.clone()),
+        })))
     }
 
     fn examine_file(
@@ -128,7 +177,12 @@ impl<'a> Planner<'a> {
                     (earlier.kind, earlier.proof, earlier.attributes);
                 // Only the change time vouches for the attributes.
                 if !self.reuse.checks_change_time() {
-                    read_attributes(&mut entry, found.inode, found.absolute, self.progress);
+                    read_attributes(
+                        &mut entry,
+                        Inode::Named(folder, name),
+                        found.absolute,
+                        self.progress,
+                    );
                 }
                 return Ok(Work::Complete(entry));
             }

@@ -10,17 +10,18 @@ use std::{
 };
 
 use lru::LruCache;
-use rustix::fs::FileType;
+use rustix::fs::{self, FileType, Mode, OFlags};
 use tenprint_protocol::failpoint;
 
 use super::{
-    plan::{Unread, Work, read_attributes},
+    plan::{Unopened, Unread, Work, read_attributes},
     reuse::{SETTLING_TIME, has_settled},
+    yields::EMPTY_STREAM,
 };
 use crate::{
     ChunkWriter, Content, Error, Feeder, PendingRecipe, Progress, Recipe, Result, SecondPass,
     disk::{Inode, Status},
-    listing::{Builder, Entry, FileContent, Holes, Kind, Proof, Root},
+    listing::{Builder, Entry, FileContent, Holes, Kind, Proof, Root, Time},
     sparse::{DataReader, find_holes},
 };
 
@@ -116,26 +117,70 @@ impl<'a> Saver<'a> {
                         shared,
                     })
                 }
-                Err(Error::Source(error)) => {
-                    self.progress.check_running()?;
-                    self.progress.report(&unread.absolute, error);
-                    Ok(())
-                }
-                Err(error) => Err(error),
+                Err(error) => self.go_past(&unread.absolute, error),
             },
+            Work::Stream(unopened) => {
+                let absolute = unopened.absolute.clone();
+                self.save_special(*unopened)
+                    .or_else(|error| self.go_past(&absolute, error))
+            }
         }
     }
 
-    /// Saves a stream as the content of `entry`. Its failure is the backup's.
+    /// A source that fails is reported, and costs only itself.
+    fn go_past(&self, absolute: &[u8], error: Error) -> Result<()> {
+        let Error::Source(error) = error else {
+            return Err(error);
+        };
+        self.progress.check_running()?;
+        self.progress.report(absolute, error);
+        Ok(())
+    }
+
+    fn save_special(
+        &mut self,
+        Unopened {
+            mut entry,
+            absolute,
+            folder,
+            name,
+            identity,
+            earlier,
+        }: Unopened,
+    ) -> Result<()> {
+        // A pipe may wait long for its writer, and what has been read should not wait with it.
+        self.feeder.flush()?;
+        let open = || {
+            let flags = OFlags::RDONLY | OFlags::NOCTTY | OFlags::CLOEXEC;
+            let file = File::from(fs::openat(folder, name, flags, Mode::empty())?);
+            if Inode::Open(file.as_fd()).status()?.identity() != identity {
+                return Err(io::Error::other(
+                    "it was replaced while it was being opened",
+                ));
+            }
+            Ok(file)
+        };
+        let file = open().map_err(|error| Error::Source(error.into()))?;
+        // The inode's own time says nothing of the content.
+        entry.modified = Time::now();
+        self.save_stream(entry, &absolute, file, earlier.as_ref())
+    }
+
+    /// Saves a stream, which the user knows as `name`, as the content of `entry`.
     pub fn save_stream(
         &mut self,
         entry: Entry,
+        name: &[u8],
         stream: impl Read,
         earlier: Option<&Recipe>,
     ) -> Result<()> {
+        let before = self.progress.done().bytes;
         let pending = self
             .feeder
             .write(&mut Watched::counted(stream, self.progress), earlier)?;
+        if self.progress.done().bytes == before {
+            self.progress.remark(name, EMPTY_STREAM);
+        }
         self.count_read(earlier.is_some());
         self.enqueue(Waiting {
             entry,

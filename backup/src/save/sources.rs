@@ -1,40 +1,31 @@
 //! The paths that the user named, and where each goes in the snapshot.
 
 use std::{
-    collections::BTreeSet,
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
     ffi::OsStr,
     fs,
-    io::{self, BufRead, BufReader, ErrorKind, Read},
+    io::{self, ErrorKind},
     os::unix::ffi::{OsStrExt, OsStringExt},
     path::{Component, Path, PathBuf},
     sync::Arc,
 };
 
-use crate::{
-    Error, Progress, Result,
-    listing::path,
-    pattern::LINE_BYTES,
-    pattern::glob::{Case, Glob},
-    text::{Lines, TextError},
-};
+use super::{Excludes, parent::Recorded, yields};
+use crate::{Error, Progress, Result, listing::path};
 
 /// A record names at most this many paths; more are summed up by their folders.
 const RECORDED_PATHS: usize = 4096;
 
-/// How a list of paths is written.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum ListStyle {
-    /// One a line, trimmed, with comments and wildcards.
-    Patterns,
-    /// One a line, as it stands.
-    Verbatim,
-    /// Each ended by a zero byte.
-    Raw,
-}
-
-/// What to back up, in the order of the listing.
+/// What to back up.
 #[derive(Debug)]
-pub struct Sources(pub(super) Vec<Source>);
+pub struct Sources {
+    /// In the order of the listing.
+    pub(super) list: Vec<Source>,
+    /// The path in the snapshot that the only source gets in place of its own.
+    pub(super) set_path: Option<Vec<u8>>,
+    pub(super) reads_special: bool,
+}
 
 #[derive(Debug)]
 pub(super) struct Source {
@@ -43,6 +34,10 @@ pub(super) struct Source {
     pub base: Arc<Base>,
     /// It was written with a final `/`, which asks for what a link leads to.
     pub follow: bool,
+    /// Somebody asked for this very path, and should hear if it yields next to nothing.
+    pub is_named: bool,
+    /// A pattern leaves it out, so it is not even looked at.
+    pub is_excluded: bool,
 }
 
 /// The folder that stands for the snapshot's root: `/`, `.`, or what `..` led to.
@@ -54,12 +49,23 @@ pub(super) struct Base {
 }
 
 impl Sources {
+    /// Takes the paths that a person has `named`, and those that a program has `found`.
+    ///
     /// Reports the paths that do not exist, and fails if none does.
-    pub fn new(typed: impl IntoIterator<Item = PathBuf>, progress: &Progress) -> Result<Self> {
+    pub fn new(
+        named: Vec<PathBuf>,
+        found: Vec<PathBuf>,
+        excludes: &Excludes,
+        progress: &Progress,
+    ) -> Result<Self> {
         let mut sources: Vec<Source> = Vec::new();
-        for typed in typed {
-            match Source::new(&typed, sources.last().map(|last| &last.base)) {
-                Ok(source) => sources.push(source),
+        let named_count = named.len();
+        for (number, typed) in named.into_iter().chain(found).enumerate() {
+            match Source::new(&typed, sources.last().map(|last| &last.base), excludes) {
+                Ok(source) => sources.push(Source {
+                    is_named: number < named_count,
+                    ..source
+                }),
                 Err(error) if typed.to_str().is_none() => {
                     let hint = "the name is not UTF-8; if it is from a list, save that as UTF-8";
                     progress.report(
@@ -87,39 +93,85 @@ impl Sources {
             )));
         }
         sources.dedup_by(|a, b| a.path == b.path);
-        Ok(Self(sources))
+        for source in sources
+            .iter()
+            .filter(|source| source.is_named && source.is_excluded)
+        {
+            progress.remark(&source.absolute(), yields::LEFT_OUT);
+        }
+        Ok(Self {
+            list: sources,
+            set_path: None,
+            reads_special: false,
+        })
     }
 
-    /// Reads a list of paths. A wildcard that matches nothing stays as it is, to be reported as missing.
-    pub fn read_list(list: impl Read, style: ListStyle) -> Result<Vec<PathBuf>, TextError> {
-        if style == ListStyle::Raw {
-            return read_raw(list);
+    /// Saves the only source as if it lay at `typed`. A link to a folder is followed.
+    pub fn set_path(&mut self, typed: &[u8]) -> Result<()> {
+        let inside = path::clean(typed);
+        let [source] = &mut self.list[..] else {
+            return Err(Error::Invalid("--set-path needs exactly one source".into()));
+        };
+        let is_folder = source.base.reach.join(os_path(&source.path)).is_dir();
+        if inside.is_empty() && !is_folder {
+            return Err(Error::Invalid(
+                "only a folder can be saved as /; give --set-path a file's name".into(),
+            ));
         }
-        let mut paths = Vec::new();
-        let mut lines = Lines::new(list, LINE_BYTES);
-        while let Some(line) = if style == ListStyle::Patterns {
-            lines.next_item()?
-        } else {
-            lines.next_line()?
-        } {
-            let typed = os_path(line.bytes);
-            let is_wild = style == ListStyle::Patterns
-                && line.bytes.iter().any(|byte| b"*?[\\".contains(byte))
-                && typed.symlink_metadata().is_err();
-            match is_wild.then(|| expand(typed)).flatten() {
-                Some(found) => paths.extend(found),
-                None if line.bytes.is_empty() => {}
-                None => paths.push(typed.into()),
-            }
-        }
-        Ok(paths)
+        source.follow = is_folder;
+        self.set_path = Some(inside);
+        Ok(())
     }
 
-    /// The absolute paths for the snapshot's record.
-    pub(super) fn recorded(&self) -> Vec<Vec<u8>> {
+    /// Saves what devices and named pipes give, and links to them too, as regular files.
+    pub fn read_special(&mut self) {
+        self.reads_special = true;
+    }
+
+    /// The path in the snapshot of what the walk has found at `path`, unless it has none.
+    pub(super) fn moved<'a>(&self, path: &'a [u8]) -> Option<Cow<'a, [u8]>> {
+        match (&self.set_path, &self.list[..]) {
+            (Some(to), [from]) => Some(path::join(to, path::below(path, &from.path)?).into()),
+            _ => Some(path.into()),
+        }
+    }
+
+    pub(super) fn recorded(&self) -> Recorded {
+        if let Some(inside) = &self.set_path {
+            return Recorded {
+                paths: vec![path::join(b"/", inside)],
+                inside: vec![inside.clone()],
+                resolved: Vec::new(),
+            };
+        }
+        if self.list.len() > RECORDED_PATHS {
+            return Recorded {
+                paths: self.summary(),
+                ..Recorded::default()
+            };
+        }
+        let by_path: BTreeMap<_, _> = self
+            .list
+            .iter()
+            .map(|source| (source.absolute(), source))
+            .collect();
+        let mut resolved = Vec::from_iter(by_path.values().map(|source| source.resolved()));
+        if resolved.iter().eq(by_path.keys()) {
+            resolved.clear();
+        }
+        let inside = by_path.values().map(|source| source.path.clone()).collect();
+        Recorded {
+            paths: by_path.into_keys().collect(),
+            resolved,
+            inside,
+        }
+    }
+
+    /// The absolute paths, cut back to their folders until the record can hold them.
+    fn summary(&self) -> Vec<Vec<u8>> {
         let mut depth = usize::MAX;
         let mut paths = BTreeSet::new();
-        for source in &self.0 {
+        for source in &self.list {
             paths.insert(shorten(&source.absolute(), depth));
             while paths.len() > RECORDED_PATHS {
                 depth = paths
@@ -136,13 +188,7 @@ impl Sources {
 }
 
 impl Source {
-    fn new(typed: &Path, last_base: Option<&Arc<Base>>) -> io::Result<Self> {
-        // Other faults are left to the walk, which reaches paths that are too long for one call.
-        if let Err(error) = typed.symlink_metadata()
-            && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
-        {
-            return Err(error);
-        }
+    fn new(typed: &Path, last_base: Option<&Arc<Base>>, excludes: &Excludes) -> io::Result<Self> {
         let mut reach = PathBuf::from(if typed.is_absolute() { "/" } else { "." });
         let mut below = PathBuf::new();
         for component in typed.components() {
@@ -170,11 +216,37 @@ impl Source {
             }
         };
         let follow = matches!(typed.as_os_str().as_bytes(), [.., b'/'] | [.., b'/', b'.']);
+        let path = below.into_os_string().into_vec();
+        let is_excluded =
+            !typed.as_os_str().is_empty() && excludes.matches(&path::join(&base.absolute, &path));
+        // Other faults are left to the walk, which reaches paths that are too long for one call.
+        if !is_excluded
+            && let Err(error) = typed.symlink_metadata()
+            && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+        {
+            return Err(error);
+        }
         Ok(Self {
-            path: below.into_os_string().into_vec(),
+            path,
             base,
             follow,
+            is_named: true,
+            is_excluded,
         })
+    }
+
+    /// The absolute path, without the links that the walk follows.
+    fn resolved(&self) -> Vec<u8> {
+        let absolute = self.absolute();
+        let (followed, rest) = if self.follow {
+            (&absolute[..], &[][..])
+        } else {
+            path::split(&absolute)
+        };
+        match (!self.is_excluded).then(|| os_path(followed).canonicalize()) {
+            Some(Ok(real)) => path::join(real.as_os_str().as_bytes(), rest),
+            _ => absolute,
+        }
     }
 
     pub fn absolute(&self) -> Vec<u8> {
@@ -200,6 +272,8 @@ fn open_up_roots(sources: Vec<Source>) -> Result<Vec<Source>> {
                 path,
                 base: base.clone(),
                 follow: false,
+                is_named: false,
+                is_excluded: false,
             });
         }
     }
@@ -209,64 +283,6 @@ fn open_up_roots(sources: Vec<Source>) -> Result<Vec<Source>> {
 fn shorten(absolute: &[u8], depth: usize) -> Vec<u8> {
     let end = memchr::memchr_iter(b'/', absolute).nth(depth);
     absolute[..end.map_or(absolute.len(), |end| end.max(1))].to_vec()
-}
-
-fn read_raw(list: impl Read) -> Result<Vec<PathBuf>, TextError> {
-    let (mut list, mut paths, mut bytes) = (BufReader::new(list), Vec::new(), Vec::new());
-    while list
-        .by_ref()
-        .take(LINE_BYTES as u64 + 1)
-        .read_until(0, &mut bytes)?
-        > 0
-    {
-        match bytes.strip_suffix(&[0]).unwrap_or(&bytes) {
-            [] => {}
-            path if path.len() <= LINE_BYTES => paths.push(os_path(path).into()),
-            _ => {
-                return Err(TextError::LongLine {
-                    line: paths.len() as u64 + 1,
-                    limit: LINE_BYTES,
-                });
-            }
-        }
-        bytes.clear();
-    }
-    Ok(paths)
-}
-
-/// The paths that match, if there are any.
-fn expand(pattern: &Path) -> Option<Vec<PathBuf>> {
-    let mut found = vec![PathBuf::new()];
-    for component in pattern.components() {
-        let glob = Glob::new(component.as_os_str().as_bytes(), Case::Exact).ok()?;
-        if let Glob::Literal(_) = glob {
-            found.iter_mut().for_each(|path| path.push(component));
-            continue;
-        }
-        for folder in std::mem::take(&mut found) {
-            match fs::read_dir(Path::new(".").join(&folder)) {
-                Ok(entries) => {
-                    let names = entries.flatten().map(|entry| entry.file_name());
-                    found.extend(
-                        names
-                            .filter(|name| glob.matches(name.as_bytes()))
-                            .map(|name| folder.join(name)),
-                    );
-                }
-                // It may hide matches, so the walk has to report it.
-                Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                    found.push(folder.join(component))
-                }
-                Err(_) => {}
-            }
-        }
-    }
-    found.retain(|path| {
-        path.symlink_metadata()
-            .err()
-            .is_none_or(|error| error.kind() == ErrorKind::PermissionDenied)
-    });
-    (!found.is_empty()).then_some(found)
 }
 
 pub(super) fn os_path(bytes: &[u8]) -> &Path {
@@ -287,8 +303,19 @@ mod tests {
             path: format!("home/{}/{number}", number % 2).into(),
             base: base.clone(),
             follow: false,
+            is_named: true,
+            is_excluded: false,
         };
-        let recorded = |count| Sources((0..count).map(source).collect()).recorded();
+        let recorded = |count| {
+            let list = (0..count).map(source).collect();
+            Sources {
+                list,
+                set_path: None,
+                reads_special: false,
+            }
+            .recorded()
+            .paths
+        };
         assert_eq!(recorded(2), [b"/home/0/0", b"/home/1/1"]);
         assert_eq!(recorded(2 * RECORDED_PATHS), [b"/home/0", b"/home/1"]);
     }

@@ -7,11 +7,16 @@ use std::{
     sync::Arc,
 };
 
-use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags};
+use rustix::{
+    fs::{self, AtFlags, CWD, FileType, Mode, OFlags},
+    process,
+};
 
 use super::{
     Excludes, Sources,
+    glance::Glance,
     sources::{Base, Source, os_path},
+    yields::{self, Yields},
 };
 use crate::{
     Error, Progress, Result,
@@ -34,11 +39,16 @@ pub(super) struct Found<'a> {
     pub path: &'a [u8],
     pub absolute: &'a [u8],
     pub status: Status,
-    /// Open if it is a folder that could be listed.
-    pub inode: Inode<'a>,
+    /// Open if it is a folder that could be listed. `None` for a folder that is not to be
+    /// touched, or that only the snapshot has.
+    pub inode: Option<Inode<'a>>,
+    /// It is a device or a pipe whose content is to be saved. Its name may be a link to it.
+    pub is_stream: bool,
 }
 
 struct Walk<'a, V> {
+    sources: &'a Sources,
+    yields: Yields<'a>,
     excludes: &'a Excludes,
     progress: &'a Progress,
     visit: V,
@@ -79,7 +89,12 @@ pub(super) fn walk(
     progress: &Progress,
     visit: impl FnMut(Found<'_>) -> Result<()>,
 ) -> Result<()> {
-    let base = sources.0.first().ok_or(Error::NothingToSave)?.base.clone();
+    let base = sources
+        .list
+        .first()
+        .ok_or(Error::NothingToSave)?
+        .base
+        .clone();
     let own: Vec<PathBuf> = excludes
         .own_folders
         .iter()
@@ -89,7 +104,7 @@ pub(super) fn walk(
         own.iter()
             .any(|own| os_path(&source.absolute()).starts_with(own))
     };
-    if let Some(source) = sources.0.iter().find(is_own) {
+    if let Some(source) = sources.list.iter().find(is_own) {
         let path = path::display(&source.absolute());
         return Err(Error::Invalid(format!(
             "{path} is part of the repository or its index, which is not backed up into itself"
@@ -102,6 +117,8 @@ pub(super) fn walk(
         .collect();
     let absolute = base.absolute.clone();
     let mut walk = Walk {
+        sources,
+        yields: Yields::new(sources, progress),
         excludes,
         progress,
         visit,
@@ -111,11 +128,12 @@ pub(super) fn walk(
         above: Vec::new(),
         found_source: false,
     };
-    let mut current = Some(walk.open_root(&sources.0)?);
+    let mut current = Some(walk.open_root(&sources.list)?);
     while let Some(folder) = current {
         progress.check_running()?;
         current = walk.step(folder)?;
     }
+    walk.yields.finish();
     if walk.found_source {
         Ok(())
     } else {
@@ -226,9 +244,8 @@ impl<'a, V: FnMut(Found<'_>) -> Result<()>> Walk<'a, V> {
         open: BorrowedFd<'_>,
         child: &Child<'a>,
     ) -> Result<Option<Folder<'a>>> {
-        let is_wanted =
-            (child.is_listed || child.source.is_some()) && !self.excludes.matches(&self.absolute);
-        if !is_wanted && child.sources_below.is_empty() {
+        let mut is_wanted = (child.is_listed || child.source.is_some()) && !self.is_excluded();
+        if !is_wanted && child.sources_below.iter().all(|source| source.is_excluded) {
             return Ok(None);
         }
         let flags = if child.follows_link() {
@@ -236,7 +253,29 @@ impl<'a, V: FnMut(Found<'_>) -> Result<()>> Walk<'a, V> {
         } else {
             AtFlags::SYMLINK_NOFOLLOW
         };
-        let status = match fs::statat(open, &child.name[..], flags) {
+        let stops_at_mount = self.excludes.one_file_system && child.source.is_none();
+        if (stops_at_mount || self.excludes.nodump)
+            && let Some(glance) = Glance::at(open, &child.name, flags)
+        {
+            if is_wanted && self.excludes.nodump && glance.is_nodump() {
+                is_wanted = false;
+                self.leave_out(child);
+            }
+            let is_mount = stops_at_mount && glance.device() != folder.identity.0;
+            match glance.status() {
+                _ if !child.sources_below.is_empty() => {}
+                _ if !is_wanted => return Ok(None),
+                None if is_mount => return Ok(None),
+                Some(status) if is_mount && status.kind == FileType::Directory => {
+                    if !self.own_folders.contains(&status.identity()) {
+                        self.emit(child, status, None)?;
+                    }
+                    return Ok(None);
+                }
+                _ => {}
+            }
+        }
+        let mut status = match fs::statat(open, &child.name[..], flags) {
             Ok(stat) => Status::from(stat),
             Err(error) => {
                 self.progress.report(&self.absolute, io::Error::from(error));
@@ -244,7 +283,12 @@ impl<'a, V: FnMut(Found<'_>) -> Result<()>> Walk<'a, V> {
             }
         };
         if self.own_folders.contains(&status.identity()) || self.excludes.is_too_large(&status) {
+            self.leave_out(child);
             return Ok(None);
+        }
+        if self.sources.reads_special && status.kind == FileType::Symlink {
+            let behind = fs::statat(open, &child.name[..], AtFlags::empty()).map(Status::from);
+            status = behind.ok().filter(is_special).unwrap_or(status);
         }
         self.found_source |= is_wanted;
         if status.kind != FileType::Directory {
@@ -255,13 +299,28 @@ impl<'a, V: FnMut(Found<'_>) -> Result<()>> Walk<'a, V> {
                 );
             }
             return self
-                .emit(status, Inode::Named(open, &child.name))
+                .emit(child, status, Some(Inode::Named(open, &child.name)))
                 .map(|()| None);
         }
-        let is_mount = self.excludes.one_file_system
-            && child.source.is_none()
-            && status.device != folder.identity.0;
+        let is_mount = stops_at_mount && status.device != folder.identity.0;
         self.enter(open, child, status, is_wanted && !is_mount)
+    }
+
+    /// Patterns see the path on the disk, and also the one that the snapshot is to have instead.
+    fn is_excluded(&self) -> bool {
+        let moved = self
+            .sources
+            .set_path
+            .as_ref()
+            .and_then(|_| self.sources.moved(self.path()));
+        self.excludes.matches(&self.absolute)
+            || moved.is_some_and(|moved| self.excludes.matches(&moved))
+    }
+
+    fn leave_out(&self, child: &Child<'a>) {
+        if child.source.is_some_and(|source| source.is_named) {
+            self.progress.remark(&self.absolute, yields::LEFT_OUT);
+        }
     }
 
     fn enter(
@@ -297,16 +356,16 @@ impl<'a, V: FnMut(Found<'_>) -> Result<()>> Walk<'a, V> {
         });
         let (open, names) = match listed {
             Some((open, names)) => self
-                .emit(status, Inode::Open(open.as_fd()))
+                .emit(child, status, Some(Inode::Open(open.as_fd())))
                 .map(|()| (open, names))?,
             None if child.sources_below.is_empty() => {
                 return self
-                    .emit(status, Inode::Named(parent, &child.name))
+                    .emit(child, status, Some(Inode::Named(parent, &child.name)))
                     .map(|()| None);
             }
             None => match open(PASS) {
                 Ok(open) => self
-                    .emit(status, Inode::Named(open.as_fd(), b"."))
+                    .emit(child, status, Some(Inode::Named(open.as_fd(), b".")))
                     .map(|()| (open, Names::default()))?,
                 Err(error) => {
                     self.progress.report(&self.absolute, io::Error::from(error));
@@ -327,14 +386,51 @@ impl<'a, V: FnMut(Found<'_>) -> Result<()>> Walk<'a, V> {
         }))
     }
 
-    fn emit(&mut self, status: Status, inode: Inode<'_>) -> Result<()> {
-        let path = self.absolute.get(self.prefix_bytes()..).unwrap_or_default();
-        (self.visit)(Found {
-            path,
+    fn emit(&mut self, child: &Child<'a>, status: Status, inode: Option<Inode<'_>>) -> Result<()> {
+        let found = Found {
+            path: self.absolute.get(self.prefix_bytes()..).unwrap_or_default(),
             absolute: &self.absolute,
             status,
             inode,
+            is_stream: self.sources.reads_special && is_special(&status),
+        };
+        let is_marker = self
+            .excludes
+            .markers
+            .iter()
+            .any(|marker| marker.name == child.name);
+        self.yields.see(&found, child.source, is_marker);
+        let Some(path) = self.sources.moved(found.path) else {
+            return Ok(());
+        };
+        if self.sources.set_path.is_some() && child.source.is_some() {
+            let (user, group) = (process::geteuid().as_raw(), process::getegid().as_raw());
+            let status = Status {
+                kind: FileType::Directory,
+                mode: 0o755,
+                user,
+                group,
+                ..status
+            };
+            for slash in memchr::memchr_iter(b'/', &path) {
+                (self.visit)(Found {
+                    path: &path[..slash],
+                    status,
+                    inode: None,
+                    is_stream: false,
+                    ..found
+                })?;
+            }
+        }
+        (self.visit)(Found {
+            path: &path,
+            ..found
         })
+    }
+
+    /// The path of the thing at hand below the base.
+    fn path(&self) -> &[u8] {
+        self.absolute.get(self.prefix_bytes()..).unwrap_or_default()
     }
 
     fn return_to(&mut self, folder: &Folder<'a>) {
@@ -346,6 +442,13 @@ impl<'a, V: FnMut(Found<'_>) -> Result<()>> Walk<'a, V> {
     fn prefix_bytes(&self) -> usize {
         self.base.absolute.len() + usize::from(self.base.absolute != b"/")
     }
+}
+
+fn is_special(status: &Status) -> bool {
+    matches!(
+        status.kind,
+        FileType::Fifo | FileType::BlockDevice | FileType::CharacterDevice
+    )
 }
 
 impl<'a> Folder<'a> {

@@ -33,6 +33,10 @@ pub struct Snapshot {
     pub bytes: u64,
     /// How many paths could not be read, or changed while they were.
     pub problems: u64,
+    /// How many of its sources yielded next to nothing, as a folder that is not mounted does.
+    pub empty_sources: u64,
+    /// `paths` with their links resolved, one for each. Empty if that changed none.
+    pub(crate) resolved: Vec<Vec<u8>>,
     pub(crate) root: Root,
 }
 
@@ -44,6 +48,8 @@ pub(crate) struct Draft<'a> {
     pub files: u64,
     pub bytes: u64,
     pub problems: u64,
+    pub empty_sources: u64,
+    pub resolved: &'a [Vec<u8>],
     pub root: Root,
 }
 
@@ -62,6 +68,12 @@ impl Draft<'_> {
         }
         out.put_blob(&self.root.key);
         out.put_blob(&self.root.block);
+        // Version 0.1.0 neither writes nor reads what follows.
+        if self.empty_sources > 0 || !self.resolved.is_empty() {
+            out.put_varint(self.empty_sources);
+            out.put_varint(self.resolved.len() as u64);
+            self.resolved.iter().for_each(|path| out.put_blob(path));
+        }
         out
     }
 }
@@ -156,13 +168,11 @@ impl Snapshot {
 
     /// Reads fields in the order in which they are written here. Bytes after them are for later additions.
     fn decode_fields(record: &SnapshotRecord, input: &mut Cursor<'_>) -> Result<Self, Malformed> {
-        Ok(Self {
+        let mut snapshot = Self {
             id: record.id,
             time: record.time,
             host: text(input)?,
-            paths: (0..input.varint()?)
-                .map(|_| input.blob().map(<[u8]>::to_vec))
-                .collect::<Result<_, _>>()?,
+            paths: paths(input)?,
             tags: (0..input.varint()?)
                 .map(|_| text(input))
                 .collect::<Result<_, _>>()?,
@@ -173,8 +183,20 @@ impl Snapshot {
                 key: input.blob()?.to_vec(),
                 block: input.blob()?.to_vec().into(),
             },
-        })
+            empty_sources: 0,
+            resolved: Vec::new(),
+        };
+        if !input.is_empty() {
+            (snapshot.empty_sources, snapshot.resolved) = (input.varint()?, paths(input)?);
+        }
+        Ok(snapshot)
     }
+}
+
+fn paths(input: &mut Cursor<'_>) -> Result<Vec<Vec<u8>>, Malformed> {
+    (0..input.varint()?)
+        .map(|_| input.blob().map(<[u8]>::to_vec))
+        .collect()
 }
 
 fn text(input: &mut Cursor<'_>) -> Result<String, Malformed> {

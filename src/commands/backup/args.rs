@@ -9,14 +9,19 @@ use std::{
 };
 
 use anyhow::Context as _;
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use tenprint_backup::{
     Compression, Progress,
     pattern::{Case, Patterns},
-    save::{BackupOptions, CommandOutput, Excludes, Input, ListStyle, Marker, Reuse, Sources},
+    save::{
+        self, BackupOptions, CommandOutput, Excludes, Input, ListStyle, Marker, Reuse, Sources,
+    },
 };
 
 use crate::{
     commands::choose::{add_patterns, show, split_tags},
+    exit::Exit,
+    output::note,
     units::parse_size,
 };
 
@@ -26,9 +31,11 @@ Examples:
   tenprint backup --one-file-system --tag nightly / /home
   tenprint backup --files-from list.txt --exclude-file excludes.txt
   tenprint backup --stdin-filename shop.sql --stdin-from-command -- pg_dump shop
+  tenprint backup /srv/.zfs/snapshot/monday --set-path /srv
 
 Exits with 3 if the snapshot was saved, but some files were unreadable or changed while read.";
 
+const STREAMS: [&str; 2] = ["stdin", "stdin_from_command"];
 const LISTS: [&str; 3] = ["files_from", "files_from_verbatim", "files_from_raw"];
 
 #[derive(clap::Args)]
@@ -61,6 +68,14 @@ pub struct Args {
     /// That file's path in the snapshot
     #[arg(long, value_name = "NAME", default_value = "stdin")]
     stdin_filename: OsString,
+
+    /// Save the content of devices and named pipes, and of links to them, as files
+    #[arg(long, conflicts_with_all = STREAMS)]
+    read_special: bool,
+
+    /// Save the only source as if it lay at PATH, as for a file system snapshot whose name changes
+    #[arg(long, value_name = "PATH", conflicts_with_all = STREAMS, value_parser = OsStringValueParser::new().try_map(parse_set_path))]
+    set_path: Option<OsString>,
 
     /// Label the snapshot (repeatable)
     #[arg(long, value_name = "TAG,...")]
@@ -95,7 +110,7 @@ pub struct Args {
     lookahead: Option<u64>,
 
     /// Fingerprint everything first, ask the index once, and read new chunks again. For a large index on slow disks, with the policy sliced or none
-    #[arg(long, conflicts_with_all = ["stdin", "stdin_from_command"])]
+    #[arg(long, conflicts_with_all = STREAMS)]
     two_pass: bool,
 
     /// How hard to compress: off, fastest, auto, better, max, or a zstd level [default: auto]
@@ -141,6 +156,10 @@ struct ExcludeFlags {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     exclude_larger_than: Option<u64>,
 
+    /// Leave out files and folders that are marked with `chattr +d`
+    #[arg(long)]
+    exclude_nodump: bool,
+
     /// Do not enter other file systems
     #[arg(short = 'x', long)]
     one_file_system: bool,
@@ -159,7 +178,8 @@ impl Args {
             ));
         }
         let excludes = self.excludes.read()?;
-        let mut paths: Vec<PathBuf> = self.paths.iter().map(Into::into).collect();
+        let mut found = Vec::new();
+        let mut named: Vec<PathBuf> = self.paths.iter().map(Into::into).collect();
         let lists = [
             (&self.files_from, ListStyle::Patterns),
             (&self.files_from_verbatim, ListStyle::Verbatim),
@@ -167,16 +187,32 @@ impl Args {
         ];
         for (files, style) in lists {
             for file in files {
-                paths.extend(
-                    read_list(file, style)
-                        .with_context(|| format!("cannot read the paths in {}", show(file)))?,
-                );
+                let paths = read_list(file, style)
+                    .with_context(|| format!("cannot read the paths in {}", show(file)))?;
+                if paths.is_empty() {
+                    note!("warning: the list {} names no paths", show(file));
+                }
+                if style == ListStyle::Raw {
+                    &mut found
+                } else {
+                    &mut named
+                }
+                .extend(paths);
             }
         }
-        Ok(Input::Files(
-            Sources::new(paths, progress)?.into(),
-            excludes,
-        ))
+        if self.set_path.is_some() && named.len() + found.len() > 1 {
+            return Err(Exit::Usage.because(anyhow::anyhow!(
+                "--set-path needs exactly one source; back up each by itself"
+            )));
+        }
+        let mut sources = Sources::new(named, found, &excludes, progress)?;
+        if let Some(path) = &self.set_path {
+            sources.set_path(path.as_bytes())?;
+        }
+        if self.read_special {
+            sources.read_special();
+        }
+        Ok(Input::Files(sources.into(), excludes))
     }
 
     /// All but the parent, which needs the repository.
@@ -225,6 +261,7 @@ impl ExcludeFlags {
             .markers
             .extend(self.exclude_caches.then(Marker::cache_tag));
         excludes.larger_than_bytes = self.exclude_larger_than;
+        excludes.nodump = self.exclude_nodump;
         excludes.one_file_system = self.one_file_system;
         Ok(excludes)
     }
@@ -236,7 +273,15 @@ fn read_list(file: &Path, style: ListStyle) -> anyhow::Result<Vec<PathBuf>> {
     } else {
         Box::new(File::open(file)?)
     };
-    Ok(Sources::read_list(list, style)?)
+    Ok(save::read_list(list, style)?)
+}
+
+/// `--path` takes a relative path from the working folder, so it would not find such a snapshot.
+fn parse_set_path(path: OsString) -> Result<OsString, &'static str> {
+    let is_absolute = Path::new(&path).is_absolute();
+    is_absolute
+        .then_some(path)
+        .ok_or("give an absolute path, as in /srv/data")
 }
 
 fn parse_marker(text: &str) -> Result<Marker, &'static str> {

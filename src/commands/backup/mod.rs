@@ -11,13 +11,14 @@ use anyhow::anyhow;
 pub use args::Args;
 use serde::Serialize;
 use tenprint_backup::{
-    Snapshot, SnapshotFilter,
+    Progress, Snapshot, SnapshotFilter,
     save::{self, BackupSummary, Input},
 };
 
 use crate::{
     context::Context,
     exit::Exit,
+    output::note,
     progress::Display,
     units::{count, size},
 };
@@ -39,6 +40,7 @@ struct Report {
     chunks_new: u64,
     index_queries: u64,
     errors: u64,
+    empty_sources: u64,
     seconds: f64,
 }
 
@@ -80,7 +82,13 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     )
     .await?;
     display.finish();
-    let report = Report::new(&summary, progress.problems(), started);
+    if let untold @ 1.. = progress.remarks_untold() {
+        note!(
+            "warning: and {} yielded next to nothing",
+            crate::shown::counted(untold, "more source")
+        );
+    }
+    let report = Report::new(&summary, &progress, started);
     context.confirm_unless(summary.snapshot.is_none(), &report, |out| report.write(out))?;
     match report.errors {
         0 => Ok(()),
@@ -92,7 +100,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
 }
 
 impl Report {
-    fn new(summary: &BackupSummary, problems: u64, started: Instant) -> Self {
+    fn new(summary: &BackupSummary, progress: &Progress, started: Instant) -> Self {
         let BackupSummary {
             totals, written, ..
         } = summary;
@@ -110,7 +118,8 @@ impl Report {
             bytes_uploaded: written.bytes_uploaded,
             chunks_new: written.chunks_new,
             index_queries: written.index_queries,
-            errors: problems,
+            errors: progress.problems(),
+            empty_sources: progress.remarks(),
             seconds: started.elapsed().as_secs_f64(),
         }
     }

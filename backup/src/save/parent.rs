@@ -1,0 +1,118 @@
+//! Chooses the parent snapshot, and finds in it what the walk finds on the disk.
+//!
+//! `src`, `/home/me/src` and `.` may all name one folder, and each gives its
+//! files other paths in the listing. So a path is translated before it is looked up.
+
+use std::collections::HashMap;
+
+use crate::{
+    Snapshot,
+    listing::{Entry, Finder, Gap, Listing, path},
+};
+
+/// The paths that a backup is made of, as its record is to have them.
+#[derive(Default)]
+pub(super) struct Recorded {
+    /// Absolute and sorted.
+    pub paths: Vec<Vec<u8>>,
+    /// The same with links resolved, one for each. Empty if that changes none.
+    pub resolved: Vec<Vec<u8>>,
+    /// Where each lies in the listing. Empty if the paths are a summary of more.
+    pub inside: Vec<Vec<u8>>,
+}
+
+/// The parent's listing, read by the paths of the new one.
+#[derive(Clone)]
+pub(super) struct Parent {
+    listing: Listing,
+    /// From each source's path in the new listing to that in the parent's. Empty if all are the same.
+    moves: HashMap<Vec<u8>, Vec<u8>>,
+}
+
+pub(super) struct ParentCursor<'a> {
+    parent: &'a Parent,
+    finder: Finder,
+}
+
+impl Recorded {
+    /// The last of `snapshots` with these paths, or else with paths that led to the same places.
+    pub fn latest_of(&self, mut snapshots: Vec<Snapshot>) -> Option<Snapshot> {
+        let sorted = |paths: &[Vec<u8>], resolved: &[Vec<u8>]| {
+            let mut places = places(paths, resolved).to_vec();
+            places.sort();
+            places
+        };
+        let ours = sorted(&self.paths, &self.resolved);
+        let same = snapshots
+            .iter()
+            .rposition(|snapshot| snapshot.paths == self.paths);
+        let alike = || {
+            snapshots
+                .iter()
+                .rposition(|snapshot| sorted(&snapshot.paths, &snapshot.resolved) == ours)
+        };
+        same.or_else(alike)
+            .map(|position| snapshots.swap_remove(position))
+    }
+}
+
+fn places<'a>(paths: &'a [Vec<u8>], resolved: &'a [Vec<u8>]) -> &'a [Vec<u8>] {
+    if resolved.is_empty() { paths } else { resolved }
+}
+
+impl Parent {
+    /// Blocks the thread.
+    pub fn new(listing: Listing, snapshot: &Snapshot, ours: &Recorded) -> Self {
+        let first = ours.paths.first().zip(ours.inside.first());
+        let base = first.and_then(|(absolute, inside)| absolute.strip_suffix(&inside[..]));
+        let tops = base.map_or_else(Vec::new, |base| listing.tops(&snapshot.paths, base));
+        let by_path: HashMap<_, _> = tops
+            .iter()
+            .map(|top| (&top.absolute, &top.inside))
+            .collect();
+        let by_place: HashMap<_, _> = (places(&snapshot.paths, &snapshot.resolved).iter())
+            .zip(&snapshot.paths)
+            .collect();
+        let mut moves = HashMap::new();
+        for ((absolute, place), inside) in ours
+            .paths
+            .iter()
+            .zip(places(&ours.paths, &ours.resolved))
+            .zip(&ours.inside)
+        {
+            let theirs = by_path
+                .get(absolute)
+                .or_else(|| by_path.get(by_place.get(place)?));
+            moves.insert(
+                inside.clone(),
+                theirs.map_or(inside, |theirs| theirs).clone(),
+            );
+        }
+        if moves.iter().all(|(ours, theirs)| ours == theirs) {
+            moves.clear();
+        }
+        Self { listing, moves }
+    }
+
+    pub fn cursor(&self) -> ParentCursor<'_> {
+        ParentCursor {
+            parent: self,
+            finder: Finder::new(&self.listing),
+        }
+    }
+}
+
+impl ParentCursor<'_> {
+    /// What the parent has for `ours`, a path in the new listing.
+    pub fn find(&mut self, ours: &[u8]) -> Result<Option<Entry>, Gap> {
+        let moves = &self.parent.moves;
+        let start = Some(ours).filter(|_| !moves.is_empty());
+        let mut upwards = std::iter::successors(start, |path| {
+            (!path.is_empty()).then(|| path::split(path).0)
+        });
+        match upwards.find_map(|top| Some(path::join(moves.get(top)?, path::below(ours, top)?))) {
+            Some(theirs) => self.finder.find(&theirs),
+            None => self.finder.find(ours),
+        }
+    }
+}
