@@ -62,6 +62,7 @@ fn main() {
         exit::report(&error).now()
     }
     process::prepare();
+    progress::prepare(&cli.flags);
     #[cfg(feature = "node")]
     if matches!(cli.command, commands::Command::Node(_)) {
         heap::use_one();

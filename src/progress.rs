@@ -3,7 +3,10 @@
 
 use std::{
     io::{self, IsTerminal},
-    sync::{Arc, Mutex, OnceLock},
+    sync::{
+        Arc, Mutex, OnceLock,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -16,6 +19,8 @@ use crate::{flags::Flags, output::note, shown::counted, units};
 const REFRESH: Duration = Duration::from_millis(100);
 const WITHOUT_TOTAL: &str = "[{elapsed_precise}] {msg}, {binary_bytes}, {binary_bytes_per_sec}";
 const WITH_TOTAL: &str = "[{elapsed_precise}] {wide_bar} {percent}% {msg}, {binary_bytes}/{binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
+
+static IS_WANTED: AtomicBool = AtomicBool::new(false);
 
 type Teller = Box<dyn Fn(Duration) + Send>;
 
@@ -41,22 +46,25 @@ pub fn tell(elapsed: Duration) {
     }
 }
 
-/// Whether somebody is there to see a bar.
-pub fn is_wanted(flags: &Flags) -> bool {
-    !flags.quiet && io::stderr().is_terminal()
+/// Decides, once, whether somebody is there to see bars.
+pub fn prepare(flags: &Flags) {
+    IS_WANTED.store(!flags.quiet && io::stderr().is_terminal(), Relaxed);
+}
+
+pub fn is_wanted() -> bool {
+    IS_WANTED.load(Relaxed)
 }
 
 /// Shows a [`Progress`] on a terminal. Dropping it clears the bar.
 pub struct Display {
     pub progress: Arc<Progress>,
     bar: ProgressBar,
-    is_wanted: bool,
     drawing: Option<JoinHandle<()>>,
 }
 
 impl Display {
     /// Problems are told from now on, each after `prefix`.
-    pub fn new(flags: &Flags, prefix: &'static str) -> Self {
+    pub fn new(prefix: &'static str) -> Self {
         let bar = ProgressBar::hidden();
         let shared = bar.clone();
         let progress = Progress::new(move |problem| shared.suspend(|| note!("{prefix}{problem}")));
@@ -74,14 +82,13 @@ impl Display {
         Self {
             progress,
             bar,
-            is_wanted: is_wanted(flags),
             drawing: None,
         }
     }
 
     /// Starts the bar. `measure` runs beside the work, and only if somebody is there to see its result.
     pub fn start(&mut self, measure: impl FnOnce() -> Option<Amount> + Send + 'static) {
-        if !self.is_wanted {
+        if !is_wanted() {
             return;
         }
         let total = Arc::new(OnceLock::new());
@@ -123,7 +130,7 @@ fn draw(bar: &ProgressBar, done: Amount, total: Option<&Amount>) {
     bar.set_message(format!("{files} files"));
 }
 
-fn set_template(bar: &ProgressBar, template: &str) {
+pub fn set_template(bar: &ProgressBar, template: &str) {
     if let Ok(style) = ProgressStyle::with_template(template) {
         bar.set_style(style);
     }

@@ -69,6 +69,7 @@ pub struct Lines<R> {
     number: u64,
     max_line_bytes: usize,
     after_carriage_return: bool,
+    was_ended: bool,
 }
 
 impl<R: Read> Lines<R> {
@@ -81,6 +82,7 @@ impl<R: Read> Lines<R> {
             number: 0,
             max_line_bytes,
             after_carriage_return: false,
+            was_ended: false,
         }
     }
 
@@ -99,6 +101,11 @@ impl<R: Read> Lines<R> {
             }
         }
         Ok(None)
+    }
+
+    /// Whether the last line had a line end. If not, the text may have been cut there.
+    pub fn was_ended(&self) -> bool {
+        self.was_ended
     }
 
     fn current(&self) -> Line<'_> {
@@ -122,6 +129,7 @@ impl<R: Read> Lines<R> {
             };
             let ends_pair = self.after_carriage_return && self.line.is_empty();
             self.after_carriage_return = ending == Some(b'\r');
+            self.was_ended = ending.is_some();
             match ending {
                 Some(0) => return Err(self.fault("holds a zero byte")),
                 Some(b'\n') if ends_pair => {}
@@ -165,19 +173,28 @@ impl<R: Read> Lines<R> {
     }
 
     fn read_utf16(&mut self, unit: fn([u8; 2]) -> u16) -> Result<Option<u8>, TextError> {
-        while let Some(first) = self.read_pair()?.map(unit) {
-            let second = match first {
-                0xd800..0xdc00 => self.read_pair()?.map(unit),
-                _ => None,
-            };
-            match char::decode_utf16([first].into_iter().chain(second)).next() {
-                Some(Ok(ending @ ('\n' | '\r' | '\0'))) => return Ok(Some(ending as u8)),
-                Some(Ok(character)) => self.line.extend(character.encode_utf8(&mut [0; 4]).bytes()),
-                _ => return Err(self.fault("is not valid UTF-16")),
+        while let Some(character) = self.read_character(unit)? {
+            if let '\n' | '\r' | '\0' = character {
+                return Ok(Some(character as u8));
             }
+            self.line.extend(character.encode_utf8(&mut [0; 4]).bytes());
             self.check_length()?;
         }
         Ok(None)
+    }
+
+    fn read_character(&mut self, unit: fn([u8; 2]) -> u16) -> Result<Option<char>, TextError> {
+        let Some(first) = self.read_pair()?.map(unit) else {
+            return Ok(None);
+        };
+        let second = match first {
+            0xd800..0xdc00 => self.read_pair()?.map(unit),
+            _ => None,
+        };
+        let decoded = char::decode_utf16([first].into_iter().chain(second)).next();
+        decoded
+            .transpose()
+            .map_err(|_| self.fault("is not valid UTF-16"))
     }
 
     fn read_pair(&mut self) -> Result<Option<[u8; 2]>, TextError> {
@@ -200,6 +217,55 @@ impl<R: Read> Lines<R> {
     fn fault(&self, fault: &'static str) -> TextError {
         let line = self.number;
         TextError::Encoding { line, fault }
+    }
+}
+
+/// A text as UTF-8 with no byte-order mark, for a parser that does not go by lines.
+pub struct Utf8<R> {
+    lines: Lines<R>,
+    ready: Cursor<Vec<u8>>,
+}
+
+impl<R: Read> Utf8<R> {
+    /// Reads from `source`, which needs no buffer of its own.
+    pub fn new(source: R) -> Self {
+        Self {
+            lines: Lines::new(source, usize::MAX),
+            ready: Cursor::default(),
+        }
+    }
+
+    fn refill(&mut self) -> Result<(), TextError> {
+        let (lines, mut ready) = (&mut self.lines, Vec::new());
+        let is_start = lines.encoding.is_none();
+        lines.number += u64::from(is_start);
+        match lines.encoding.map_or_else(|| lines.detect(), Ok)? {
+            Encoding::Bytes => {
+                _ = (lines.source.by_ref().take(BUFFER_BYTES as u64)).read_to_end(&mut ready)?
+            }
+            Encoding::Utf16(unit) => {
+                while ready.len() < BUFFER_BYTES
+                    && let Some(character) = lines.read_character(unit)?
+                {
+                    lines.number += u64::from(character == '\n');
+                    ready.extend(character.encode_utf8(&mut [0; 4]).bytes());
+                }
+            }
+        }
+        let has_mark = is_start && ready.starts_with(UTF8_MARK);
+        self.ready = Cursor::new(ready);
+        self.ready
+            .consume(if has_mark { UTF8_MARK.len() } else { 0 });
+        Ok(())
+    }
+}
+
+impl<R: Read> Read for Utf8<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.ready.fill_buf()?.is_empty() {
+            self.refill().map_err(io::Error::other)?;
+        }
+        self.ready.read(buffer)
     }
 }
 

@@ -125,7 +125,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let repository = crate::repository::open(context).await?;
     let snapshot = args.among.find(&repository, &name).await?;
 
-    let mut display = Display::new(&context.flags, "error: /");
+    let mut display = Display::new("error: /");
     let has_includes = !options.filter.include.is_empty();
     let (listing, measured) = (
         Listing::new(&ChunkReader::new(&repository), &snapshot),

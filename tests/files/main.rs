@@ -6,6 +6,7 @@ mod damage;
 mod excludes;
 mod fidelity;
 mod gaps;
+mod lists;
 mod live;
 mod manual;
 mod mount;

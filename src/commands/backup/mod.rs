@@ -45,7 +45,7 @@ struct Report {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let mut display = Display::new(&context.flags, "warning: ");
+    let mut display = Display::new("warning: ");
     let progress = display.progress.clone();
     let mut options = args.options();
     let mut input = args.input(&progress)?;
