@@ -72,7 +72,7 @@ pub struct Flags {
     #[arg(long, global = true)]
     pub json: bool,
 
-    /// Show no progress
+    /// Show no progress and no report of success. Warnings, listings, data and JSON still print
     #[arg(short, long, global = true)]
     pub quiet: bool,
 

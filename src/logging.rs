@@ -42,7 +42,9 @@ pub fn start(flags: &Flags) {
         2 => "debug",
         _ => "trace",
     };
-    let usual = format!("warn,tenprint={ours},{NOISY},{NOTES}=info");
+    // What the libraries have to say reaches the user as an error of ours, or is of no use to them.
+    let theirs = if flags.verbose == 0 { "off" } else { "warn" };
+    let usual = format!("{theirs},tenprint={ours},{NOISY},{NOTES}=info");
     let filter = match std::env::var("TENPRINT_LOG") {
         // Later directives win, so a filter can turn the noisy targets on by name.
         Ok(asked) if !asked.is_empty() => {

@@ -61,7 +61,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         "encrypted": repository.is_encrypted(),
         "settings": settings,
     });
-    context.report(&result, |out| {
+    context.confirm(&result, |out| {
         writeln!(out, "Made repository {} at {location}.", repository.id())?;
         if repository.is_encrypted() {
             writeln!(

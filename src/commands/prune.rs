@@ -45,7 +45,9 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         args.dry_run,
     )
     .await?;
-    context.report(&report, |out| describe(out, &report, args.dry_run))
+    context.confirm_unless(args.dry_run || !report.doubts.is_empty(), &report, |out| {
+        describe(out, &report, args.dry_run)
+    })
 }
 
 pub(super) async fn prune(

@@ -129,7 +129,7 @@ fn other_users_read_what_the_saved_rights_allow_and_only_if_let_in() {
     assert_eq!(readable(4242), "");
     drop(private);
 
-    let _shared = Mounted::start(&site, &["--allow-other"]).unwrap();
+    let mut shared = Mounted::start(&site, &["--allow-other"]).unwrap();
     assert_eq!(readable(4243), "src/opensrc/mine");
     assert_eq!(
         readable(4242),
@@ -139,6 +139,11 @@ fn other_users_read_what_the_saved_rights_allow_and_only_if_let_in() {
             "src/open"
         }
     );
+
+    // Calls that the file system does not know draw no remarks from the FUSE library.
+    site.shell("cd mnt/hosts/one/latest/src; lsattr open || true; sync open || true; cat open");
+    site.shell("fusermount3 -u mnt");
+    assert_eq!(shared.1.take().unwrap().wait().expect(0).stderr, "");
 }
 
 #[test]

@@ -15,10 +15,14 @@ fn quiet_hides_reports_of_success_and_nothing_else() {
         output.stdout()
     };
     for words in [
+        "init --no-encryption --repo other",
         "backup src",
         "backup src",
         "restore latest --target out",
         "forget --keep-last 1 --prune",
+        "prune",
+        "check",
+        "rebuild-index",
         "index insert list",
         "index remove list",
     ] {
