@@ -179,17 +179,17 @@ fn a_lost_part_of_the_listing_costs_only_its_paths() {
 #[test]
 fn nothing_is_deleted_that_a_lost_part_of_the_listing_might_name() {
     let site = Site::new();
-    site.shell("mkdir -p src/a; cd src/a; seq 1000 2500 | xargs touch");
+    site.shell("mkdir -p src/m; cd src/m; seq 1000 2500 | xargs touch");
     site.backup("src");
     let first = site.containers();
-    // So that the listing's first and last blocks are stored anew.
-    site.files("src/z/file");
+    // So that the listing's first blocks share nothing with the earlier one.
+    site.shell("mkdir src/a; cd src/a; seq 5000 6500 | xargs touch");
     site.backup("src");
     first
         .iter()
         .for_each(|container| fs::remove_file(container).unwrap());
 
-    site.shell("mkdir out; cp -a src out; touch out/src/z/extra");
+    site.shell("mkdir out; cp -a src out; touch out/src/a/0-extra");
     assert_contains(
         &site
             .tenprint("restore latest --target out --delete")

@@ -6,7 +6,7 @@ use tenprint_testkit::{data, wait_until};
 
 use crate::{
     mischief::Way,
-    site::{KINDS, Kind, SIZE, Site, assert_says},
+    site::{KINDS, Kind, SIZE, Site, assert_says, files_below},
 };
 
 #[test]
@@ -76,12 +76,27 @@ fn a_restore_waits_out_one_patience_and_not_one_for_each_frame() {
     site.failpoints.clear("reader-before-frame");
     let error = restore.wait().expect(1).stderr;
     assert_says(&error, &["nothing came back", "--store-patience"]);
+    assert_eq!(error.matches("error: ").count(), 1, "{error}");
     assert!(
         !error.contains("damage") && !error.contains("forget"),
         "{error}"
     );
     // The 16 frames that are read at once get some eight tries each, and the others none.
     assert!(site.store.faults() < 3 * frames, "{}", site.store.faults());
+}
+
+#[test]
+fn a_store_that_stays_away_ends_a_salvage_with_one_error_and_no_file() {
+    let site = Site::new(Kind::Bucket);
+    data::tree(&site.sandbox.path("src"), 1, 40, 100_000);
+    site.run("backup src").ok();
+    let restore = site.run("restore latest --target out --salvage --store-patience 1s");
+    let restore = site.stall(restore, "reader-before-frame");
+    site.store.set(|_| Some(Way::Refused));
+    site.failpoints.clear("reader-before-frame");
+    let error = restore.wait().expect(1).stderr;
+    assert_eq!(error.matches("error: ").count(), 1, "{error}");
+    assert_eq!(files_below(&site.sandbox.path(""), "out"), [""; 0]);
 }
 
 #[test]

@@ -278,7 +278,7 @@ impl ChunkReader {
 
 /// Whether a read failed for a cause that the next would meet too, whichever file it asked for.
 pub(crate) fn is_outage(error: &Error) -> bool {
-    matches!(error, Error::Store { .. } | Error::Stopped)
+    matches!(error, Error::Store(_) | Error::Stopped) && !error.is_withheld()
 }
 
 /// `range` of a data chunk, whose size the walk has checked.

@@ -97,7 +97,7 @@ pub struct RestoreSummary {
     pub restored: Amount,
     /// How many of them were already right.
     pub files_kept: u64,
-    /// How many files need stored data that is damaged or missing.
+    /// How many files need stored data that is damaged, missing or withheld.
     pub files_damaged: u64,
     /// How many of those were written in part.
     pub files_salvaged: u64,

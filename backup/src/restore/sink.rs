@@ -286,7 +286,7 @@ impl Sink for Files {
     }
 
     fn lose(&self, stream: usize, range: Range<u64>, cause: Error) -> Result<()> {
-        if !cause.is_damage() {
+        if !cause.is_unreadable() {
             return Err(cause);
         }
         let mut losses = self.losses.lock();
