@@ -21,7 +21,8 @@ const DUMP_ENTRIES: usize = 1 << 17;
 
 const EXAMPLES: &str = "\
 A line is 40 hex digits, then optionally a decimal 64-bit value (0 if absent).
-The output of sha1sum is accepted too, and its file names ignored.
+Also read are the output of sha1sum and of `index dump --json`, HASH:COUNT, sha1:BASE32,
+swh:1:cnt:HEX, 0xHEX, and CSV or TSV with a SHA-1 column; each as it is, or in gzip or zstd.
 
 Examples:
   sha1sum *.iso | tenprint index insert -

@@ -19,7 +19,13 @@ use super::{Sink, Values, line};
 #[derive(Deserialize)]
 struct Row {
     fingerprint: String,
-    value: Option<serde_json::Number>,
+    /// A number, or its digits as text, which is how they get past readers that would round them.
+    #[serde(default = "zero")]
+    value: serde_json::Value,
+}
+
+fn zero() -> serde_json::Value {
+    0.into()
 }
 
 /// Hands rows on as they are parsed, since the array may be too long to hold.
@@ -55,14 +61,17 @@ impl Rows<'_> {
                 line::excerpt(row.fingerprint.as_bytes())
             ))
         })?;
-        let value = match row.value.filter(|_| self.values == Values::Used) {
-            Some(number) => (number.as_u64()).ok_or_else(|| {
-                E::custom(format_args!(
-                    "the value {number} is not a whole number from 0 to 2^64 - 1"
-                ))
-            })?,
-            None => 0,
+        let value = match &row.value {
+            _ if self.values == Values::Ignored => Some(0),
+            serde_json::Value::String(digits) => digits.parse().ok(),
+            other => other.as_u64(),
         };
+        let value = value.ok_or_else(|| {
+            let shown = row.value.to_string();
+            E::custom(format_args!(
+                "the value {shown:.70} is not a whole number from 0 to 2^64 - 1"
+            ))
+        })?;
         self.sink
             .entry(Entry::new(fingerprint, value))
             .map_err(E::custom)

@@ -89,7 +89,7 @@ fn every_form_gives_the_entries_of_the_plain_one() {
         "<a>;7\n;\n<b>;18446744073709551615\n",
         "0x<a> 7\nsha1:<B>\t18446744073709551615\n",
         r#"[{"fingerprint":"<a>","value":7},{"fingerprint":"<b>","value":18446744073709551615}]"#,
-        "[\n {\n \"value\": 7,\n \"fingerprint\": \"<a>\"\n }\n]\n[]\n{\"fingerprint\":\"<b>\",\"value\":18446744073709551615}\n",
+        "[\n {\n \"value\": \"7\",\n \"fingerprint\": \"<a>\"\n }\n]\n[]\n{\"fingerprint\":\"<b>\",\"value\":18446744073709551615}\n",
     ];
     let tables = [
         "\"SHA-1\",\"MD5\",\"FileName\"\n\"<a>\",\"0\",\"a,\"\"b\"\",c\"\n\"<b>\",\"0\",\"5\" disk\"\n",
@@ -219,6 +219,11 @@ fn a_fault_names_its_cause_and_its_line_and_costs_no_line_above() {
             r#"[{"fingerprint":"<a>","value":1.8e19}]"#.into(),
             0,
             ["line 1", "whole number"],
+        ),
+        (
+            r#"[{"fingerprint":"<a>","value":null}]"#.into(),
+            0,
+            ["line 1", "null"],
         ),
         ("PK\x03\x04".into(), 0, ["zip archive", "gzip or zstd"]),
     ];
