@@ -1,6 +1,7 @@
 //! The node that runs inside the process when no cluster is given.
 
 use std::{
+    fs, io,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -13,6 +14,44 @@ use tokio::sync::Mutex;
 use crate::{flags::Flags, output::note};
 
 const LOCK_POLL: Duration = Duration::from_millis(100);
+
+/// An embedded index that cannot start from what its folder holds.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "cannot use the damaged index in {folder:?}: {cause}. Snapshots do not depend on it and are safe; \
+     run `tenprint rebuild-index`, which sets it aside and fills a new one from the repository. \
+     If it served only `tenprint index`, empty the folder and insert the lists again"
+)]
+pub struct Damaged {
+    folder: PathBuf,
+    cause: String,
+}
+
+impl Damaged {
+    /// Makes way for a new index. Nothing is deleted, since the folder may also have held
+    /// other repositories' indexes, and entries that exist nowhere else.
+    pub fn set_aside(&self) -> anyhow::Result<()> {
+        let rename = || {
+            let folder = self.folder.canonicalize()?;
+            let mut names = (1..u32::MAX)
+                .map(|number| folder.with_added_extension(format!("damaged-{number}")));
+            let aside = names.find(|name| !name.exists()).unwrap_or_default();
+            fs::rename(&folder, &aside)?;
+            // The old name may be a link to it.
+            fs::create_dir(&folder)?;
+            fs::set_permissions(&folder, aside.metadata()?.permissions())?;
+            io::Result::Ok(aside)
+        };
+        let folder = &self.folder;
+        let aside = rename().with_context(|| {
+            format!("the index in {folder:?} is damaged, and cannot be set aside; empty the folder and run this again")
+        })?;
+        note!(
+            "warning: the damaged index has been moved to {aside:?}, which can be deleted unless `tenprint index` kept entries in it"
+        );
+        Ok(())
+    }
+}
 
 #[derive(Default)]
 pub struct Embedded(Mutex<Option<Node>>);
@@ -42,6 +81,9 @@ impl Embedded {
                         announced = Some(holder);
                     }
                     tokio::time::sleep(LOCK_POLL).await;
+                }
+                Err(NodeError::Damaged { cause, .. }) => {
+                    return Err(Damaged { folder, cause }.into());
                 }
                 Err(error) => return Err(error).context("cannot open the embedded index"),
             }

@@ -67,12 +67,18 @@ pub enum Error {
     #[error("{0}")]
     Index(#[source] Arc<IndexError>),
     /// The coordinator turned down a request about a lease.
-    #[error("{}", printable(&.0.to_string()))]
+    #[error("{}{}", reassurance(.0), printable(&.0.to_string()))]
     Catalogue(#[from] CatalogueError),
+    /// A backup has lost its lease, and cannot go on under a new one.
+    #[error(
+        "this backup's lease has lapsed, as when a machine sleeps, and {0}; no snapshot was saved \
+         and no earlier one is affected, so run the backup again"
+    )]
+    Lapsed(&'static str),
     /// The repository is bound to another index than the one given.
     #[error(
-        "this index is not the repository's; give the --cluster or --index-dir that it was last \
-         used with, or, if that index is lost or to be replaced, run `tenprint rebuild-index`"
+        "the snapshots are safe, but this index is not the repository's; give the --cluster or \
+         --index-dir that it was last used with, or, if that index is lost or to be replaced, run `tenprint rebuild-index`"
     )]
     ForeignIndex,
     /// `rebuild-index` ran meanwhile.
@@ -175,6 +181,15 @@ impl Error {
             Self::Io { cause, .. } => matches!(cause.kind(), StorageFull | QuotaExceeded),
             _ => false,
         }
+    }
+}
+
+fn reassurance(error: &CatalogueError) -> &'static str {
+    match error {
+        CatalogueError::IndexBehind | CatalogueError::StoreBehind(_) => {
+            "the snapshots are safe, but "
+        }
+        _ => "",
     }
 }
 

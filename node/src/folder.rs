@@ -85,6 +85,12 @@ impl DataFolder {
         let host = system.nodename().to_string_lossy();
         let _ = (folder.lock.set_len(0))
             .and_then(|()| write!(&folder.lock, "{HOLDER_PREFIX}{id} on {host}"));
+        if folder.has_emptied_format() {
+            return Err(NodeError::Damaged {
+                folder: root.into(),
+                cause: "its file `format` is empty".into(),
+            });
+        }
         folder.check_format().map_err(failed)?;
         Ok(folder)
     }
@@ -115,6 +121,13 @@ impl DataFolder {
             ))),
             None => Ok(()),
         }
+    }
+
+    /// Whether `format` is as a crash may leave a file, in a folder that is laid out as ours.
+    fn has_emptied_format(&self) -> bool {
+        fs::read(self.root.join("format")).is_ok_and(|bytes| bytes.iter().all(|&byte| byte == 0))
+            && self.logs().is_dir()
+            && self.replicas().is_dir()
     }
 
     fn check_format(&self) -> io::Result<()> {

@@ -62,7 +62,9 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         (options.read_data, options.repair) = (read_data, args.repair);
         maintenance::check(&repository, &cluster, &options, context.interrupted_later()).await?
     };
-    context.report(&to_json(&report), |out| describe(out, &report))?;
+    context.confirm_unless(report.errors > 0, &to_json(&report), |out| {
+        describe(out, &report)
+    })?;
     let left = report.errors - report.errors_repaired;
     if left == 0 {
         return Ok(());
@@ -70,6 +72,9 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let next = match (args.repair, report.damaged.is_empty()) {
         _ if left == report.withheld => {
             "nothing is known to be lost; have the store give out the files that are named, and check again"
+        }
+        (false, _) if left == report.out_of_step => {
+            "every snapshot is whole, but the index is out of step with the store, as in a copy that was made during a backup; run `tenprint rebuild-index`"
         }
         (false, _) => {
             "put back the files that you have a copy of; then run `tenprint check --read-data --repair`, which confirms what is lost and has the next backup store it again"

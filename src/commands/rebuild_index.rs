@@ -1,6 +1,9 @@
 //! `tenprint rebuild-index`.
 
+use std::path::Path;
+
 use tenprint_backup::maintenance;
+use tenprint_client::Cluster;
 
 use crate::{context::Context, output::note, shown::counted};
 
@@ -9,7 +12,7 @@ The index that this is run with becomes the repository's, and any other is refus
 Backups that are running fail, and none can begin until it is done.
 
 Examples:
-  tenprint rebuild-index                        # after index/ was lost
+  tenprint rebuild-index                        # after index/ was lost or damaged
   tenprint rebuild-index --cluster node1:7400   # move to a cluster";
 
 #[derive(clap::Args)]
@@ -19,7 +22,7 @@ pub struct Args {}
 pub async fn run(_: Args, context: &Context) -> anyhow::Result<()> {
     let repository = crate::repository::open(context).await?;
     maintenance::make_room(&repository);
-    let cluster = context.cluster(repository.location().local_path()).await?;
+    let cluster = open_index(context, repository.location().local_path()).await?;
     let report =
         maintenance::rebuild_index(&repository, &cluster, context.interrupted_later()).await?;
     if report.containers_damaged > 0 {
@@ -34,7 +37,7 @@ pub async fn run(_: Args, context: &Context) -> anyhow::Result<()> {
             "warning: the index lacks {put_off}, so backups may store that data again; the first `tenprint prune` that can read everything puts that right"
         );
     }
-    context.report(&report, |out| {
+    context.confirm(&report, |out| {
         writeln!(
             out,
             "indexed {} from {}, and catalogued {}",
@@ -43,4 +46,17 @@ pub async fn run(_: Args, context: &Context) -> anyhow::Result<()> {
             counted(report.snapshots, "snapshot"),
         )
     })
+}
+
+/// An embedded index that is too damaged to start gives way to an empty one.
+async fn open_index(context: &Context, local: Option<&Path>) -> anyhow::Result<Cluster> {
+    let opened = context.cluster(local).await;
+    #[cfg(feature = "node")]
+    if let Err(error) = &opened
+        && let Some(damaged) = error.downcast_ref::<crate::embedded::Damaged>()
+    {
+        damaged.set_aside()?;
+        return context.cluster(local).await;
+    }
+    opened
 }

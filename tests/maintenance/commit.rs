@@ -34,6 +34,8 @@ fn a_refused_commit_is_never_listed() {
     site.file("new", data::bytes(1, SMALL));
     let backup = site.stall("backup new", "commit-after-pending");
     site.lapse_leases();
+    // With its chunks gone, it cannot commit under a new lease either.
+    site.prune();
     assert_says(&backup.resume().expect(1).stderr, "has lapsed");
     assert!(site.snapshots().is_empty());
     site.prune();
@@ -69,15 +71,15 @@ fn a_late_publish_does_not_bring_back_a_pruned_snapshot() {
 fn a_lease_lapses_only_if_its_holder_falls_silent() {
     let site = Site::with_cluster(1, &["--replicas", "1", "--lease-ttl", "6s"]);
     site.file("new", data::bytes(1, 100));
-    let older = site.stall("backup new", "commit-before-pending");
-    let mut silent = site.stall("backup new", "commit-before-pending");
+    let older = site.stall("backup -v new", "commit-before-pending");
+    let mut silent = site.stall("backup -v new", "commit-before-pending");
     silent.process.signal(Signal::STOP);
     site.cluster
         .wait_for_status("a lapse", |status| status.leases < 2);
     silent.process.signal(Signal::CONT);
-    assert_says(&silent.resume().expect(1).stderr, "has lapsed");
-    older.resume().expect(0);
-    site.assert_restorable(1);
+    assert_says(&silent.resume().expect(0).stderr, "has lapsed");
+    assert!(!older.resume().expect(0).stderr.contains("has lapsed"));
+    site.assert_restorable(2);
 }
 
 #[test]

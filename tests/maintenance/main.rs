@@ -7,6 +7,8 @@ mod forget;
 mod full_disk;
 mod handover;
 mod interrupted_prune;
+mod out_of_step;
 mod promises;
 mod site;
+mod sleep;
 mod space;

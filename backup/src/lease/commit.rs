@@ -18,17 +18,26 @@ impl Lease {
     /// After `Ok` the snapshot is in the store. One that was refused is never listed.
     /// If the outcome is unknown, the next prune publishes the snapshot or clears it away.
     pub async fn commit(&self, record: &[u8]) -> Result<SnapshotId> {
-        let outcome = self.try_commit(record).await;
+        self.commit_begun_under(self, record).await
+    }
+
+    /// The same for a backup that has changed its lease. The `first` gives the snapshot its time and its place.
+    pub(super) async fn commit_begun_under(
+        &self,
+        first: &Self,
+        record: &[u8],
+    ) -> Result<SnapshotId> {
+        let outcome = self.try_commit(first, record).await;
         if outcome.is_err() {
             self.end().await;
         }
         outcome
     }
 
-    async fn try_commit(&self, record: &[u8]) -> Result<SnapshotId> {
+    async fn try_commit(&self, first: &Self, record: &[u8]) -> Result<SnapshotId> {
         let (repository, generation) = (self.repository(), &self.0.holder.generation);
         let id = SnapshotId(rand::random());
-        let content = snapshots::encode(self.time(), self.name(), record);
+        let content = snapshots::encode(first.time(), first.name(), record);
         let (name, pending) = (id.to_string(), self.pending_name(id).to_string());
         failpoint::pause("commit-before-pending").await;
         // A rebuild that begins after this check finds the pending record, and

@@ -19,6 +19,7 @@ const GENERATIONS: FileKind = FileKind::new("generations", 1);
 /// The generation of a repository that has never been rebuilt.
 pub(super) const FIRST: u32 = 1;
 
+#[derive(Clone)]
 pub(crate) struct Generation {
     pub(super) number: u32,
     pub(super) space: String,

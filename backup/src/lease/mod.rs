@@ -3,11 +3,12 @@
 //! Whatever changes a repository does so under a lease. Opening one checks that
 //! the store and the index belong together: see [`generation`] and [`stamp`].
 
+mod answers;
 mod commit;
 mod counters;
 pub(crate) mod generation;
-mod index;
 pub(crate) mod stamp;
+mod tenure;
 
 use std::{fmt, sync::Arc, time::Duration};
 
@@ -23,6 +24,7 @@ use tenprint_protocol::{
 use tokio::sync::{Mutex, SetOnce};
 use tokio_util::task::AbortOnDropHandle;
 
+pub(crate) use self::tenure::Tenure;
 use self::{counters::Counters, generation::Generation};
 use crate::{ContainerId, Error, Repository, Result, reserve};
 
@@ -75,6 +77,25 @@ impl Lease {
         let generation = Generation::bind(repository, cluster).await?;
         reserve::keep(repository).await;
         Self::open(repository, cluster, generation, Purpose::Backup, true).await
+    }
+
+    /// Opens another lease for the backup that has lost this one. It is promised nothing that this one was.
+    async fn successor(&self) -> Result<Self> {
+        let Holder {
+            repository,
+            cluster,
+            generation,
+            ..
+        } = &*self.0.holder;
+        generation.check(repository).await?;
+        Self::open(
+            repository,
+            cluster,
+            generation.clone(),
+            Purpose::Backup,
+            true,
+        )
+        .await
     }
 
     /// The repository's space, to look fingerprints up with no promise that they stay.

@@ -19,7 +19,7 @@ use crate::{
 struct EmptyIndex(AtomicU64);
 
 impl ChunkIndex for EmptyIndex {
-    fn lease(&self) -> LeaseId {
+    fn lease_of(&self, _: ContainerId) -> LeaseId {
         LeaseId(1)
     }
 

@@ -36,6 +36,7 @@ use tenprint_protocol::catalogue::SnapshotId;
 use crate::{
     Amount, ChunkWriter, Error, Lease, Progress, Repository, Result, Snapshot, SnapshotFilter,
     WriteOptions, WriteStats,
+    lease::Tenure,
     listing::{Entry, FileContent, Kind, Listing, Root, Time, path},
     snapshots::record::Draft,
     threads::{OnDrop, on_thread},
@@ -93,33 +94,33 @@ pub async fn backup(
 ) -> Result<BackupSummary> {
     let _stop = OnDrop(|| progress.stop());
     let mut interrupt = std::pin::pin!(interrupt);
-    let lease = tokio::select! {
-        lease = Lease::for_backup(repository, cluster), if !options.write.dry_run => Some(lease?),
+    let tenure = tokio::select! {
+        tenure = Tenure::begin(repository, cluster), if !options.write.dry_run => Some(Arc::new(tenure?)),
         () = std::future::ready(()), if options.write.dry_run => None,
         () = &mut interrupt => return Err(Error::Stopped),
     };
-    let lapsed = async {
-        match &lease {
-            Some(lease) => lease.lapsed().await,
+    let lost = async {
+        match &tenure {
+            Some(tenure) => tenure.keep().await,
             None => std::future::pending().await,
         }
     };
     let stored = tokio::select! {
-        stored = store(repository, cluster, lease.as_ref(), input, options, &progress) => stored,
-        error = lapsed => Err(error),
+        stored = store(repository, cluster, tenure.as_ref(), input, options, &progress) => stored,
+        error = lost => Err(error),
         () = interrupt => Err(Error::Stopped),
     };
     progress.stop();
-    let Some(lease) = lease else {
+    let Some(tenure) = tenure else {
         return stored.map(|(summary, _)| summary);
     };
     match stored {
         Ok((summary, record)) => Ok(BackupSummary {
-            snapshot: Some(lease.commit(&record).await?),
+            snapshot: Some(tenure.commit(&record).await?),
             ..summary
         }),
         Err(error) => {
-            lease.end().await;
+            tenure.end().await;
             Err(error)
         }
     }
@@ -142,7 +143,7 @@ pub fn measure(sources: &Sources, excludes: &Excludes) -> Amount {
 async fn store(
     repository: &Repository,
     cluster: &Cluster,
-    lease: Option<&Lease>,
+    tenure: Option<&Arc<Tenure>>,
     mut input: Input,
     mut options: BackupOptions,
     progress: &Arc<Progress>,
@@ -166,10 +167,10 @@ async fn store(
         }
     };
     let recorded = Arc::new(recorded);
-    let parent = pin_parent(repository, lease, &mut options, &recorded).await?;
+    let parent = pin_parent(repository, tenure, &mut options, &recorded).await?;
     let (reader, ours) = (Listing::frugal_reader(repository), recorded.clone());
     let earlier = parent.clone();
-    let writer = Arc::new(start_writer(repository, cluster, lease, options.write.clone()).await?);
+    let writer = Arc::new(start_writer(repository, cluster, tenure, options.write.clone()).await?);
     let (shared_writer, shared_progress) = (writer.clone(), progress.clone());
     let BackupOptions {
         reuse, two_pass, ..
@@ -223,11 +224,11 @@ async fn store(
 async fn start_writer(
     repository: &Repository,
     cluster: &Cluster,
-    lease: Option<&Lease>,
+    tenure: Option<&Arc<Tenure>>,
     options: WriteOptions,
 ) -> Result<ChunkWriter> {
-    Ok(match lease {
-        Some(lease) => ChunkWriter::start(repository, Arc::new(lease.clone()), options),
+    Ok(match tenure {
+        Some(tenure) => ChunkWriter::start(repository, tenure.clone(), options),
         None => ChunkWriter::start_dry_run(
             repository,
             Lease::unleased_space(repository, cluster).await?,
@@ -239,7 +240,7 @@ async fn start_writer(
 /// The parent, once no prune can take away what it names.
 async fn pin_parent(
     repository: &Repository,
-    lease: Option<&Lease>,
+    tenure: Option<&Arc<Tenure>>,
     options: &mut BackupOptions,
     recorded: &Recorded,
 ) -> Result<Option<Snapshot>> {
@@ -254,8 +255,8 @@ async fn pin_parent(
             recorded.latest_of(snapshots)
         }
     };
-    match (parent, lease) {
-        (Some(parent), Some(lease)) => Ok(lease.pin(parent.id).await?.then_some(parent)),
+    match (parent, tenure) {
+        (Some(parent), Some(tenure)) => Ok(tenure.pin(parent.id).await?.then_some(parent)),
         (parent, _) => Ok(parent),
     }
 }

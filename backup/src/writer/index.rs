@@ -11,10 +11,10 @@ use tenprint_protocol::{Claim, Entry, Fingerprint, LeaseId};
 
 use crate::{ContainerId, Result};
 
-/// A repository's space, under one lease. Answers come in the order of the questions.
+/// A repository's space, under a lease. Answers come in the order of the questions.
 pub trait ChunkIndex: Send + Sync + 'static {
-    /// The lease.
-    fn lease(&self) -> LeaseId;
+    /// The lease that `container`, an id from this index, was granted to.
+    fn lease_of(&self, container: ContainerId) -> LeaseId;
 
     /// An id that no container has had.
     fn next_container_id(&self) -> BoxFuture<'_, Result<ContainerId>>;
@@ -61,7 +61,7 @@ impl DryRun {
 }
 
 impl ChunkIndex for DryRun {
-    fn lease(&self) -> LeaseId {
+    fn lease_of(&self, _: ContainerId) -> LeaseId {
         LeaseId::default()
     }
 

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use tenprint_client::chunk::Policy;
+use tenprint_protocol::LeaseId;
 use tokio::{sync::watch, time::Instant};
 
 use super::{
@@ -30,7 +31,9 @@ pub(super) struct Packer {
     shared: Arc<Shared>,
     content: Content,
     open: Option<(Filling, Instant)>,
-    /// The small chunks that this packer stored lately.
+    /// That of the last container.
+    lease: Option<LeaseId>,
+    /// The small chunks that this packer stored lately, under that lease.
     stored: Recent<SmallFingerprint, Slice>,
     /// Sealed containers, each with a flag that is set once it is in the store.
     sealed: Vec<(ContainerId, watch::Receiver<bool>)>,
@@ -42,6 +45,7 @@ impl Packer {
             shared: shared.clone(),
             content,
             open: None,
+            lease: None,
             stored: Recent::default(),
             sealed: Vec::new(),
         }
@@ -68,7 +72,16 @@ impl Packer {
             Some(open) => open,
             None => {
                 let id = self.shared.index.next_container_id().await?;
-                let builder = Builder::new(id, self.content, self.shared.index.lease());
+                let lease = self.shared.index.lease_of(id);
+                // What an earlier lease stored is safe from prune only where the index names it.
+                if self
+                    .lease
+                    .replace(lease)
+                    .is_some_and(|earlier| earlier != lease)
+                {
+                    self.stored = Recent::default();
+                }
+                let builder = Builder::new(id, self.content, lease);
                 (Filling::new(builder), Instant::now())
             }
         };

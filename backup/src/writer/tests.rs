@@ -25,7 +25,7 @@ fn answer<'a, T: Send + 'a>(value: T) -> BoxFuture<'a, Result<T>> {
 }
 
 impl ChunkIndex for MemoryIndex {
-    fn lease(&self) -> LeaseId {
+    fn lease_of(&self, _: ContainerId) -> LeaseId {
         self.1
     }
 

@@ -48,6 +48,8 @@ pub struct CheckReport {
     pub errors_repaired: u64,
     /// How many of them are files that the store withholds. Those are not known to be lost.
     pub withheld: u64,
+    /// How many of them are in the index or the catalogue alone, and cost no snapshot anything.
+    pub out_of_step: u64,
     /// What is wrong with stored files, the index or the catalogue.
     pub problems: BTreeSet<String>,
     /// The snapshots that cannot be restored in full.
@@ -124,8 +126,6 @@ struct Findings {
     stray: Sorted<Mark>,
     /// Snapshots that the store has and the catalogue lacks.
     uncatalogued: Vec<SnapshotId>,
-    /// How many of the errors are in the index or the catalogue alone.
-    repairable: u64,
 }
 
 impl Findings {
@@ -174,7 +174,6 @@ impl Findings {
             lost,
             stray,
             uncatalogued,
-            repairable: 0,
         };
         findings.note_index_errors()?;
         Ok(findings)
@@ -196,7 +195,7 @@ impl Findings {
                 "snapshot {id} is in the store, but not in the catalogue"
             ));
         }
-        self.repairable = self.report.errors - before;
+        self.report.out_of_step = self.report.errors - before;
         Ok(())
     }
 
@@ -247,7 +246,7 @@ impl Findings {
         for batch in self.uncatalogued.chunks(BATCH_ENTRIES) {
             lease.act(Action::Adopt(batch.to_vec())).await?;
         }
-        self.report.errors_repaired = self.repairable;
+        self.report.errors_repaired = self.report.out_of_step;
         Ok(self.report)
     }
 }
