@@ -220,7 +220,8 @@ pub enum CatalogueError {
     /// The store has a stamp that this catalogue never issued.
     #[error(
         "the index is older than the repository, as if it had been put back from a copy; \
-         run `tenprint rebuild-index`"
+         run `tenprint rebuild-index`, unless these nodes were given up by `cluster recover`: \
+         then stop them, and start the recovered ones"
     )]
     IndexBehind,
     /// The holder has not seen this stamp, which was confirmed last.

@@ -159,6 +159,7 @@ fn the_page_and_the_probes_follow_a_failing_cluster() {
         assert_eq!(shows(node, "/readyz", "ready"), 200);
     }
     shows(&cluster.nodes[0], "/", "<h2>Healthy</h2>");
+    shows(&cluster.nodes[0], "/", "Cluster version 2.");
 
     cluster.nodes[2].kill();
     let page = wait_for("the page to show the loss", || {

@@ -28,7 +28,7 @@ const CLIENTS: usize = 16;
 /// Of every so many of a client's turns, one is a whole backup's requests. The rest are renewals.
 const COMMIT_EVERY: usize = 100;
 const WATCH_EVERY: Duration = Duration::from_millis(100);
-/// The first changes after a checkpoint count towards it.
+/// Followers write theirs at about the same time, and may finish later.
 const AFTERMATH: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]

@@ -83,7 +83,11 @@ impl Heard {
                 .damaged
                 .extend(damaged.map(|&(range, _)| (range, id)));
         }
-        for (&range, &(_, seen)) in &self.ranges {
+        let kept = self
+            .ranges
+            .iter()
+            .filter(|(range, _)| !state.is_dropped(**range));
+        for (&range, &(_, seen)) in kept {
             let leader = self.leader(range);
             observed
                 .ranges
