@@ -194,7 +194,7 @@ fn range_problems(state: &ClusterState, observed: &Observed) -> Vec<Problem> {
                     .get(&node)
                     .is_none_or(|node| node.standing == Standing::Removed)
             }),
-            range.voters.len() < usable.min(state.settings.replicas_of(id)),
+            range.voters.len() < usable.min(state.settings.replicas as usize),
         ];
         if let Some(worst) = troubles.iter().position(|&trouble| trouble) {
             afflicted[worst].push(id);
