@@ -182,7 +182,10 @@ fn serve(request: &Request, fields: &HashMap<String, String>, mischief: &Mischie
         },
         _ if !mischief.apply(request) => Answer::error(412, "PreconditionFailed"),
         "delete" if request.payload.is_empty() => Answer::new(204, "", ""),
-        "delete" => Answer::new(200, "", "<DeleteResult></DeleteResult>"),
+        "delete" => {
+            let deleted = format!("<Deleted><Key>repo/{}</Key></Deleted>", request.name);
+            Answer::new(200, "", format!("<DeleteResult>{deleted}</DeleteResult>"))
+        }
         _ => Answer::new(200, FILE_HEADERS, ""),
     }
 }

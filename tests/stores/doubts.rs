@@ -40,10 +40,7 @@ fn repair_and_prune(site: &Site) {
 fn assert_heals(site: &Site) {
     site.verify_snapshots().unwrap();
     site.run("check --read-data --repair").ok();
-    assert_eq!(
-        site.run("prune --max-unused 0").json()["doubts"],
-        serde_json::json!([])
-    );
+    assert_eq!(site.run("prune --max-unused 0").ok().stderr, "");
     site.assert_sound();
 }
 

@@ -176,6 +176,7 @@ fn what_changes_no_data_works_where_nothing_can_be_written() {
         "stats",
         "ls latest",
         "restore latest --target out",
+        "backup --dry-run tree",
         "forget --dry-run --keep-last 1",
         "prune --dry-run",
     ] {

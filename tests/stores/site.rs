@@ -58,6 +58,8 @@ pub fn with_s3(mut run: Run, address: &str) -> Run {
     }
     run.env("AWS_ENDPOINT", format!("http://{address}"))
         .env("AWS_EC2_METADATA_DISABLED", "true")
+        // Release 0.1.0 does not know that switch.
+        .env("AWS_METADATA_ENDPOINT", format!("http://{address}"))
         .env("AWS_ACCESS_KEY_ID", "tenprint-test")
         .env("AWS_SECRET_ACCESS_KEY", "not-a-secret")
 }
