@@ -8,7 +8,10 @@ use std::sync::{
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::{cache::Cache, pool::Pool, range::Shared, upkeep::Upkeep};
+use crate::{
+    memory::{cache::Cache, pool::Pool},
+    range::{Shared, upkeep::Upkeep},
+};
 
 /// A range's table is flushed at this size however much memory is free, because a
 /// split has to wait for its flush, and a restart for its replay.
@@ -135,7 +138,7 @@ impl Engine {
     /// Waits until the memory tables are under budget. Await it before each `apply`.
     ///
     /// Room is made by the checkpoints that
-    /// [`wants_checkpoint`](crate::RangeIndex::wants_checkpoint) asks for.
+    /// [`wants_checkpoint`](crate::range::RangeIndex::wants_checkpoint) asks for.
     pub async fn room(&self) {
         let is_full = || self.0.tables_bytes.load(SeqCst) >= self.0.sizes.tables_bytes;
         while is_full() {

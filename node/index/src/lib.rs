@@ -30,35 +30,17 @@
 //! This crate is a part of the `tenprint` binary, and its Rust interface may change.
 //! Other programs use `tenprint-client`.
 
-mod cache;
-mod checkpoint;
-mod delta;
 mod engine;
 mod error;
-mod file;
-mod filter;
-mod folder;
-mod layers;
-mod lookup;
-mod manifest;
-mod merge;
-mod pages;
-mod pool;
-mod query;
+mod files;
+mod memory;
 mod range;
-mod run;
-mod sorted;
-mod split;
-mod table;
+mod reads;
 #[cfg(test)]
 mod tests;
-mod upkeep;
-mod view;
-mod writer;
 
-pub use checkpoint::Checkpoint;
 pub use engine::{Engine, EngineStats};
 pub use error::IndexError;
-pub use manifest::MANIFEST;
-pub use range::{IndexStats, RangeIndex};
-pub use view::View;
+pub use files::manifest::MANIFEST;
+pub use range::{IndexStats, RangeIndex, checkpoint::Checkpoint};
+pub use reads::view::View;

@@ -17,7 +17,12 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tempfile::TempDir;
 use tenprint_protocol::{Change, Entry, Fingerprint, Interval};
 
-use crate::{Engine, IndexError, MANIFEST, RangeIndex, engine::Sizes, error::Result};
+use crate::{
+    engine::{Engine, Sizes},
+    error::{IndexError, Result},
+    files::manifest::MANIFEST,
+    range::RangeIndex,
+};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 

@@ -48,7 +48,7 @@ struct Trial {
     model: Model,
     /// What a crash would leave, and the stamp that says so.
     durable: (Model, Vec<u8>),
-    begun: Option<(crate::Checkpoint, (Model, Vec<u8>))>,
+    begun: Option<(crate::range::checkpoint::Checkpoint, (Model, Vec<u8>))>,
 }
 
 impl Trial {

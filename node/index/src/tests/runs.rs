@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::*;
-use crate::pool::Pool;
+use crate::memory::pool::Pool;
 
 type Pending<'a> = Pin<Box<dyn Future<Output = Result<Vec<Option<u64>>>> + 'a>>;
 

@@ -5,14 +5,16 @@ use std::{collections::HashSet, path::Path, sync::Arc};
 use tenprint_protocol::Fingerprint;
 
 use crate::{
-    IndexError, RangeIndex,
-    error::Result,
-    file::PageFile,
-    folder::{self, Folder},
-    manifest::Manifest,
-    pages::Pages,
-    view::State,
-    writer::Output,
+    error::{IndexError, Result},
+    files::{
+        folder::{self, Folder},
+        layer_file::PageFile,
+        manifest::Manifest,
+        writer::Output,
+    },
+    memory::pages::Pages,
+    range::RangeIndex,
+    reads::view::State,
 };
 
 impl RangeIndex {

@@ -17,12 +17,14 @@ use crc_fast::crc32_iscsi as checksum;
 use tenprint_protocol::{Entry, Fingerprint, Interval};
 
 use crate::{
-    cache::Part,
     error::Result,
-    filter::Filter,
-    folder::Folder,
-    layers::{Source, within},
-    sorted::{Sorted, precedes},
+    files::folder::Folder,
+    memory::{
+        cache::Part,
+        filter::Filter,
+        layers::{Source, within},
+        sorted::{Sorted, precedes},
+    },
 };
 
 pub(crate) const SUFFIX: &str = ".pages";

@@ -6,13 +6,13 @@ use tenprint_protocol::{Fingerprint, Interval};
 
 use crate::{
     error::Result,
-    file::PageFile,
-    layers::{Sections, count_below},
-    lookup::Lookup,
-    pages::Pages,
-    query::Query,
+    files::layer_file::PageFile,
+    memory::{
+        layers::{Sections, count_below},
+        pages::Pages,
+    },
     range::Shared,
-    view::State,
+    reads::{lookup::Lookup, query::Query, view::State},
 };
 
 /// A batch on its way round the range.

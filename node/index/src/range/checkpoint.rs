@@ -8,14 +8,14 @@ use std::{
 use tenprint_protocol::failpoint;
 
 use crate::{
-    RangeIndex,
     error::Result,
-    folder,
-    manifest::Manifest,
-    pages::Pages,
-    range::Shared,
-    table::Table,
-    writer::{FileLayer, Output},
+    files::{
+        folder,
+        manifest::Manifest,
+        writer::{FileLayer, Output},
+    },
+    memory::{memtable::Table, pages::Pages},
+    range::{RangeIndex, Shared},
 };
 
 /// A frozen state of an index, which [`wait`](Self::wait) makes durable.
@@ -199,7 +199,7 @@ impl Durable {
 }
 
 /// Files to delete, which is slow enough to be done outside the lock.
-pub(crate) struct Unused(Vec<crate::file::PageFile>);
+pub(crate) struct Unused(Vec<crate::files::layer_file::PageFile>);
 
 impl Unused {
     pub fn delete(self) {

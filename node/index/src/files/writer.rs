@@ -11,13 +11,16 @@ use crc_fast::crc32_iscsi as checksum;
 use tenprint_protocol::{Entry, Fingerprint, Interval};
 
 use crate::{
-    IndexError,
-    error::Result,
-    file::{BLOCK_ENTRIES, Fence, HEADER, PageFile, READ_BLOCKS, Summary},
-    filter::{self, Filter},
-    folder::{self, Folder},
-    layers::{Layer, Level, Section, Sections, Windows, earlier},
-    table::Table,
+    error::{IndexError, Result},
+    files::{
+        folder::{self, Folder},
+        layer_file::{BLOCK_ENTRIES, Fence, HEADER, PageFile, READ_BLOCKS, Summary},
+    },
+    memory::{
+        filter::{self, Filter},
+        layers::{Layer, Level, Section, Sections, Windows, earlier},
+        memtable::Table,
+    },
 };
 
 /// Syncs that overlap share the file system's journal commits.

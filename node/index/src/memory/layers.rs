@@ -4,7 +4,7 @@ use std::{borrow::Cow, ops::Range, sync::Arc};
 
 use tenprint_protocol::{Entry, Fingerprint, Interval, Keyed};
 
-use crate::{delta::Delta, error::Result};
+use crate::{error::Result, memory::delta::Delta};
 
 /// Immutable sorted entries, at least one, in memory or in a file.
 pub(crate) trait Source {

@@ -6,8 +6,8 @@ use tenprint_protocol::{Entry, Fingerprint, Interval};
 
 use crate::{
     error::Result,
-    file::BLOCK_ENTRIES,
-    layers::{Source, within},
+    files::layer_file::BLOCK_ENTRIES,
+    memory::layers::{Source, within},
 };
 
 const ENTRIES_PER_BUCKET: usize = 2;

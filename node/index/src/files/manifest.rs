@@ -6,12 +6,15 @@ use crc_fast::crc32_iscsi as checksum;
 use tenprint_protocol::Fingerprint;
 
 use crate::{
-    IndexError,
-    error::Result,
-    file::{PageFile, Summary},
-    folder::{self, Folder},
-    layers::{Layer, Section, Sections},
-    pages::{Page, Pages},
+    error::{IndexError, Result},
+    files::{
+        folder::{self, Folder},
+        layer_file::{PageFile, Summary},
+    },
+    memory::{
+        layers::{Layer, Section, Sections},
+        pages::{Page, Pages},
+    },
 };
 
 /// The name of the file that lists an index's other files. A folder without it is no index.

@@ -4,7 +4,7 @@ use std::{borrow::Cow, sync::Arc};
 
 use tenprint_protocol::{Entry, Fingerprint, Interval};
 
-use crate::{
+use crate::memory::{
     delta::Delta,
     layers::{Layer, Section, Sections, Source, within},
     sorted::Sorted,

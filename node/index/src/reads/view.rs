@@ -6,20 +6,23 @@ use crc_fast::{CrcAlgorithm, Digest};
 use tenprint_protocol::{Entry, Fingerprint, Interval, Keyed};
 
 use crate::{
-    IndexError,
-    error::Result,
-    file::{BLOCK_ENTRIES, PageFile},
-    folder::Folder,
-    layers::{Level, Sections, Windows},
-    lookup::Lookup,
-    pages::Pages,
-    table::Table,
+    error::{IndexError, Result},
+    files::{
+        folder::Folder,
+        layer_file::{BLOCK_ENTRIES, PageFile},
+    },
+    memory::{
+        layers::{Level, Sections, Windows},
+        memtable::Table,
+        pages::Pages,
+    },
+    reads::lookup::Lookup,
 };
 
 /// With this many blocks in each piece, a page is cut by its files' fences and is not read.
 const SAMPLES_PER_PIECE: usize = 64;
 
-/// An immutable picture of a [`RangeIndex`](crate::RangeIndex).
+/// An immutable picture of a [`RangeIndex`](crate::range::RangeIndex).
 ///
 /// It keeps the files and tables of its moment alive, so drop it when done.
 #[derive(Clone)]

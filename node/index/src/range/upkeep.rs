@@ -9,11 +9,12 @@ use std::{
 use parking_lot::Mutex;
 
 use crate::{
-    IndexError, RangeIndex,
     engine::Core,
-    error::Result,
-    merge::{Merged, Pace},
-    range::Shared,
+    error::{IndexError, Result},
+    range::{
+        RangeIndex, Shared,
+        merge::{Merged, Pace},
+    },
 };
 
 /// A range that has not changed for this long is idle.

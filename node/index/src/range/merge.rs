@@ -14,12 +14,10 @@ use hashbrown::HashMap;
 use tenprint_protocol::Interval;
 
 use crate::{
-    RangeIndex,
     error::Result,
-    file::PageFile,
-    layers::{Layer, Section},
-    range::Shared,
-    writer::Output,
+    files::{layer_file::PageFile, writer::Output},
+    memory::layers::{Layer, Section},
+    range::{RangeIndex, Shared},
 };
 
 const BUSY_RATIO: usize = 7;

@@ -6,8 +6,11 @@ use tenprint_protocol::{Batch, Fingerprint, Interval};
 use tokio::sync::oneshot;
 
 use crate::{
-    IndexError, RangeIndex, cache::Part, error::Result, file::BLOCK_ENTRIES, lookup::SEEK_BLOCKS,
-    range::Shared, run::Stream, sorted::Sorted, view::State,
+    error::{IndexError, Result},
+    files::layer_file::BLOCK_ENTRIES,
+    memory::{cache::Part, sorted::Sorted},
+    range::{RangeIndex, Shared},
+    reads::{lookup::SEEK_BLOCKS, run::Stream, view::State},
 };
 
 /// Up to this many keys take less time to find in memory than to hand to a thread and back.

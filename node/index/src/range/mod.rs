@@ -1,5 +1,10 @@
 //! One replica's index: opening it, changing it, and asking about its pages.
 
+pub(crate) mod checkpoint;
+pub(crate) mod merge;
+mod split;
+pub(crate) mod upkeep;
+
 use std::{
     collections::HashSet,
     path::Path,
@@ -15,8 +20,15 @@ use tenprint_protocol::{Change, Entry, Fingerprint, Interval, Keyed};
 use tokio::sync::watch;
 
 use crate::{
-    Engine, View, checkpoint::Durable, error::Result, folder::Folder, layers::Sections,
-    manifest::Manifest, pages::Pages, run::Waiting, table::Table, upkeep::Setback, view::State,
+    engine::Engine,
+    error::Result,
+    files::{folder::Folder, manifest::Manifest},
+    memory::{layers::Sections, memtable::Table, pages::Pages},
+    range::{checkpoint::Durable, upkeep::Setback},
+    reads::{
+        run::Waiting,
+        view::{State, View},
+    },
 };
 
 /// The most cuts that are asked for at once, so that they fit one log entry.
@@ -85,7 +97,7 @@ impl RangeIndex {
     /// Makes an empty index in `dir`, durably. Refuses a folder that holds one.
     pub fn create(engine: &Engine, dir: &Path, interval: Interval, stamp: Vec<u8>) -> Result<Self> {
         if !interval.ends_after(&interval.start) {
-            return Err(crate::IndexError::misuse("the interval is empty"));
+            return Err(crate::error::IndexError::misuse("the interval is empty"));
         }
         let folder = Folder::new(&engine.0, dir);
         let manifest = Manifest {
@@ -107,7 +119,7 @@ impl RangeIndex {
         manifest.files().try_for_each(|file| file.check_length())?;
         let names: HashSet<_> = manifest.files().map(|f| f.summary.file_name()).collect();
         // A killed process may have left this manifest's name in the kernel's memory only.
-        crate::folder::sync(dir)?;
+        crate::files::folder::sync(dir)?;
         folder.remove_files(|name| !names.contains(name))?;
         let stamp = manifest.stamp.to_vec();
         Ok((Self::start(folder, manifest)?, stamp))
@@ -149,7 +161,7 @@ impl RangeIndex {
 
     /// Blocks until nothing more will be written to the folder, and drops the memory table.
     ///
-    /// From then on, whatever can fail does, with [`Closed`](crate::IndexError::Closed).
+    /// From then on, whatever can fail does, with [`Closed`](crate::error::IndexError::Closed).
     pub fn close(&self) {
         self.shared.close();
     }

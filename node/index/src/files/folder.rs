@@ -12,11 +12,12 @@ use std::{
 use tokio::sync::watch;
 
 use crate::{
-    IndexError, MANIFEST,
     engine::Core,
-    error::Result,
-    file::{self, PageFile},
-    manifest,
+    error::{IndexError, Result},
+    files::{
+        layer_file::{self, PageFile},
+        manifest::{self, MANIFEST},
+    },
 };
 
 pub(crate) struct Folder {
@@ -60,7 +61,9 @@ impl Folder {
         for item in fs::read_dir(&self.path).map_err(failed)? {
             let name = item.map_err(failed)?.file_name();
             let name = name.to_string_lossy();
-            if name == manifest::UNFINISHED || (name.ends_with(file::SUFFIX) && is_stray(&name)) {
+            if name == manifest::UNFINISHED
+                || (name.ends_with(layer_file::SUFFIX) && is_stray(&name))
+            {
                 fs::remove_file(self.path.join(&*name)).map_err(failed)?;
             }
         }

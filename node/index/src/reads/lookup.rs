@@ -6,12 +6,14 @@ use bytemuck::Zeroable;
 use tenprint_protocol::{Entry, Fingerprint};
 
 use crate::{
-    cache::Part,
     error::Result,
-    file::{BLOCK_BYTES, BLOCK_ENTRIES, Fence, PageFile, READ_BLOCKS, block_of},
-    filter::{self, Filter, Probe},
-    layers::{Section, Sections},
-    sorted::{Sorted, bisect},
+    files::layer_file::{BLOCK_BYTES, BLOCK_ENTRIES, Fence, PageFile, READ_BLOCKS, block_of},
+    memory::{
+        cache::Part,
+        filter::{self, Filter, Probe},
+        layers::{Section, Sections},
+        sorted::{Sorted, bisect},
+    },
 };
 
 /// Reading one block by itself costs about as much as this many in a sweep.

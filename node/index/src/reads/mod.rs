@@ -1,0 +1,6 @@
+//! Answering batches: from memory, by single blocks, or by an index run.
+
+pub(crate) mod lookup;
+pub(crate) mod query;
+pub(crate) mod run;
+pub(crate) mod view;
