@@ -1,13 +1,13 @@
 //! The sorted, paged index that holds one range's entries.
 //!
 //! A node has one [`Engine`], which owns the memory budget and the threads, and
-//! a [`RangeIndex`] for each replica. Changes go to a memory table. A
-//! [`Checkpoint`] writes that table out as immutable, checksummed files, which a
+//! a [`RangeIndex`] for each replica. Changes go to a memtable. A
+//! [`Checkpoint`] writes that memtable out as immutable, checksummed files, which a
 //! background thread merges. Batches of fingerprints are looked up in memory, by
 //! reading single blocks, or by an index run that all waiting batches share.
 //!
 //! There is no write-ahead log. The caller's Raft log is one: a checkpoint
-//! carries a stamp, which tells the caller from where to replay after a crash.
+//! carries a bookmark, which tells the caller from where to replay after a crash.
 //!
 //! ```
 //! use tenprint_index::{Engine, RangeIndex};
@@ -21,11 +21,20 @@
 //! index.checkpoint(vec![1]).wait()?;
 //! index.close();
 //!
-//! let (index, stamp) = RangeIndex::open(&engine, folder.path())?;
-//! assert_eq!(stamp, [1]);
+//! let (index, bookmark) = RangeIndex::open(&engine, folder.path())?;
+//! assert_eq!(bookmark, [1]);
 //! assert_eq!(index.view().scan(Fingerprint::MIN, 10)?, [entry]);
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+//!
+//! # Layers
+//!
+//! 1. `error`
+//! 2. `memory`: sorted entries, memtables, pages, the cache and the budget
+//! 3. `files`: a range's folder, its layer files and its manifest
+//! 4. `reads`: views, lookups and index runs
+//! 5. `range`: changes, checkpoints, merges and splits of one range
+//! 6. `engine`: opens ranges, and tends them in the background
 //!
 //! This crate is a part of the `tenprint` binary, and its Rust interface may change.
 //! Other programs use `tenprint-client`.
@@ -41,6 +50,6 @@ mod tests;
 
 pub use engine::{Engine, EngineStats};
 pub use error::IndexError;
-pub use files::manifest::MANIFEST;
+pub use files::folder::MANIFEST;
 pub use range::{IndexStats, RangeIndex, checkpoint::Checkpoint};
 pub use reads::view::View;

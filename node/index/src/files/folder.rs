@@ -12,16 +12,18 @@ use std::{
 use tokio::sync::watch;
 
 use crate::{
-    engine::Core,
     error::{IndexError, Result},
-    files::{
-        layer_file::{self, PageFile},
-        manifest::{self, MANIFEST},
-    },
+    memory::resources::Resources,
 };
 
+/// The name of the file that lists an index's other files. A folder without it is no index.
+pub const MANIFEST: &str = "MANIFEST";
+pub(crate) const UNFINISHED: &str = "MANIFEST.new";
+/// How the name of a layer file ends.
+pub(crate) const SUFFIX: &str = ".pages";
+
 pub(crate) struct Folder {
-    pub core: Arc<Core>,
+    pub resources: Arc<Resources>,
     pub path: PathBuf,
     pub closed: AtomicBool,
     /// The first damage that anyone met.
@@ -29,9 +31,9 @@ pub(crate) struct Folder {
 }
 
 impl Folder {
-    pub fn new(core: &Arc<Core>, path: &Path) -> Arc<Self> {
+    pub fn new(resources: &Arc<Resources>, path: &Path) -> Arc<Self> {
         Arc::new(Self {
-            core: core.clone(),
+            resources: resources.clone(),
             path: path.into(),
             closed: AtomicBool::new(false),
             damage: watch::Sender::new(None),
@@ -55,31 +57,17 @@ impl Folder {
         })
     }
 
-    /// Deletes any unfinished manifest, and the page files that `is_stray` picks by name.
+    /// Deletes any unfinished manifest, and the layer files that `is_stray` picks by name.
     pub fn remove_files(&self, is_stray: impl Fn(&str) -> bool) -> Result<()> {
         let failed = |error| IndexError::at(&self.path, error);
         for item in fs::read_dir(&self.path).map_err(failed)? {
             let name = item.map_err(failed)?.file_name();
             let name = name.to_string_lossy();
-            if name == manifest::UNFINISHED
-                || (name.ends_with(layer_file::SUFFIX) && is_stray(&name))
-            {
+            if name == UNFINISHED || (name.ends_with(SUFFIX) && is_stray(&name)) {
                 fs::remove_file(self.path.join(&*name)).map_err(failed)?;
             }
         }
         Ok(())
-    }
-
-    /// Gives this folder another's file. Returns whether it had to copy it, as
-    /// on a file system without hard links.
-    pub fn adopt(&self, file: &PageFile) -> Result<bool> {
-        let target = self.path.join(file.summary.file_name());
-        file.check_length()?;
-        if fs::hard_link(file.path(), &target).is_ok() {
-            return Ok(false);
-        }
-        fs::copy(file.path(), &target).map_err(|error| IndexError::at(&target, error))?;
-        sync(&target).map(|()| true)
     }
 
     /// The room on its disk. A file system that gives no sizes is taken to have enough.

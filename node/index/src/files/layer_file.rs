@@ -1,4 +1,4 @@
-//! Reading page files. `docs/node-format.md` gives their layout.
+//! Reading layer files. `docs/node-format.md` gives their layout.
 
 use std::{
     borrow::Cow,
@@ -17,20 +17,19 @@ use crc_fast::crc32_iscsi as checksum;
 use tenprint_protocol::{Entry, Fingerprint, Interval};
 
 use crate::{
-    error::Result,
-    files::folder::Folder,
+    error::{IndexError, Result},
+    files::folder::{Folder, SUFFIX, sync},
     memory::{
         cache::Part,
         filter::Filter,
-        layers::{Source, within},
-        sorted::{Sorted, precedes},
+        layers::{BLOCK_ENTRIES, Source},
+        search::{precedes, within},
+        sorted::Sorted,
     },
 };
 
-pub(crate) const SUFFIX: &str = ".pages";
 /// The magic, the format version and four reserved bytes.
 pub(crate) const HEADER: [u8; 16] = *b"TENPPAGE\x01\0\0\0\0\0\0\0";
-pub(crate) const BLOCK_ENTRIES: usize = 128;
 pub(crate) const BLOCK_BYTES: usize = BLOCK_ENTRIES * size_of::<Entry>();
 /// The most blocks in one read. They stay in the CPU's cache while they are checked and used.
 pub(crate) const READ_BLOCKS: usize = 64;
@@ -38,13 +37,13 @@ pub(crate) const READ_BLOCKS: usize = 64;
 /// A block's first fingerprint, and its checksum.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(crate) struct Fence {
+pub(crate) struct Signpost {
     pub first: Fingerprint,
     checksum: [u8; 4],
 }
 
-impl Fence {
-    /// The fence of a block, which must not be empty.
+impl Signpost {
+    /// The signpost of a block, which must not be empty.
     pub fn of(block: &[Entry]) -> Self {
         Self {
             first: block[0].fingerprint,
@@ -55,8 +54,8 @@ impl Fence {
 
 /// The block that would hold `key`.
 #[inline]
-pub(crate) fn block_of(fences: &[Fence], key: &Fingerprint) -> usize {
-    fences[1..].partition_point(|fence| !precedes(key, &fence.first))
+pub(crate) fn block_of(signposts: &[Signpost], key: &Fingerprint) -> usize {
+    signposts[1..].partition_point(|signpost| !precedes(key, &signpost.first))
 }
 
 /// What the manifest says about a file. Every other byte is checked against it.
@@ -66,7 +65,7 @@ pub(crate) struct Summary {
     pub entries: u32,
     pub first: Fingerprint,
     pub last: Fingerprint,
-    pub fences_checksum: u32,
+    pub signposts_checksum: u32,
     pub filter_checksum: u32,
 }
 
@@ -79,12 +78,12 @@ impl Summary {
         (self.entries as usize).div_ceil(BLOCK_ENTRIES)
     }
 
-    fn fences_offset(&self) -> u64 {
+    fn signposts_offset(&self) -> u64 {
         HEADER.len() as u64 + u64::from(self.entries) * size_of::<Entry>() as u64
     }
 
     fn filter_offset(&self) -> u64 {
-        self.fences_offset() + (self.blocks() * size_of::<Fence>()) as u64
+        self.signposts_offset() + (self.blocks() * size_of::<Signpost>()) as u64
     }
 
     pub fn filter_bytes(&self) -> u64 {
@@ -97,7 +96,7 @@ impl Summary {
 }
 
 /// An immutable file of sorted entries. Nothing is read from it until it is needed.
-pub(crate) struct PageFile {
+pub(crate) struct LayerFile {
     pub summary: Summary,
     /// Names it in the cache.
     pub id: u64,
@@ -107,11 +106,11 @@ pub(crate) struct PageFile {
     descriptor: OnceLock<File>,
 }
 
-impl PageFile {
+impl LayerFile {
     pub fn new(folder: &Arc<Folder>, summary: Summary) -> Self {
         Self {
             summary,
-            id: folder.core.counters.files.fetch_add(1, Relaxed),
+            id: folder.resources.counters.files.fetch_add(1, Relaxed),
             blocks_read: AtomicUsize::new(0),
             folder: folder.clone(),
             descriptor: OnceLock::new(),
@@ -120,6 +119,18 @@ impl PageFile {
 
     pub fn path(&self) -> PathBuf {
         self.folder.path.join(self.summary.file_name())
+    }
+
+    /// Gives another folder this file. Returns whether it had to be copied, as
+    /// on a file system without hard links.
+    pub fn share_with(&self, other: &Folder) -> Result<bool> {
+        let target = other.path.join(self.summary.file_name());
+        self.check_length()?;
+        if fs::hard_link(self.path(), &target).is_ok() {
+            return Ok(false);
+        }
+        fs::copy(self.path(), &target).map_err(|error| IndexError::at(&target, error))?;
+        sync(&target).map(|()| true)
     }
 
     pub fn check_length(&self) -> Result<()> {
@@ -140,7 +151,7 @@ impl PageFile {
         }
         let file = File::open(self.path()).map_err(failed)?;
         action(&file).map_err(failed)?;
-        let spare = &self.folder.core.spare_descriptors;
+        let spare = &self.folder.resources.spare_descriptors;
         let taken = spare.try_update(Relaxed, Relaxed, |count| count.checked_sub(1));
         if taken.is_ok() && self.descriptor.set(file).is_err() {
             spare.fetch_add(1, Relaxed);
@@ -160,21 +171,21 @@ impl PageFile {
         Ok(())
     }
 
-    fn read_fences(&self) -> Result<Vec<Fence>> {
-        let mut fences: Vec<Fence> = bytemuck::zeroed_vec(self.summary.blocks());
-        let bytes = bytemuck::cast_slice_mut(&mut fences);
-        self.read_at(self.summary.fences_offset(), bytes)?;
+    fn read_signposts(&self) -> Result<Vec<Signpost>> {
+        let mut signposts: Vec<Signpost> = bytemuck::zeroed_vec(self.summary.blocks());
+        let bytes = bytemuck::cast_slice_mut(&mut signposts);
+        self.read_at(self.summary.signposts_offset(), bytes)?;
         self.verify(
             bytes,
-            self.summary.fences_checksum,
-            format_args!("the fences"),
+            self.summary.signposts_checksum,
+            format_args!("the signposts"),
         )?;
-        let ascend = fences.is_sorted_by(|a, b| precedes(&a.first, &b.first));
-        if !ascend || fences[0].first != self.summary.first {
-            let cause = "the fences are out of order";
+        let ascend = signposts.is_sorted_by(|a, b| precedes(&a.first, &b.first));
+        if !ascend || signposts[0].first != self.summary.first {
+            let cause = "the signposts are out of order";
             return Err(self.folder.corrupt(&self.path(), cause));
         }
-        Ok(fences)
+        Ok(signposts)
     }
 
     fn read_filter(&self) -> Result<Filter> {
@@ -196,8 +207,13 @@ impl PageFile {
         self.read_at(offset as u64, bytemuck::cast_slice_mut(entries))
     }
 
-    pub fn verify_block(&self, fences: &[Fence], block: usize, entries: &[Entry]) -> Result<()> {
-        let expected = u32::from_le_bytes(fences[block].checksum);
+    pub fn verify_block(
+        &self,
+        signposts: &[Signpost],
+        block: usize,
+        entries: &[Entry],
+    ) -> Result<()> {
+        let expected = u32::from_le_bytes(signposts[block].checksum);
         self.verify(
             bytemuck::cast_slice(entries),
             expected,
@@ -205,14 +221,14 @@ impl PageFile {
         )
     }
 
-    fn read_blocks(&self, fences: &[Fence], blocks: Range<usize>) -> Result<Vec<Entry>> {
+    fn read_blocks(&self, signposts: &[Signpost], blocks: Range<usize>) -> Result<Vec<Entry>> {
         let mut entries = bytemuck::zeroed_vec(self.entries_of(&blocks).len());
         let pieces = entries.chunks_mut(READ_BLOCKS * BLOCK_ENTRIES);
         for (piece, first) in pieces.zip(blocks.step_by(READ_BLOCKS)) {
             self.read_unverified(first, piece)?;
             for (entries, block) in piece.chunks(BLOCK_ENTRIES).zip(first..) {
-                self.verify_block(fences, block, entries)?;
-                self.verify_order(fences, block, entries)?;
+                self.verify_block(signposts, block, entries)?;
+                self.verify_order(signposts, block, entries)?;
             }
         }
         Ok(entries)
@@ -220,14 +236,14 @@ impl PageFile {
 
     /// A checksum does not show that a block was written in order, which scans, merges and
     /// the cache rely on. A lookup in a single block only bisects it, and does without this.
-    fn verify_order(&self, fences: &[Fence], block: usize, entries: &[Entry]) -> Result<()> {
+    fn verify_order(&self, signposts: &[Signpost], block: usize, entries: &[Entry]) -> Result<()> {
         let (first, last) = (&entries[0], &entries[entries.len() - 1]);
-        let ends_in_place = match fences.get(block + 1) {
+        let ends_in_place = match signposts.get(block + 1) {
             Some(next) => last.fingerprint < next.first,
             None => last.fingerprint == self.summary.last,
         };
         let ascends = entries.is_sorted_by(|a, b| precedes(&a.fingerprint, &b.fingerprint));
-        if first.fingerprint != fences[block].first || !ends_in_place || !ascends {
+        if first.fingerprint != signposts[block].first || !ends_in_place || !ascends {
             let cause = format!("block {block} is out of order");
             return Err(self.folder.corrupt(&self.path(), cause));
         }
@@ -252,35 +268,37 @@ impl PageFile {
     }
 
     pub fn cached<T: Send + Sync + 'static>(&self, part: Part) -> Option<Arc<T>> {
-        self.folder.core.cache.get(self.id, part)
+        self.folder.resources.cache.get(self.id, part)
     }
 
     pub fn make_room(&self, part: Part) -> bool {
-        let core = &self.folder.core;
-        core.cache
-            .make_room(part, self.bytes_of(part), core.cache_limit())
+        let resources = &self.folder.resources;
+        resources
+            .cache
+            .make_room(part, self.bytes_of(part), resources.cache_limit())
     }
 
     fn bytes_of(&self, part: Part) -> u64 {
         match part {
             Part::Entries => Sorted::bytes_for(self.len()),
             Part::Filter => self.summary.filter_bytes(),
-            Part::Fences => (self.summary.blocks() * size_of::<Fence>()) as u64,
+            Part::Signposts => (self.summary.blocks() * size_of::<Signpost>()) as u64,
         }
     }
 
     fn offer<T: Send + Sync + 'static>(&self, part: Part, value: T) -> Arc<T> {
-        let (core, value) = (&self.folder.core, Arc::new(value));
-        let (bytes, limit) = (self.bytes_of(part), core.cache_limit());
-        core.cache
+        let (resources, value) = (&self.folder.resources, Arc::new(value));
+        let (bytes, limit) = (self.bytes_of(part), resources.cache_limit());
+        resources
+            .cache
             .offer((self.id, part), value.clone(), bytes, limit);
         value
     }
 
-    pub fn fences(&self) -> Result<Arc<Vec<Fence>>> {
-        match self.cached(Part::Fences) {
-            Some(fences) => Ok(fences),
-            None => Ok(self.offer(Part::Fences, self.read_fences()?)),
+    pub fn signposts(&self) -> Result<Arc<Vec<Signpost>>> {
+        match self.cached(Part::Signposts) {
+            Some(signposts) => Ok(signposts),
+            None => Ok(self.offer(Part::Signposts, self.read_signposts()?)),
         }
     }
 
@@ -289,7 +307,7 @@ impl PageFile {
     }
 
     pub fn load_entries(&self) -> Result<Option<Arc<Sorted>>> {
-        let entries = self.read_blocks(&self.fences()?, 0..self.summary.blocks())?;
+        let entries = self.read_blocks(&self.signposts()?, 0..self.summary.blocks())?;
         Ok(Sorted::new(entries).map(|sorted| self.offer(Part::Entries, sorted)))
     }
 
@@ -306,10 +324,10 @@ impl PageFile {
         if header != HEADER {
             return Err(self.folder.corrupt(&self.path(), "bad header"));
         }
-        let fences = fresh.read_fences()?;
-        for first in (0..fences.len()).step_by(READ_BLOCKS) {
+        let signposts = fresh.read_signposts()?;
+        for first in (0..signposts.len()).step_by(READ_BLOCKS) {
             self.folder.check_open()?;
-            fresh.read_blocks(&fences, first..first + READ_BLOCKS)?;
+            fresh.read_blocks(&signposts, first..first + READ_BLOCKS)?;
         }
         fresh.read_filter().map(drop)
     }
@@ -332,17 +350,17 @@ fn advise(file: &File, offset: usize, bytes: usize, needed: bool) {
     let _ = (file, offset, bytes, needed);
 }
 
-impl Drop for PageFile {
+impl Drop for LayerFile {
     fn drop(&mut self) {
-        let core = &self.folder.core;
-        core.cache.forget(self.id);
+        let resources = &self.folder.resources;
+        resources.cache.forget(self.id);
         if self.descriptor.get().is_some() {
-            core.spare_descriptors.fetch_add(1, Relaxed);
+            resources.spare_descriptors.fetch_add(1, Relaxed);
         }
     }
 }
 
-impl Source for PageFile {
+impl Source for LayerFile {
     fn len(&self) -> usize {
         self.summary.entries as usize
     }
@@ -358,23 +376,23 @@ impl Source for PageFile {
         if *key > self.summary.last {
             return Ok(self.len());
         }
-        let fences = self.fences()?;
-        let block = block_of(&fences, key);
-        let entries = self.read_blocks(&fences, block..block + 1)?;
+        let signposts = self.signposts()?;
+        let block = block_of(&signposts, key);
+        let entries = self.read_blocks(&signposts, block..block + 1)?;
         Ok(block * BLOCK_ENTRIES + entries.partition_point(|entry| entry.fingerprint < *key))
     }
 
     fn key_after(&self, from: &Fingerprint, entries: usize) -> Result<Option<Fingerprint>> {
-        let fences = self.fences()?;
-        let block = block_of(&fences, from) + entries.div_ceil(BLOCK_ENTRIES);
-        Ok(fences.get(block).map(|fence| fence.first))
+        let signposts = self.signposts()?;
+        let block = block_of(&signposts, from) + entries.div_ceil(BLOCK_ENTRIES);
+        Ok(signposts.get(block).map(|signpost| signpost.first))
     }
 
     fn sample(&self, interval: &Interval, samples: &mut Vec<Fingerprint>) -> Result<()> {
-        let fences = self.fences()?;
-        let firsts = fences[block_of(&fences, &interval.start)..]
+        let signposts = self.signposts()?;
+        let firsts = signposts[block_of(&signposts, &interval.start)..]
             .iter()
-            .map(|fence| fence.first);
+            .map(|signpost| signpost.first);
         let below_end = firsts.take_while(|first| interval.ends_after(first));
         samples.extend(below_end.filter(|first| interval.contains(first)));
         Ok(())
@@ -384,9 +402,10 @@ impl Source for PageFile {
         if !self.overlaps(interval) {
             return Ok(Cow::default());
         }
-        let fences = self.fences()?;
-        let end = fences.partition_point(|fence| interval.ends_after(&fence.first));
-        let mut entries = self.read_blocks(&fences, block_of(&fences, &interval.start)..end)?;
+        let signposts = self.signposts()?;
+        let end = signposts.partition_point(|signpost| interval.ends_after(&signpost.first));
+        let mut entries =
+            self.read_blocks(&signposts, block_of(&signposts, &interval.start)..end)?;
         let inside = within(&entries, interval);
         entries.truncate(inside.end);
         entries.drain(..inside.start);

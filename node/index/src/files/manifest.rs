@@ -8,8 +8,8 @@ use tenprint_protocol::Fingerprint;
 use crate::{
     error::{IndexError, Result},
     files::{
-        folder::{self, Folder},
-        layer_file::{PageFile, Summary},
+        folder::{self, Folder, MANIFEST, UNFINISHED},
+        layer_file::{LayerFile, Summary},
     },
     memory::{
         layers::{Layer, Section, Sections},
@@ -17,22 +17,19 @@ use crate::{
     },
 };
 
-/// The name of the file that lists an index's other files. A folder without it is no index.
-pub const MANIFEST: &str = "MANIFEST";
-pub(crate) const UNFINISHED: &str = "MANIFEST.new";
 const MAGIC: [u8; 8] = *b"TENPMANI";
 const VERSION: u32 = 1;
 
-/// A state of the index that needs no memory table.
+/// A state of the index that needs no memtable.
 #[derive(Clone)]
 pub(crate) struct Manifest {
-    pub stamp: Arc<Vec<u8>>,
+    pub bookmark: Arc<Vec<u8>>,
     pub pages: Arc<Pages>,
-    pub sections: Arc<Sections<PageFile>>,
+    pub sections: Arc<Sections<LayerFile>>,
 }
 
 impl Manifest {
-    pub fn files(&self) -> impl Iterator<Item = &PageFile> {
+    pub fn files(&self) -> impl Iterator<Item = &LayerFile> {
         let layers = self.sections.layers().into_iter();
         layers.flat_map(|layer| layer.parts().map(|(file, _)| file))
     }
@@ -83,8 +80,8 @@ impl Manifest {
         let count = |count: usize| (count as u32).to_le_bytes();
         let mut bytes = Vec::from(MAGIC);
         bytes.extend(VERSION.to_le_bytes());
-        bytes.extend(count(self.stamp.len()));
-        bytes.extend_from_slice(&self.stamp);
+        bytes.extend(count(self.bookmark.len()));
+        bytes.extend_from_slice(&self.bookmark);
         bytes.push(self.pages.end.is_some().into());
         bytes.extend(self.pages.end.iter().flat_map(|end| end.0));
         bytes.extend(self.pages.entries.to_le_bytes());
@@ -101,12 +98,12 @@ impl Manifest {
             .flat_map(|layer| [&layer.removed, &layer.added])
         {
             bytes.push(file.is_some().into());
-            if let Some(PageFile { summary, .. }) = file {
+            if let Some(LayerFile { summary, .. }) = file {
                 bytes.extend(summary.name);
                 bytes.extend(summary.entries.to_le_bytes());
                 bytes.extend(summary.first.0);
                 bytes.extend(summary.last.0);
-                bytes.extend(summary.fences_checksum.to_le_bytes());
+                bytes.extend(summary.signposts_checksum.to_le_bytes());
                 bytes.extend(summary.filter_checksum.to_le_bytes());
             }
         }
@@ -160,15 +157,15 @@ impl Input<'_> {
     }
 
     fn manifest(&mut self, folder: &Arc<Folder>) -> Option<Manifest> {
-        let stamp_bytes = self.u32()? as usize;
-        let stamp = self.0.split_off(..stamp_bytes)?.to_vec();
+        let bookmark_bytes = self.u32()? as usize;
+        let bookmark = self.0.split_off(..bookmark_bytes)?.to_vec();
         let pages = self.pages()?;
         let layers = self.list(|input| {
             let mut file = || {
                 Some(
                     input
                         .optional(Self::summary)?
-                        .map(|s| PageFile::new(folder, s)),
+                        .map(|s| LayerFile::new(folder, s)),
                 )
             };
             let (removed, added) = (file()?, file()?);
@@ -181,7 +178,7 @@ impl Input<'_> {
         })?;
         let ordered = !sections.is_empty() && sections.is_sorted_by(|a, b| a.start < b.start);
         (ordered && self.0.is_empty()).then(|| Manifest {
-            stamp: Arc::new(stamp),
+            bookmark: Arc::new(bookmark),
             pages: Arc::new(pages),
             sections: Arc::new(Sections(sections)),
         })
@@ -209,7 +206,7 @@ impl Input<'_> {
             entries: self.u32()?,
             first: self.fingerprint()?,
             last: self.fingerprint()?,
-            fences_checksum: self.u32()?,
+            signposts_checksum: self.u32()?,
             filter_checksum: self.u32()?,
         };
         (summary.entries > 0 && summary.first <= summary.last).then_some(summary)

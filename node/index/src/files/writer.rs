@@ -1,4 +1,4 @@
-//! Writing page files, and putting them in place of what they were made from.
+//! Writing layer files, and putting them in place of what they were made from.
 
 use std::{
     fs::{self, File},
@@ -14,19 +14,20 @@ use crate::{
     error::{IndexError, Result},
     files::{
         folder::{self, Folder},
-        layer_file::{BLOCK_ENTRIES, Fence, HEADER, PageFile, READ_BLOCKS, Summary},
+        layer_file::{HEADER, LayerFile, READ_BLOCKS, Signpost, Summary},
     },
     memory::{
         filter::{self, Filter},
-        layers::{Layer, Level, Section, Sections, Windows, earlier},
-        memtable::Table,
+        layers::{BLOCK_ENTRIES, Layer, Level, Section, Sections, Windows},
+        memtable::Memtable,
+        search::earlier,
     },
 };
 
 /// Syncs that overlap share the file system's journal commits.
 const SYNC_THREADS: usize = 8;
 
-pub(crate) type FileLayer = Arc<Layer<PageFile>>;
+pub(crate) type FileLayer = Arc<Layer<LayerFile>>;
 
 /// New files that no manifest names yet. Dropping them deletes them.
 pub(crate) struct Output {
@@ -51,14 +52,18 @@ impl Output {
         }
     }
 
-    /// Writes what `tables` hold of `interval`, as a new layer for each of the sections.
+    /// Writes what `memtables` hold of `interval`, as a new layer for each of the sections.
     pub fn flush(
         &mut self,
-        tables: &[Arc<Table>],
-        sections: &Sections<PageFile>,
+        memtables: &[Arc<Memtable>],
+        sections: &Sections<LayerFile>,
         interval: Interval,
     ) -> Result<()> {
-        let levels = Vec::from_iter(tables.iter().map(|table| &table.sections as &dyn Level));
+        let levels = Vec::from_iter(
+            memtables
+                .iter()
+                .map(|memtable| &memtable.sections as &dyn Level),
+        );
         let mut parts = sections.overlapping(interval);
         parts.try_for_each(|(part, _)| self.write(&levels, part, &[]))
     }
@@ -75,7 +80,7 @@ impl Output {
         interval: Interval,
         old: &[FileLayer],
     ) -> Result<()> {
-        let sizes = self.folder.core.sizes;
+        let sizes = self.folder.resources.sizes;
         let mut total = 0;
         for level in levels {
             let (removed, added) = level.count(interval)?;
@@ -112,7 +117,7 @@ impl Output {
             entries: 0,
             first: Fingerprint::MIN,
             last: Fingerprint::MIN,
-            fences_checksum: 0,
+            signposts_checksum: 0,
             filter_checksum: 0,
         };
         let path = self.folder.path.join(summary.file_name());
@@ -123,7 +128,7 @@ impl Output {
             path,
             summary,
             pending: Vec::new(),
-            fences: Vec::new(),
+            signposts: Vec::new(),
             hashes: Vec::with_capacity(expected_entries + expected_entries / 8),
         };
         writer.write(&HEADER).map(|()| writer)
@@ -167,7 +172,11 @@ impl Output {
     ///
     /// Since the output was planned, sections may have been divided, narrowed or
     /// given newer layers. They are never joined, and only one merge runs at a time.
-    pub fn install(&self, sections: &Sections<PageFile>, interval: Interval) -> Sections<PageFile> {
+    pub fn install(
+        &self,
+        sections: &Sections<LayerFile>,
+        interval: Interval,
+    ) -> Sections<LayerFile> {
         let mut installed = Vec::new();
         let mut replacements = self.replacements.iter().peekable();
         for (part, section) in sections.overlapping(interval) {
@@ -210,7 +219,7 @@ impl Drop for Output {
 }
 
 impl Replacement {
-    fn apply(&self, section: &mut Section<PageFile>) {
+    fn apply(&self, section: &mut Section<LayerFile>) {
         let is_old = |layer: &FileLayer| self.old.iter().any(|old| Arc::ptr_eq(old, layer));
         let top = self.old.is_empty().then_some(section.layers.len());
         if let Some(position) = section.layers.iter().position(is_old).or(top) {
@@ -226,7 +235,7 @@ struct FileWriter {
     summary: Summary,
     /// Entries that are not written yet, from the start of a block.
     pending: Vec<Entry>,
-    fences: Vec<Fence>,
+    signposts: Vec<Signpost>,
     hashes: Vec<u64>,
 }
 
@@ -248,30 +257,33 @@ impl FileWriter {
 
     fn write_pending(&mut self, count: usize) -> Result<()> {
         let entries = &self.pending[..count];
-        self.fences
-            .extend(entries.chunks(BLOCK_ENTRIES).map(Fence::of));
+        self.signposts
+            .extend(entries.chunks(BLOCK_ENTRIES).map(Signpost::of));
         self.summary.last = entries.last().map_or(self.summary.last, |e| e.fingerprint);
         self.write(bytemuck::cast_slice(entries))?;
         self.pending.drain(..count);
         Ok(())
     }
 
-    fn finish(mut self, folder: &Arc<Folder>) -> Result<PageFile> {
+    fn finish(mut self, folder: &Arc<Folder>) -> Result<LayerFile> {
         self.write_pending(self.pending.len())?;
-        let (fences, filter) = (bytemuck::cast_slice(&self.fences), Filter::of(&self.hashes));
-        self.write(fences)?;
+        let (signposts, filter) = (
+            bytemuck::cast_slice(&self.signposts),
+            Filter::of(&self.hashes),
+        );
+        self.write(signposts)?;
         self.write(filter.bytes())?;
         let summary = Summary {
             entries: self.hashes.len() as u32,
-            first: self.fences[0].first,
-            fences_checksum: checksum(fences),
+            first: self.signposts[0].first,
+            signposts_checksum: checksum(signposts),
             filter_checksum: checksum(filter.bytes()),
             ..self.summary
         };
-        let counters = &folder.core.counters;
+        let counters = &folder.resources.counters;
         counters
             .bytes_written
             .fetch_add(summary.file_bytes(), Relaxed);
-        Ok(PageFile::new(folder, summary))
+        Ok(LayerFile::new(folder, summary))
     }
 }

@@ -1,4 +1,4 @@
-//! Parts of files that have passed their checksums, kept in what memory the tables leave.
+//! Parts of files that have passed their checksums, kept in what memory the memtables leave.
 
 use std::{
     any::Any,
@@ -17,7 +17,7 @@ const STALE_AFTER: Duration = Duration::from_secs(20);
 pub(crate) enum Part {
     Entries,
     Filter,
-    Fences,
+    Signposts,
 }
 
 /// An index run visits everything in a circle, which is the worst case for
@@ -105,7 +105,7 @@ impl Cache {
 
     pub fn forget(&self, file: u64) {
         let mut contents = self.0.lock();
-        let evicted = [Part::Entries, Part::Filter, Part::Fences].map(|part| {
+        let evicted = [Part::Entries, Part::Filter, Part::Signposts].map(|part| {
             let item = contents.items.remove(&(file, part))?;
             contents.bytes[part as usize] -= item.bytes;
             Some(item)
@@ -121,7 +121,7 @@ impl Contents {
     }
 
     fn shrink(&mut self, target: u64, evicted: &mut Vec<Item>) {
-        for victim in [Part::Entries, Part::Filter, Part::Fences] {
+        for victim in [Part::Entries, Part::Filter, Part::Signposts] {
             if self.total() > target && self.bytes[victim as usize] > 0 {
                 self.evict(evicted, |part, _, total| part == victim && total > target);
             }

@@ -4,7 +4,7 @@ use std::{borrow::Cow, hint::select_unpredictable};
 
 use tenprint_protocol::Entry;
 
-use crate::memory::sorted::precedes;
+use crate::memory::search::precedes;
 
 /// Entries to take out, and then entries to put in, each in order.
 ///

@@ -6,7 +6,7 @@
 use bytemuck::{Pod, Zeroable};
 use tenprint_protocol::Fingerprint;
 
-use crate::memory::sorted::prefetch;
+use crate::memory::search::prefetch;
 
 /// About one absent fingerprint in 180 passes, and an entry stays under 30 bytes on disk.
 const BITS_PER_ENTRY: usize = 12;

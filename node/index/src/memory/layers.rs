@@ -1,10 +1,19 @@
-//! The shape that the memory table and the files share: sections, each a stack of layers.
+//! The shape that the memtable and the files share: sections, each a stack of layers.
 
 use std::{borrow::Cow, ops::Range, sync::Arc};
 
 use tenprint_protocol::{Entry, Fingerprint, Interval, Keyed};
 
-use crate::{error::Result, memory::delta::Delta};
+use crate::{
+    error::Result,
+    memory::{
+        delta::Delta,
+        search::{count_below, earlier},
+    },
+};
+
+/// How many entries are read, checked and sampled as one.
+pub(crate) const BLOCK_ENTRIES: usize = 128;
 
 /// Immutable sorted entries, at least one, in memory or in a file.
 pub(crate) trait Source {
@@ -247,28 +256,4 @@ impl<'a> Windows<'a> {
         self.rest = halves.map(|(_, after)| after);
         Ok(Some((window.start, Delta::chain(deltas))))
     }
-}
-
-/// The lesser of two ends, where `None` is the top of the space.
-pub(crate) fn earlier(a: Option<Fingerprint>, b: Option<Fingerprint>) -> Option<Fingerprint> {
-    a.into_iter().chain(b).min()
-}
-
-/// How many of the sorted items lie below `end`. It gallops, because mostly few do.
-pub(crate) fn count_below<K: Keyed>(items: &[K], end: Option<Fingerprint>) -> usize {
-    let Some(end) = end else {
-        return items.len();
-    };
-    let mut reach = 1;
-    while items.get(reach).is_some_and(|item| *item.key() < end) {
-        reach *= 2;
-    }
-    let unsure = &items[reach / 2..reach.min(items.len())];
-    reach / 2 + unsure.partition_point(|item| *item.key() < end)
-}
-
-/// The positions of the sorted items that lie in `interval`.
-pub(crate) fn within<K: Keyed>(items: &[K], interval: &Interval) -> Range<usize> {
-    let start = items.partition_point(|item| *item.key() < interval.start);
-    start..start + items[start..].partition_point(|item| interval.ends_after(item.key()))
 }

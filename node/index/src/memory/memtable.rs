@@ -1,4 +1,4 @@
-//! The memory table: changes that no file holds yet.
+//! The memtable: changes that no file holds yet.
 
 use std::{borrow::Cow, sync::Arc};
 
@@ -6,7 +6,8 @@ use tenprint_protocol::{Entry, Fingerprint, Interval};
 
 use crate::memory::{
     delta::Delta,
-    layers::{Layer, Section, Sections, Source, within},
+    layers::{Layer, Section, Sections, Source},
+    search::within,
     sorted::Sorted,
 };
 
@@ -17,16 +18,16 @@ const SMALL_LAYER_ENTRIES: usize = 32;
 /// A layer's allocations and their headers.
 const LAYER_BYTES: u64 = 256;
 
-/// An immutable table. A change makes a new one, which shares what it did not touch.
+/// An immutable memtable. A change makes a new one, which shares what it did not touch.
 ///
-/// Batches arrive sorted, so the table is sorted arrays and never a tree or a
+/// Batches arrive sorted, so the memtable is sorted arrays and never a tree or a
 /// hash map. Its sections are small enough to be merged inside the CPU's cache.
-pub(crate) struct Table {
+pub(crate) struct Memtable {
     pub sections: Sections<Sorted>,
     pub bytes: u64,
 }
 
-impl Table {
+impl Memtable {
     pub fn new() -> Self {
         Self {
             sections: Sections::of(Vec::new()),
@@ -34,7 +35,7 @@ impl Table {
         }
     }
 
-    /// The table after adding absent entries, or after removing present ones.
+    /// The memtable after adding absent entries, or after removing present ones.
     pub fn with(&self, entries: &[Entry], adds: bool, section_entries: usize) -> Self {
         let (old, mut new) = (&self.sections.0, Vec::with_capacity(self.sections.0.len()));
         let (mut copied, mut bytes) = (0, self.bytes);
@@ -65,7 +66,7 @@ impl Table {
         Self { sections, bytes }
     }
 
-    /// Reports, oldest first, what the table did to each of the sorted keys.
+    /// Reports, oldest first, what the memtable did to each of the sorted keys.
     pub fn find_each(&self, keys: &[Fingerprint], mut found: impl FnMut(usize, Option<u64>)) {
         for (position, stretch) in self.sections.group(keys) {
             for (part, adds) in self.sections.0[position].parts() {

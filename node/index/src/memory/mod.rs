@@ -7,4 +7,6 @@ pub(crate) mod layers;
 pub(crate) mod memtable;
 pub(crate) mod pages;
 pub(crate) mod pool;
+pub(crate) mod resources;
+pub(crate) mod search;
 pub(crate) mod sorted;

@@ -2,7 +2,7 @@
 
 use tenprint_protocol::{Entry, Fingerprint, Interval};
 
-use crate::memory::layers::count_below;
+use crate::memory::search::count_below;
 
 /// A contiguous interval of fingerprints, from `start` to the next page.
 ///

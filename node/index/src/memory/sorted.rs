@@ -6,8 +6,10 @@ use tenprint_protocol::{Entry, Fingerprint, Interval};
 
 use crate::{
     error::Result,
-    files::layer_file::BLOCK_ENTRIES,
-    memory::layers::{Source, within},
+    memory::{
+        layers::{BLOCK_ENTRIES, Source},
+        search::{bisect, prefetch, within},
+    },
 };
 
 const ENTRIES_PER_BUCKET: usize = 2;
@@ -147,35 +149,6 @@ impl Sorted {
         let end = self.directory[self.scale.bucket(key) + 1] as usize;
         bisect(&self.entries[start..end], key)
     }
-}
-
-/// The value of `key` among sorted entries.
-#[inline]
-pub(crate) fn bisect(entries: &[Entry], key: &Fingerprint) -> Option<u64> {
-    let entry = entries.get(entries.partition_point(|entry| precedes(&entry.fingerprint, key)))?;
-    (entry.fingerprint == *key).then(|| entry.value())
-}
-
-/// `a < b`, in a form whose only branch is one that the processor predicts.
-#[inline]
-pub(crate) fn precedes(a: &Fingerprint, b: &Fingerprint) -> bool {
-    if a.prefix() == b.prefix() {
-        std::hint::cold_path();
-        return a < b;
-    }
-    a.prefix() < b.prefix()
-}
-
-/// Starts to fetch the memory at `address` into the CPU's cache.
-#[inline]
-pub(crate) fn prefetch<T>(address: *const T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 processor has SSE, and a prefetch of any address is only a hint.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
 }
 
 impl Source for Sorted {

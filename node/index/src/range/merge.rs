@@ -15,9 +15,9 @@ use tenprint_protocol::Interval;
 
 use crate::{
     error::Result,
-    files::{layer_file::PageFile, writer::Output},
+    files::{layer_file::LayerFile, writer::Output},
     memory::layers::{Layer, Section},
-    range::{RangeIndex, Shared},
+    range::{RangeIndex, shared::Shared},
 };
 
 const BUSY_RATIO: usize = 7;
@@ -31,7 +31,7 @@ const SPARE_ENTRIES: usize = 1 << 15;
 const OUTDATED_ONE_IN: usize = 16;
 /// How many full files' worth are merged under one change of the manifest.
 const FILES_PER_COMMIT: usize = 4;
-/// Twice what an entry takes in a file, with its share of the fences and the filter.
+/// Twice what an entry takes in a file, with its share of the signposts and the filter.
 const FREE_BYTES_PER_ENTRY: u64 = 60;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -123,7 +123,7 @@ fn fit(layers: &[Weight], wanted: usize, room_entries: usize) -> Option<usize> {
     (wanted..=last.max(wanted)).find(|&oldest| output_entries(layers, oldest) <= room_entries)
 }
 
-fn weigh(section: &Section<PageFile>, interval: &Interval) -> Result<Vec<Weight>> {
+fn weigh(section: &Section<LayerFile>, interval: &Interval) -> Result<Vec<Weight>> {
     let weights = section.layers.iter().map(|layer| {
         let ((removed, added), stored) = (layer.count(interval)?, layer.len());
         Ok(Weight {
@@ -139,9 +139,9 @@ fn weigh(section: &Section<PageFile>, interval: &Interval) -> Result<Vec<Weight>
 ///
 /// What lies outside `range` is no waste: it is the other half's of a split, in the same file.
 fn partly_outdated(
-    sections: &[(Interval, &Section<PageFile>, Vec<Weight>)],
+    sections: &[(Interval, &Section<LayerFile>, Vec<Weight>)],
     range: &Interval,
-) -> Result<Vec<*const Layer<PageFile>>> {
+) -> Result<Vec<*const Layer<LayerFile>>> {
     let mut used = HashMap::new();
     for (_, section, weights) in sections {
         for (layer, weight) in section.layers.iter().zip(weights) {
@@ -167,10 +167,10 @@ impl Shared {
         let manifest = self.durable.lock().manifest.clone();
         let (current, most) = (
             self.state().pages.interval(),
-            self.folder.core.sizes.file_entries,
+            self.folder.resources.sizes.file_entries,
         );
         let mut weighed = Vec::new();
-        // The manifest's interval, because the files have to serve a replay from its stamp.
+        // The manifest's interval, because the files have to serve a replay from its bookmark.
         for (interval, section) in manifest.sections.overlapping(manifest.pages.interval()) {
             if interval.overlaps(&current) {
                 weighed.push((interval, section, weigh(section, &interval)?));

@@ -1,34 +1,22 @@
-//! One replica's index: opening it, changing it, and asking about its pages.
+//! One replica's index: changing it, and asking about its entries and pages.
 
 pub(crate) mod checkpoint;
-pub(crate) mod merge;
+mod commit;
+mod merge;
+pub(crate) mod ranges;
+mod shared;
 mod split;
 pub(crate) mod upkeep;
 
-use std::{
-    collections::HashSet,
-    path::Path,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst},
-    },
-    time::Instant,
-};
+use std::{sync::Arc, time::Instant};
 
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use tenprint_protocol::{Change, Entry, Fingerprint, Interval, Keyed};
-use tokio::sync::watch;
+use tenprint_protocol::{Batch, Change, Entry, Fingerprint, Interval, Keyed};
 
 use crate::{
-    engine::Engine,
     error::Result,
     files::{folder::Folder, manifest::Manifest},
-    memory::{layers::Sections, memtable::Table, pages::Pages},
-    range::{checkpoint::Durable, upkeep::Setback},
-    reads::{
-        run::Waiting,
-        view::{State, View},
-    },
+    range::{ranges::Ranges, shared::Shared},
+    reads::view::View,
 };
 
 /// The most cuts that are asked for at once, so that they fit one log entry.
@@ -47,6 +35,7 @@ const MOST_CUTS: usize = 4096;
 #[derive(Clone)]
 pub struct RangeIndex {
     pub(crate) shared: Arc<Shared>,
+    ranges: Arc<Ranges>,
     _closer: Arc<Closer>,
 }
 
@@ -57,32 +46,10 @@ pub struct IndexStats {
     pub entries: u64,
     /// The number of pages.
     pub pages: u64,
-    /// The size of its memory tables.
+    /// The size of its memtables.
     pub memory_bytes: u64,
     /// The size of its files, also of those that it shares with a range that it split from.
     pub disk_bytes: u64,
-}
-
-/// What the handles share with the engine's threads. Locks are taken in the order of the fields.
-pub(crate) struct Shared {
-    pub folder: Arc<Folder>,
-    /// Held by whoever changes the entries or the boundaries.
-    pub writing: Mutex<()>,
-    /// Held shared by whoever writes to the folder, so that `close` can wait for them.
-    working: RwLock<()>,
-    pub flushing: Mutex<()>,
-    pub merging: Mutex<()>,
-    pub durable: Mutex<Durable>,
-    state: Mutex<Arc<State>>,
-    pub checkpoints: AtomicU64,
-    pub checkpoint_wanted: watch::Sender<bool>,
-    pub needs_upkeep: AtomicBool,
-    pub may_need_merge: AtomicBool,
-    pub last_change: Mutex<Instant>,
-    pub setback: Mutex<Option<Setback>>,
-    /// Keys in queries that wait for a thread or for the disk.
-    pub waiting_keys: AtomicUsize,
-    pub waiting: Mutex<Waiting>,
 }
 
 struct Closer(Arc<Shared>);
@@ -94,76 +61,31 @@ impl Drop for Closer {
 }
 
 impl RangeIndex {
-    /// Makes an empty index in `dir`, durably. Refuses a folder that holds one.
-    pub fn create(engine: &Engine, dir: &Path, interval: Interval, stamp: Vec<u8>) -> Result<Self> {
-        if !interval.ends_after(&interval.start) {
-            return Err(crate::error::IndexError::misuse("the interval is empty"));
-        }
-        let folder = Folder::new(&engine.0, dir);
-        let manifest = Manifest {
-            stamp: Arc::new(stamp),
-            pages: Arc::new(Pages::new(interval)),
-            sections: Arc::new(Sections::of(Vec::new())),
-        };
-        folder.build(|| manifest.write(&folder))?;
-        Self::start(folder, manifest)
-    }
-
-    /// Opens an index at its last durable checkpoint, and returns that one's stamp.
-    ///
-    /// Reads only the manifest. Checks that the files that it names have their
-    /// lengths, and deletes other page files.
-    pub fn open(engine: &Engine, dir: &Path) -> Result<(Self, Vec<u8>)> {
-        let folder = Folder::new(&engine.0, dir);
-        let manifest = Manifest::read(&folder)?;
-        manifest.files().try_for_each(|file| file.check_length())?;
-        let names: HashSet<_> = manifest.files().map(|f| f.summary.file_name()).collect();
-        // A killed process may have left this manifest's name in the kernel's memory only.
-        crate::files::folder::sync(dir)?;
-        folder.remove_files(|name| !names.contains(name))?;
-        let stamp = manifest.stamp.to_vec();
-        Ok((Self::start(folder, manifest)?, stamp))
-    }
-
-    fn start(folder: Arc<Folder>, manifest: Manifest) -> Result<Self> {
-        let state = State {
-            folder: folder.clone(),
-            pages: manifest.pages.clone(),
-            sections: manifest.sections.clone(),
-            file_bytes: manifest.file_bytes(),
-            frozen: Vec::new(),
-            active: Arc::new(Table::new()),
-        };
-        let shared = Arc::new(Shared {
-            folder,
-            writing: Mutex::new(()),
-            working: RwLock::new(()),
-            flushing: Mutex::new(()),
-            merging: Mutex::new(()),
-            durable: Mutex::new(Durable::new(manifest)),
-            state: Mutex::new(Arc::new(state)),
-            checkpoints: AtomicU64::new(0),
-            checkpoint_wanted: watch::Sender::new(false),
-            needs_upkeep: AtomicBool::new(false),
-            may_need_merge: AtomicBool::new(true),
-            last_change: Mutex::new(Instant::now()),
-            setback: Mutex::default(),
-            waiting_keys: AtomicUsize::new(0),
-            waiting: Mutex::default(),
-        });
-        let core = &shared.folder.core;
-        core.upkeep.start(core)?;
-        core.register(&shared);
+    pub(crate) fn new(ranges: &Arc<Ranges>, folder: Arc<Folder>, manifest: Manifest) -> Self {
+        let shared = Arc::new(Shared::new(folder, manifest));
+        ranges.register(&shared);
         shared.ask_for_upkeep();
-        let _closer = Arc::new(Closer(shared.clone()));
-        Ok(Self { shared, _closer })
+        Self {
+            _closer: Arc::new(Closer(shared.clone())),
+            ranges: ranges.clone(),
+            shared,
+        }
     }
 
-    /// Blocks until nothing more will be written to the folder, and drops the memory table.
+    /// Blocks until nothing more will be written to the folder, and drops the memtable.
     ///
     /// From then on, whatever can fail does, with [`Closed`](crate::error::IndexError::Closed).
     pub fn close(&self) {
         self.shared.close();
+    }
+
+    /// Looks up a sorted batch, as of one moment during the call.
+    ///
+    /// The disk is read on the engine's threads: single blocks for a sparse batch,
+    /// or else whole pages, in an index run that other batches share. Dropping the
+    /// future withdraws the batch.
+    pub async fn query(&self, keys: Batch<Fingerprint>) -> Result<Vec<Option<u64>>> {
+        self.shared.reader.query(keys).await
     }
 
     /// Makes a change, and returns each fingerprint's value beforehand. Blocks.
@@ -191,7 +113,7 @@ impl RangeIndex {
         adds: bool,
         effect: impl Fn(usize, Option<u64>) -> Option<Entry>,
     ) -> Result<Vec<Option<u64>>> {
-        let (shared, core) = (&self.shared, &self.shared.folder.core);
+        let (shared, resources) = (&self.shared, &self.shared.folder.resources);
         let _writing = shared.writing.lock();
         let state = shared.state();
         state.admit(keys)?;
@@ -199,16 +121,17 @@ impl RangeIndex {
         let mut changed = Vec::with_capacity(keys.len());
         changed.extend((0..keys.len()).filter_map(|at| effect(at, previous[at])));
         if !changed.is_empty() {
-            let table = state
-                .active
-                .with(&changed, adds, core.sizes.table_section_entries);
-            let bytes = table.bytes;
+            let memtable =
+                state
+                    .active
+                    .with(&changed, adds, resources.sizes.memtable_section_entries);
+            let bytes = memtable.bytes;
             shared.update(|state| {
-                state.active = Arc::new(table);
+                state.active = Arc::new(memtable);
                 Arc::make_mut(&mut state.pages).record(&changed, if adds { 1 } else { -1 });
             });
             *shared.last_change.lock() = Instant::now();
-            core.balance(shared, bytes);
+            self.ranges.balance(shared, bytes);
             shared.ask_for_upkeep();
         }
         Ok(previous)
@@ -266,7 +189,7 @@ impl RangeIndex {
         IndexStats {
             entries: state.pages.entries,
             pages: state.pages.list.len() as u64,
-            memory_bytes: state.table_bytes(),
+            memory_bytes: state.memtable_bytes(),
             disk_bytes: state.file_bytes,
         }
     }
@@ -296,71 +219,5 @@ impl RangeIndex {
         let mut damage = self.shared.folder.damage.subscribe();
         let found = damage.wait_for(Option::is_some).await;
         found.ok().and_then(|what| what.clone()).unwrap_or_default()
-    }
-}
-
-impl Shared {
-    pub fn state(&self) -> Arc<State> {
-        self.state.lock().clone()
-    }
-
-    /// Publishes a changed state.
-    pub fn update(&self, change: impl FnOnce(&mut State)) {
-        let mut current = self.state.lock();
-        let mut state = State::clone(&current);
-        change(&mut state);
-        self.folder
-            .core
-            .account(current.table_bytes(), state.table_bytes());
-        let _freed_outside_the_lock = std::mem::replace(&mut *current, Arc::new(state));
-        drop(current);
-    }
-
-    /// Permission to write to the folder.
-    pub fn work(&self) -> Result<RwLockReadGuard<'_, ()>> {
-        let guard = self.working.read();
-        self.folder.check_open().map(|()| guard)
-    }
-
-    /// Counts the entries of pages that have been cut, and returns the state after that.
-    pub fn count_pages(&self) -> Result<Arc<State>> {
-        self.folder.check_open()?;
-        let state = self.state();
-        let mut corrections = Vec::new();
-        for (position, page) in state.pages.list.iter().enumerate() {
-            if !page.counted {
-                let interval = state.pages.interval_of(position);
-                corrections.push((interval, state.count(interval)? - page.entries));
-            }
-        }
-        if corrections.is_empty() {
-            return Ok(state);
-        }
-        // Changes made meanwhile moved the guess and the truth by the same amount.
-        self.update(|state| {
-            let pages = Arc::make_mut(&mut state.pages);
-            for (interval, correction) in corrections {
-                let position = pages.position(&interval.start);
-                if pages.interval_of(position) == interval && !pages.list[position].counted {
-                    pages.list[position].entries += correction;
-                    pages.list[position].counted = true;
-                }
-            }
-        });
-        Ok(self.state())
-    }
-
-    fn close(&self) {
-        let was_closed = self.folder.closed.swap(true, SeqCst);
-        let _writing = self.writing.lock();
-        let _working = self.working.write();
-        if !was_closed {
-            self.durable.lock().take_unused().delete();
-            self.update(|state| {
-                state.frozen.clear();
-                state.active = Arc::new(Table::new());
-            });
-            self.checkpoint_wanted.send_replace(false);
-        }
     }
 }

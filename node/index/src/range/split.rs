@@ -8,7 +8,7 @@ use crate::{
     error::{IndexError, Result},
     files::{
         folder::{self, Folder},
-        layer_file::PageFile,
+        layer_file::LayerFile,
         manifest::Manifest,
         writer::Output,
     },
@@ -20,9 +20,9 @@ use crate::{
 impl RangeIndex {
     /// Gives up the pages from the boundary `at` on. Blocks.
     ///
-    /// With a `child` folder and stamp, it first makes a durable index of those
+    /// With a `child` folder and bookmark, it first makes a durable index of those
     /// pages there, for [`open`](Self::open), from hard links and their share of
-    /// the memory table. A folder that holds an index is refused. This index's
+    /// the memtable. A folder that holds an index is refused. This index's
     /// own manifest follows at its next checkpoint. On failure nothing has changed.
     ///
     /// Returns how many pages had to be written again, which is none unless the
@@ -39,9 +39,9 @@ impl RangeIndex {
             ));
         };
         let mut rewritten = 0;
-        if let Some((dir, stamp)) = child {
-            let folder = Folder::new(&shared.folder.core, dir);
-            rewritten = folder.build(|| write_child(&state, &folder, right, stamp))?;
+        if let Some((dir, bookmark)) = child {
+            let folder = Folder::new(&shared.folder.resources, dir);
+            rewritten = folder.build(|| write_child(&state, &folder, right, bookmark))?;
         }
         shared.update(|state| {
             state.active = Arc::new(state.active.narrowed(left.interval()));
@@ -50,43 +50,48 @@ impl RangeIndex {
         Ok(rewritten)
     }
 
-    /// Makes `dir` an index of the last durable state, from hard links, and returns its stamp.
+    /// Makes `dir` an index of the last durable state, from hard links, and returns its bookmark.
     ///
     /// Blocks. A folder that holds an index is refused.
     pub fn export(&self, dir: &Path) -> Result<Vec<u8>> {
         let _working = self.shared.work()?;
         let manifest = self.shared.durable.lock().manifest.clone();
-        let folder = Folder::new(&self.shared.folder.core, dir);
+        let folder = Folder::new(&self.shared.folder.resources, dir);
         folder.build(|| {
             manifest
                 .files()
-                .try_for_each(|file| folder.adopt(file).map(drop))?;
+                .try_for_each(|file| file.share_with(&folder).map(drop))?;
             folder::sync(dir)?;
             manifest.write(&folder)
         })?;
-        Ok(manifest.stamp.to_vec())
+        Ok(manifest.bookmark.to_vec())
     }
 }
 
 /// Returns how many of the child's pages lie in files that had to be copied.
-fn write_child(parent: &State, folder: &Arc<Folder>, pages: Pages, stamp: Vec<u8>) -> Result<u64> {
+fn write_child(
+    parent: &State,
+    folder: &Arc<Folder>,
+    pages: Pages,
+    bookmark: Vec<u8>,
+) -> Result<u64> {
     let interval = pages.interval();
     let mut manifest = Manifest {
-        stamp: Arc::new(stamp),
+        bookmark: Arc::new(bookmark),
         pages: Arc::new(pages),
         sections: Arc::new(parent.sections.narrowed(interval)),
     };
     let mut rewritten = HashSet::new();
     for file in manifest.files() {
-        if folder.adopt(file)? {
-            let PageFile { summary, .. } = file;
+        if file.share_with(folder)? {
+            let LayerFile { summary, .. } = file;
             let position = |key| manifest.pages.position(key);
             rewritten.extend(position(&summary.first)..=position(&summary.last));
         }
     }
     let mut output = Output::new(folder);
     output.flush(
-        &Vec::from_iter(parent.tables().cloned()),
+        &Vec::from_iter(parent.memtables().cloned()),
         &manifest.sections,
         interval,
     )?;

@@ -7,12 +7,13 @@ use tenprint_protocol::{Entry, Fingerprint};
 
 use crate::{
     error::Result,
-    files::layer_file::{BLOCK_BYTES, BLOCK_ENTRIES, Fence, PageFile, READ_BLOCKS, block_of},
+    files::layer_file::{BLOCK_BYTES, LayerFile, READ_BLOCKS, Signpost, block_of},
     memory::{
         cache::Part,
         filter::{self, Filter, Probe},
-        layers::{Section, Sections},
-        sorted::{Sorted, bisect},
+        layers::{BLOCK_ENTRIES, Section, Sections},
+        search::bisect,
+        sorted::Sorted,
     },
 };
 
@@ -30,7 +31,7 @@ pub(crate) struct Lookup {
     reads_ahead: bool,
     /// Reads of many neighbouring blocks.
     pub sweep_reads: u64,
-    /// Reads of one block, of a file's filter, or of its fences.
+    /// Reads of one block, of a file's filter, or of its signposts.
     pub single_reads: u64,
     /// The filters of the last section, by file. The cache may have had no room for them.
     filters: Vec<(u64, Option<Arc<Filter>>)>,
@@ -62,7 +63,7 @@ impl Lookup {
     /// Answers sorted keys, or returns `false` if it would have to read and may not.
     pub fn search(
         &mut self,
-        sections: &Sections<PageFile>,
+        sections: &Sections<LayerFile>,
         keys: &[Fingerprint],
         answers: &mut [Option<u64>],
     ) -> Result<bool> {
@@ -78,7 +79,7 @@ impl Lookup {
     /// Like [`Self::search`], for keys of one section in any order.
     pub fn search_section(
         &mut self,
-        section: &Section<PageFile>,
+        section: &Section<LayerFile>,
         keys: &[Fingerprint],
         answers: &mut [Option<u64>],
     ) -> Result<bool> {
@@ -103,7 +104,7 @@ impl Lookup {
         Ok(true)
     }
 
-    fn choose_filters(&mut self, section: &Section<PageFile>, keys: usize) -> Result<()> {
+    fn choose_filters(&mut self, section: &Section<LayerFile>, keys: usize) -> Result<()> {
         let mut previous = std::mem::take(&mut self.filters);
         previous.retain(|(id, _)| section.parts().any(|(file, _)| file.id == *id));
         for (file, _) in section.parts() {
@@ -144,7 +145,7 @@ impl Lookup {
 
     fn search_file(
         &mut self,
-        file: &PageFile,
+        file: &LayerFile,
         keys: &[Fingerprint],
         candidates: &[u32],
         found: impl FnMut(usize, u64),
@@ -169,14 +170,14 @@ impl Lookup {
     /// Reads each block that has a candidate once, in order: in one sweep if they lie close.
     fn read_and_search(
         &mut self,
-        file: &PageFile,
+        file: &LayerFile,
         keys: &[Fingerprint],
         candidates: &[u32],
         mut found: impl FnMut(usize, u64),
     ) -> Result<()> {
-        self.single_reads += u64::from(file.cached::<Vec<Fence>>(Part::Fences).is_none());
-        let fences = file.fences()?;
-        self.locate(&fences, keys, candidates);
+        self.single_reads += u64::from(file.cached::<Vec<Signpost>>(Part::Signposts).is_none());
+        let signposts = file.signposts()?;
+        self.locate(&signposts, keys, candidates);
         let block = |wanted: &u64| (wanted >> 32) as usize;
         let same_block = |a: &u64, b: &u64| block(a) == block(b);
         let mut rest = &self.wanted[..];
@@ -184,7 +185,7 @@ impl Lookup {
         let needed = rest.chunk_by(same_block).count();
         let sweeps = needed > 1 && needed * SEEK_BLOCKS >= span.len();
         if sweeps && self.reads_ahead {
-            file.read_ahead(span.start..(span.end + span.len()).min(fences.len()))?;
+            file.read_ahead(span.start..(span.end + span.len()).min(signposts.len()))?;
         }
         let (reach, counter) = match sweeps {
             true => (READ_BLOCKS, &mut self.sweep_reads),
@@ -206,7 +207,7 @@ impl Lookup {
             for group in served.chunk_by(same_block) {
                 let start = (block(&group[0]) - first) * BLOCK_ENTRIES;
                 let entries = &self.buffer[start..length.min(start + BLOCK_ENTRIES)];
-                file.verify_block(&fences, block(&group[0]), entries)?;
+                file.verify_block(&signposts, block(&group[0]), entries)?;
                 for position in group.iter().map(|&wanted| wanted as u32 as usize) {
                     if let Some(value) = bisect(entries, &keys[position]) {
                         found(position, value);
@@ -217,17 +218,17 @@ impl Lookup {
         Ok(())
     }
 
-    fn locate(&mut self, fences: &[Fence], keys: &[Fingerprint], candidates: &[u32]) {
+    fn locate(&mut self, signposts: &[Signpost], keys: &[Fingerprint], candidates: &[u32]) {
         self.wanted.clear();
         self.wanted.extend(candidates.iter().map(|&position| {
-            (block_of(fences, &keys[position as usize]) as u64) << 32 | u64::from(position)
+            (block_of(signposts, &keys[position as usize]) as u64) << 32 | u64::from(position)
         }));
         self.wanted.sort_unstable();
     }
 }
 
 /// Whether to load a whole file: once reading its blocks has cost as much, and if it fits.
-fn has_earned_the_cache(file: &PageFile, candidates: usize) -> bool {
+fn has_earned_the_cache(file: &LayerFile, candidates: usize) -> bool {
     let is_due = |blocks_read| blocks_read >= file.summary.blocks();
     // Whoever resets the count does the loading, so that two threads do not.
     is_due(file.blocks_read.fetch_add(candidates, Relaxed) + candidates)

@@ -2,5 +2,6 @@
 
 pub(crate) mod lookup;
 pub(crate) mod query;
+pub(crate) mod reader;
 pub(crate) mod run;
 pub(crate) mod view;

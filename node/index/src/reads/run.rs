@@ -2,25 +2,26 @@
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
+use parking_lot::Mutex;
 use tenprint_protocol::{Fingerprint, Interval};
 
 use crate::{
     error::Result,
-    files::layer_file::PageFile,
-    memory::{
-        layers::{Sections, count_below},
-        pages::Pages,
+    files::{folder::Folder, layer_file::LayerFile},
+    memory::{layers::Sections, pages::Pages, search::count_below},
+    reads::{
+        lookup::Lookup,
+        query::Query,
+        view::{Current, State},
     },
-    range::Shared,
-    reads::{lookup::Lookup, query::Query, view::State},
 };
 
 /// A batch on its way round the range.
 pub(crate) struct Stream {
     query: Query,
     /// The files of the moment that it asks about.
-    sections: Arc<Sections<PageFile>>,
-    /// What that moment's tables said. They are asked first, so that a long run pins none.
+    sections: Arc<Sections<LayerFile>>,
+    /// What that moment's memtables said. They are asked first, so that a long run pins none.
     overrides: Vec<(usize, Option<u64>)>,
     answers: Vec<Option<u64>>,
     /// The position of its first key that the run has not passed.
@@ -31,7 +32,7 @@ pub(crate) struct Stream {
 impl Stream {
     pub fn new(query: Query, state: &State) -> Self {
         let mut overrides = Vec::new();
-        state.find_in_tables(&query.keys, |at, answer| overrides.push((at, answer)));
+        state.find_in_memtables(&query.keys, |at, answer| overrides.push((at, answer)));
         Self {
             sections: state.sections.clone(),
             overrides,
@@ -56,6 +57,13 @@ impl Stream {
     }
 }
 
+/// Where a range's streams meet its run.
+pub(crate) struct Runs {
+    pub folder: Arc<Folder>,
+    current: Arc<Current>,
+    pub waiting: Mutex<Waiting>,
+}
+
 /// The streams that will join a range's run at its next step.
 #[derive(Default)]
 pub(crate) struct Waiting {
@@ -78,7 +86,7 @@ impl Waiting {
 ///   client: a slow client's next batch joins a later lap.
 /// - Each step reads what all streams need of a page once, and skips pages that nobody needs.
 struct IndexRun {
-    shared: Arc<Shared>,
+    runs: Arc<Runs>,
     streams: Vec<Stream>,
     cursor: Fingerprint,
     lookup: Lookup,
@@ -87,17 +95,25 @@ struct IndexRun {
     has_ended: bool,
 }
 
-impl Shared {
-    pub fn join_index_run(self: Arc<Self>, stream: Stream) {
+impl Runs {
+    pub fn new(folder: Arc<Folder>, current: Arc<Current>) -> Self {
+        Self {
+            folder,
+            current,
+            waiting: Mutex::default(),
+        }
+    }
+
+    pub fn join(self: Arc<Self>, stream: Stream) {
         let mut waiting = self.waiting.lock();
         waiting.streams.push(stream);
         if std::mem::replace(&mut waiting.is_running, true) {
             return;
         }
         drop(waiting);
-        self.folder.core.counters.runs.fetch_add(1, Relaxed);
+        self.folder.resources.counters.runs.fetch_add(1, Relaxed);
         let run = IndexRun {
-            shared: self,
+            runs: self,
             streams: Vec::new(),
             cursor: Fingerprint::MIN,
             lookup: Lookup::for_index_run(),
@@ -111,9 +127,9 @@ impl Shared {
 
 impl IndexRun {
     fn queue(mut self) {
-        let core = self.shared.folder.core.clone();
+        let resources = self.runs.folder.resources.clone();
         // On failure the run is dropped, which tells its streams.
-        let _ = core.runners.submit(move || {
+        let _ = resources.runners.submit(move || {
             if self.take_on_streams() {
                 self.step();
                 self.queue();
@@ -124,7 +140,7 @@ impl IndexRun {
     /// Returns whether there is anyone to serve. If not, the run has ended.
     fn take_on_streams(&mut self) -> bool {
         self.streams.retain(|stream| !stream.query.is_abandoned());
-        let mut waiting = self.shared.waiting.lock();
+        let mut waiting = self.runs.waiting.lock();
         let joining = std::mem::take(&mut waiting.streams);
         self.has_ended = self.streams.is_empty() && joining.is_empty();
         waiting.is_running = !self.has_ended;
@@ -141,18 +157,22 @@ impl IndexRun {
         let Some(&start) = nearest else {
             return self.wrap_round();
         };
-        let core = self.shared.folder.core.clone();
-        let (end, pages) = step_from(&self.shared.state().pages, &start, core.sizes.step_entries);
+        let resources = self.runs.folder.resources.clone();
+        let (end, pages) = step_from(
+            &self.runs.current.get().pages,
+            &start,
+            resources.sizes.step_entries,
+        );
         let mut streams = std::mem::take(&mut self.streams);
         // Streams from before and after a flush or merge read different files.
         streams.sort_by_key(|stream| Arc::as_ptr(&stream.sections));
         for group in streams.chunk_by_mut(|a, b| Arc::ptr_eq(&a.sections, &b.sections)) {
             let outcome = self.serve(group, Interval { start, end });
             if std::mem::take(&mut self.lookup.sweep_reads) > 0 {
-                core.counters.page_loads.fetch_add(pages, Relaxed);
+                resources.counters.page_loads.fetch_add(pages, Relaxed);
             }
             let reads = std::mem::take(&mut self.lookup.single_reads);
-            core.counters.block_reads.fetch_add(reads, Relaxed);
+            resources.counters.block_reads.fetch_add(reads, Relaxed);
             for stream in group {
                 match &outcome {
                     Err(error) => stream.query.answer(Err(error.duplicate())),
@@ -175,7 +195,7 @@ impl IndexRun {
 
     /// Answers the keys in `step` of streams that read the same files, as one batch.
     fn serve(&mut self, streams: &mut [Stream], step: Interval) -> Result<()> {
-        self.shared.folder.check_open()?;
+        self.runs.folder.check_open()?;
         let sections = streams[0].sections.clone();
         for (part, section) in sections.overlapping(step) {
             self.keys.clear();
@@ -207,7 +227,7 @@ impl IndexRun {
 impl Drop for IndexRun {
     fn drop(&mut self) {
         if !self.has_ended {
-            *self.shared.waiting.lock() = Waiting::default();
+            *self.runs.waiting.lock() = Waiting::default();
         }
     }
 }

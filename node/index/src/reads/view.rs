@@ -3,28 +3,26 @@
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
 use crc_fast::{CrcAlgorithm, Digest};
+use parking_lot::Mutex;
 use tenprint_protocol::{Entry, Fingerprint, Interval, Keyed};
 
 use crate::{
     error::{IndexError, Result},
-    files::{
-        folder::Folder,
-        layer_file::{BLOCK_ENTRIES, PageFile},
-    },
+    files::{folder::Folder, layer_file::LayerFile},
     memory::{
-        layers::{Level, Sections, Windows},
-        memtable::Table,
+        layers::{BLOCK_ENTRIES, Level, Sections, Windows},
+        memtable::Memtable,
         pages::Pages,
     },
     reads::lookup::Lookup,
 };
 
-/// With this many blocks in each piece, a page is cut by its files' fences and is not read.
+/// With this many blocks in each piece, a page is cut by its files' signposts and is not read.
 const SAMPLES_PER_PIECE: usize = 64;
 
 /// An immutable picture of a [`RangeIndex`](crate::range::RangeIndex).
 ///
-/// It keeps the files and tables of its moment alive, so drop it when done.
+/// It keeps the files and memtables of its moment alive, so drop it when done.
 #[derive(Clone)]
 pub struct View(pub(crate) Arc<State>);
 
@@ -34,11 +32,37 @@ pub(crate) struct State {
     pub pages: Arc<Pages>,
     /// Always those of the manifest. After a split they reach past `pages` until
     /// the next checkpoint, because a crash would bring the whole interval back.
-    pub sections: Arc<Sections<PageFile>>,
+    pub sections: Arc<Sections<LayerFile>>,
     pub file_bytes: u64,
-    /// Tables that a checkpoint has taken and not yet made durable, the oldest first.
-    pub frozen: Vec<Arc<Table>>,
-    pub active: Arc<Table>,
+    /// Memtables that a checkpoint has taken and not yet made durable, the oldest first.
+    pub frozen: Vec<Arc<Memtable>>,
+    pub active: Arc<Memtable>,
+}
+
+/// A range's latest state.
+pub(crate) struct Current(Mutex<Arc<State>>);
+
+impl Current {
+    pub fn new(state: State) -> Self {
+        Self(Mutex::new(Arc::new(state)))
+    }
+
+    pub fn get(&self) -> Arc<State> {
+        self.0.lock().clone()
+    }
+
+    /// Publishes a changed state.
+    pub fn update(&self, change: impl FnOnce(&mut State)) {
+        let mut current = self.0.lock();
+        let mut state = State::clone(&current);
+        change(&mut state);
+        state
+            .folder
+            .resources
+            .account(current.memtable_bytes(), state.memtable_bytes());
+        let _freed_outside_the_lock = std::mem::replace(&mut *current, Arc::new(state));
+        drop(current);
+    }
 }
 
 impl View {
@@ -79,19 +103,21 @@ impl View {
 
 impl State {
     /// The oldest first.
-    pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+    pub fn memtables(&self) -> impl Iterator<Item = &Arc<Memtable>> {
         self.frozen.iter().chain([&self.active])
     }
 
-    pub fn table_bytes(&self) -> u64 {
-        self.tables().map(|table| table.bytes).sum()
+    pub fn memtable_bytes(&self) -> u64 {
+        self.memtables().map(|memtable| memtable.bytes).sum()
     }
 
     fn levels(&self) -> Vec<&dyn Level> {
-        let tables = self.tables().map(|table| &table.sections as &dyn Level);
+        let memtables = self
+            .memtables()
+            .map(|memtable| &memtable.sections as &dyn Level);
         [&*self.sections as &dyn Level]
             .into_iter()
-            .chain(tables)
+            .chain(memtables)
             .collect()
     }
 
@@ -103,7 +129,7 @@ impl State {
         wanted: usize,
         mut visitor: impl FnMut(&[Entry]) -> bool,
     ) -> Result<()> {
-        let (levels, most) = (self.levels(), self.folder.core.sizes.window_entries);
+        let (levels, most) = (self.levels(), self.folder.resources.sizes.window_entries);
         let mut windows = Windows::new(&levels, interval, wanted.max(256).min(most));
         loop {
             self.folder.check_open()?;
@@ -179,11 +205,11 @@ impl State {
         lookup.search(&self.sections, keys, &mut answers)?;
         let reads = lookup.sweep_reads + lookup.single_reads;
         self.folder
-            .core
+            .resources
             .counters
             .block_reads
             .fetch_add(reads, Relaxed);
-        self.find_in_tables(keys, |position, answer| answers[position] = answer);
+        self.find_in_memtables(keys, |position, answer| answers[position] = answer);
         Ok(answers)
     }
 
@@ -192,15 +218,19 @@ impl State {
         let mut answers = vec![None; keys.len()];
         let searched = Lookup::in_cache().search(&self.sections, keys, &mut answers);
         searched.ok()?.then(|| {
-            self.find_in_tables(keys, |position, answer| answers[position] = answer);
+            self.find_in_memtables(keys, |position, answer| answers[position] = answer);
             answers
         })
     }
 
     /// Reports the answers that override those of the files. Of two for one key, the later holds.
-    pub fn find_in_tables(&self, keys: &[Fingerprint], mut found: impl FnMut(usize, Option<u64>)) {
-        for table in self.tables() {
-            table.find_each(keys, &mut found);
+    pub fn find_in_memtables(
+        &self,
+        keys: &[Fingerprint],
+        mut found: impl FnMut(usize, Option<u64>),
+    ) {
+        for memtable in self.memtables() {
+            memtable.find_each(keys, &mut found);
         }
     }
 }

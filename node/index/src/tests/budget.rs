@@ -25,16 +25,16 @@ fn writers_wait_for_the_checkpoints_that_keep_many_ranges_in_one_budget() {
             let entries = random_entries(seed, 400);
             insert(index, &entries);
             index.apply(&Change::Insert(entries.into())).unwrap();
-            let tables: u64 = ranges
+            let memtables: u64 = ranges
                 .iter()
                 .map(|(.., index)| index.stats().memory_bytes)
                 .sum();
-            assert!(tables < MEMORY_BYTES / 3);
+            assert!(memtables < MEMORY_BYTES / 3);
             assert!(engine.stats().memory_bytes <= MEMORY_BYTES * 3 / 4);
         }
     });
     ranges.iter().for_each(|(.., index)| index.close());
-    assert_eq!(engine.stats().memory_bytes, engine.0.cache.bytes());
+    assert_eq!(engine.stats().memory_bytes, engine.resources.cache.bytes());
 }
 
 #[test]
@@ -82,7 +82,7 @@ fn an_idle_index_shrinks_to_thirty_bytes_an_entry_by_itself() {
 fn files_past_the_share_of_descriptors_are_still_read() {
     let engine = engine(0, 100);
     engine
-        .0
+        .resources
         .spare_descriptors
         .store(2, std::sync::atomic::Ordering::Relaxed);
     let (_root, _, index) = create(&engine);
@@ -103,7 +103,7 @@ fn nothing_outlives_the_last_handle() {
     insert(&index, &entries);
     flush(&index, b"");
     query(&index, keys_of(&entries)).unwrap();
-    let core = Arc::downgrade(&engine.0);
+    let resources = Arc::downgrade(&engine.resources);
     drop((engine, index));
-    wait_until("the engine is dropped", || core.strong_count() == 0);
+    wait_until("the engine is dropped", || resources.strong_count() == 0);
 }

@@ -6,7 +6,7 @@ use super::*;
 fn stored(entries: &[Entry]) -> (TempDir, PathBuf, PathBuf) {
     let (root, dir, index) = create(&engine(0, 10_000));
     insert(&index, entries);
-    flush(&index, b"stamp");
+    flush(&index, b"bookmark");
     let file = page_files(&dir).remove(0);
     (root, dir, file)
 }

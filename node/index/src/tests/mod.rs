@@ -18,9 +18,10 @@ use tempfile::TempDir;
 use tenprint_protocol::{Change, Entry, Fingerprint, Interval};
 
 use crate::{
-    engine::{Engine, Sizes},
+    engine::Engine,
     error::{IndexError, Result},
-    files::manifest::MANIFEST,
+    files::folder::MANIFEST,
+    memory::resources::Sizes,
     range::RangeIndex,
 };
 
@@ -30,9 +31,9 @@ const PATIENCE: Duration = Duration::from_secs(120);
 fn engine(memory_bytes: u64, file_entries: usize) -> Engine {
     Engine::with_sizes(Sizes {
         memory_bytes,
-        tables_bytes: u64::MAX,
+        memtables_bytes: u64::MAX,
         file_entries,
-        table_section_entries: 64,
+        memtable_section_entries: 64,
         window_entries: 50,
         step_entries: 100,
     })
@@ -72,8 +73,8 @@ fn insert(index: &RangeIndex, entries: &[Entry]) {
         .unwrap();
 }
 
-fn flush(index: &RangeIndex, stamp: &[u8]) {
-    index.checkpoint(stamp.to_vec()).wait().unwrap();
+fn flush(index: &RangeIndex, bookmark: &[u8]) {
+    index.checkpoint(bookmark.to_vec()).wait().unwrap();
 }
 
 fn contents(index: &RangeIndex) -> Vec<Entry> {

@@ -46,7 +46,7 @@ struct Trial {
     index: RangeIndex,
     shape: u32,
     model: Model,
-    /// What a crash would leave, and the stamp that says so.
+    /// What a crash would leave, and the bookmark that says so.
     durable: (Model, Vec<u8>),
     begun: Option<(crate::range::checkpoint::Checkpoint, (Model, Vec<u8>))>,
 }
@@ -101,22 +101,22 @@ impl Trial {
     fn reopen(&mut self) {
         self.begun = None;
         self.index.close();
-        let stamp;
-        (self.index, stamp) = RangeIndex::open(&self.engine, &self.dir).unwrap();
-        assert_eq!(stamp, self.durable.1);
+        let bookmark;
+        (self.index, bookmark) = RangeIndex::open(&self.engine, &self.dir).unwrap();
+        assert_eq!(bookmark, self.durable.1);
         self.model = self.durable.0.clone();
     }
 
     fn take(&mut self, step: Step, seed: u64) {
         let batch = self.batch(&mut StdRng::seed_from_u64(seed));
-        let stamp = seed.to_le_bytes().to_vec();
+        let bookmark = seed.to_le_bytes().to_vec();
         match step {
             Step::Insert | Step::Remove | Step::RemoveIf => self.change(step, batch),
             Step::Cut if seed.is_multiple_of(2) => self.index.cut(&self.index.wanted_cuts(4096)),
             Step::Cut => self.index.cut(&keys_of(&batch[..batch.len().min(3)])),
             Step::BeginCheckpoint => {
-                let state = (self.model.clone(), stamp.clone());
-                self.begun = Some((self.index.checkpoint(stamp), state));
+                let state = (self.model.clone(), bookmark.clone());
+                self.begun = Some((self.index.checkpoint(bookmark), state));
             }
             Step::EndCheckpoint => self.end_checkpoint(),
             Step::Checkpoint => {
@@ -131,12 +131,14 @@ impl Trial {
                 };
                 let dir = self.root.path().join(seed.to_string());
                 assert_eq!(
-                    self.index.split(at, Some((&dir, stamp.clone()))).unwrap(),
+                    self.index
+                        .split(at, Some((&dir, bookmark.clone())))
+                        .unwrap(),
                     0
                 );
                 let right = self.model.split_off(&at);
                 if !keeps_left {
-                    (self.dir, self.durable) = (dir, (right, stamp));
+                    (self.dir, self.durable) = (dir, (right, bookmark));
                     self.reopen();
                 }
             }

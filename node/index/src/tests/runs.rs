@@ -7,17 +7,18 @@ use std::{
 };
 
 use super::*;
-use crate::memory::pool::Pool;
+use crate::memory::{pool::Pool, resources::Resources};
 
 type Pending<'a> = Pin<Box<dyn Future<Output = Result<Vec<Option<u64>>>> + 'a>>;
 
 const PAGES: u64 = 20;
-const FILTER_AND_FENCES: u64 = 2;
+const FILTER_AND_SIGNPOSTS: u64 = 2;
 
 /// An index on disk with no cache, and one thread for index runs.
 fn paged() -> (TempDir, Engine, RangeIndex, Vec<Entry>) {
-    let mut engine = engine(0, 100_000);
-    std::sync::Arc::get_mut(&mut engine.0).unwrap().runners = Pool::new("test-run", 1);
+    let mut resources = Resources::new(engine(0, 100_000).resources.sizes);
+    resources.runners = Pool::new("test-run", 1);
+    let engine = Engine::with_resources(resources);
     let (root, _, index) = create(&engine);
     let entries = random_entries(1, PAGES as usize * 1000);
     insert(&index, &entries);
@@ -32,7 +33,7 @@ fn paged() -> (TempDir, Engine, RangeIndex, Vec<Entry>) {
 fn hold_runs(engine: &Engine) -> mpsc::SyncSender<()> {
     let (release, released) = mpsc::sync_channel(0);
     engine
-        .0
+        .resources
         .runners
         .submit(move || while released.recv().is_ok() {})
         .unwrap();
@@ -41,7 +42,7 @@ fn hold_runs(engine: &Engine) -> mpsc::SyncSender<()> {
 
 /// Starts a query, and returns once it waits for the run.
 fn join<'a>(index: &'a RangeIndex, entries: &[Entry]) -> Pending<'a> {
-    let before = index.shared.waiting.lock().len();
+    let before = index.shared.reader.runs.waiting.lock().len();
     let mut query = Box::pin(index.query(keys_of(entries).into()));
     assert!(
         query
@@ -50,7 +51,7 @@ fn join<'a>(index: &'a RangeIndex, entries: &[Entry]) -> Pending<'a> {
             .is_pending()
     );
     wait_until("the query joins", || {
-        index.shared.waiting.lock().len() > before
+        index.shared.reader.runs.waiting.lock().len() > before
     });
     query
 }
@@ -81,7 +82,7 @@ fn a_late_stream_joins_in_the_middle_and_wraps_round() {
     hold.send(()).unwrap();
     let early = join(&index, &sample(&entries, 0));
     wait_until("the first step is queued", || {
-        engine.0.runners.queued() == 1
+        engine.resources.runners.queued() == 1
     });
     for step in 1..=7 {
         drop(std::mem::replace(&mut hold, hold_runs(&engine)));
@@ -126,7 +127,7 @@ fn sparse_batches_read_only_their_blocks_and_never_wait_for_a_run() {
     assert_eq!(query(&index, keys_of(&sparse)).unwrap(), values_of(&sparse));
     assert_eq!(
         (engine.stats().block_reads, engine.stats().page_loads),
-        (10 + FILTER_AND_FENCES, 0)
+        (10 + FILTER_AND_SIGNPOSTS, 0)
     );
 }
 
@@ -138,7 +139,7 @@ fn fingerprints_in_a_newer_file_cost_no_reads_of_an_older_one() {
     flush(&index, b"");
     let before = engine.stats().block_reads;
     index.apply(&Change::Insert(newer.into())).unwrap();
-    // Both filters, and the newer file's fences and entries.
+    // Both filters, and the newer file's signposts and entries.
     assert_eq!(engine.stats().block_reads - before, 4);
 }
 

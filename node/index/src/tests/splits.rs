@@ -75,9 +75,9 @@ fn a_split_links_files_and_is_replayed_after_a_crash() {
     ));
 
     drop(parent);
-    let (parent, stamp) = RangeIndex::open(&engine, &dir).unwrap();
+    let (parent, bookmark) = RangeIndex::open(&engine, &dir).unwrap();
     assert_eq!(
-        (contents(&parent), stamp),
+        (contents(&parent), bookmark),
         (entries.clone(), b"whole".to_vec())
     );
     parent.split(at, None).unwrap();
@@ -90,9 +90,9 @@ fn a_split_links_files_and_is_replayed_after_a_crash() {
     });
     assert_eq!(contents(&parent), entries[..1111]);
 
-    let (child, stamp) = RangeIndex::open(&engine, &child_dir).unwrap();
+    let (child, bookmark) = RangeIndex::open(&engine, &child_dir).unwrap();
     assert_eq!(
-        (contents(&child), stamp),
+        (contents(&child), bookmark),
         (entries[1111..].to_vec(), b"child".to_vec())
     );
     assert_eq!(

@@ -1,0 +1,125 @@
+//! The memory, threads and descriptors that a node's ranges share.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst},
+    thread::Thread,
+};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::memory::{cache::Cache, pool::Pool};
+
+/// The most index runs that advance at once. Further ranges' runs take turns, a step each.
+const MOST_RUNS: usize = 4;
+
+/// Sizes that follow from the budget. None of them changes an answer or a format.
+#[derive(Clone, Copy)]
+pub(crate) struct Sizes {
+    /// For memtables and cache together.
+    pub memory_bytes: u64,
+    /// For memtables. The cache has whatever they do not use.
+    pub memtables_bytes: u64,
+    pub file_entries: usize,
+    pub memtable_section_entries: usize,
+    /// How much of a layer is read at a time.
+    pub window_entries: usize,
+    /// An index run joins small pages into steps of this size.
+    pub step_entries: u64,
+}
+
+impl Sizes {
+    pub fn new(memory_bytes: u64) -> Self {
+        Self {
+            // A quarter is the caller's, and a sixteenth is for merging and reading.
+            memory_bytes: memory_bytes / 16 * 11,
+            memtables_bytes: (memory_bytes / 4).max(1),
+            file_entries: (memory_bytes / 256).clamp(1 << 17, 5 << 18) as usize,
+            memtable_section_entries: 1 << 15,
+            window_entries: 1 << 12,
+            step_entries: 1 << 16,
+        }
+    }
+}
+
+/// What all the ranges of a node share.
+pub(crate) struct Resources {
+    pub sizes: Sizes,
+    pub cache: Cache,
+    pub readers: Pool,
+    pub runners: Pool,
+    /// The background thread, once it has been started.
+    pub upkeep: Mutex<Option<Thread>>,
+    pub counters: Counters,
+    /// How many more files may be kept open. Others are opened for each read.
+    pub spare_descriptors: AtomicU64,
+    memtables_bytes: AtomicU64,
+    set_aside_bytes: AtomicU64,
+    memtables_shrank: Notify,
+}
+
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub page_loads: AtomicU64,
+    pub block_reads: AtomicU64,
+    pub runs: AtomicU64,
+    pub bytes_written: AtomicU64,
+    pub files: AtomicU64,
+}
+
+impl Resources {
+    pub fn new(sizes: Sizes) -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+        Self {
+            sizes,
+            cache: Cache::new(),
+            readers: Pool::new("index-read", (2 * cores).min(32)),
+            runners: Pool::new("index-run", cores.min(MOST_RUNS)),
+            upkeep: Mutex::default(),
+            counters: Counters::default(),
+            spare_descriptors: (descriptors.unwrap_or(u64::MAX) / 8).min(8192).into(),
+            memtables_bytes: AtomicU64::new(0),
+            set_aside_bytes: AtomicU64::new(0),
+            memtables_shrank: Notify::new(),
+        }
+    }
+
+    pub fn wake_upkeep(&self) {
+        self.upkeep.lock().iter().for_each(Thread::unpark);
+    }
+
+    pub fn memtables_bytes(&self) -> u64 {
+        self.memtables_bytes.load(Relaxed)
+    }
+
+    pub fn set_aside(&self, bytes: u64) {
+        self.set_aside_bytes.store(bytes, Relaxed);
+        self.cache.shrink(self.cache_limit());
+    }
+
+    /// Waits until the memtables are under budget.
+    pub async fn room(&self) {
+        let is_full = || self.memtables_bytes.load(SeqCst) >= self.sizes.memtables_bytes;
+        while is_full() {
+            let shrank = self.memtables_shrank.notified();
+            if is_full() {
+                shrank.await;
+            }
+        }
+    }
+
+    pub fn cache_limit(&self) -> u64 {
+        let taken = self.memtables_bytes.load(Relaxed) + self.set_aside_bytes.load(Relaxed);
+        self.sizes.memory_bytes.saturating_sub(taken)
+    }
+
+    /// Notes that one range's memtables went from `before` to `after` bytes.
+    pub fn account(&self, before: u64, after: u64) {
+        self.memtables_bytes
+            .fetch_add(after.wrapping_sub(before), SeqCst);
+        if after < before {
+            self.memtables_shrank.notify_waiters();
+        }
+    }
+}
