@@ -217,3 +217,40 @@ fn a_rebuild_indexes_nothing_that_an_unreadable_record_may_bar() {
     assert!(site.run("prune").json()["entries_restored"].as_u64() > Some(0));
     site.assert_sound();
 }
+
+#[test]
+fn chunks_whose_host_cannot_be_read_are_not_put_back_into_the_index() {
+    let site = Site::new(Kind::Bucket);
+    let (edit, ..) = sliced(&site);
+    let host = site.stored("containers").remove(0);
+    site.store.withhold(&host, Way::Archived);
+    site.run("rebuild-index").ok();
+    site.run("prune").ok();
+    site.back_up("b", &edit);
+    assert!(site.run("dump latest data").ok().stdout == edit);
+}
+
+#[test]
+fn a_check_of_a_part_follows_slices_out_of_it() {
+    let site = Site::new(Kind::Folder);
+    let (edit, id, _) = sliced(&site);
+    let host = site.path(&site.stored("containers")[0]);
+    let mut bytes = fs::read(&host).unwrap();
+    bytes[0] ^= 1;
+    fs::write(host, bytes).unwrap();
+    let check = |part| {
+        site.run(&format!(
+            "check --repair --json --read-data-subset {part}/2"
+        ))
+        .output()
+    };
+    let report = (1..=2)
+        .map(check)
+        .find(|check| check.code == 1)
+        .unwrap()
+        .json();
+    assert_eq!(report["containers_read"], 1);
+    assert_eq!(report["damaged_snapshots"][0]["id"], id);
+    site.back_up("b", &edit);
+    assert!(site.run("dump latest data").ok().stdout == edit);
+}

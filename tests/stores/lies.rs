@@ -153,3 +153,38 @@ fn a_record_is_not_sent_again_once_it_has_been_forgotten_and_pruned() {
     assert_says(&backup.wait().expect(1).stderr, &["was forgotten"]);
     site.assert_sound();
 }
+
+#[test]
+fn a_record_that_the_store_cut_is_mended_from_the_pending_one() {
+    let site = Site::new(Kind::Bucket);
+    site.store.set(|request| match &*request.kind() {
+        "create snapshots" => Some(Way::Cut),
+        "replace snapshots" => Some(Way::Denied),
+        _ => None,
+    });
+    site.backup("a", b"content").fails(1);
+    site.store.end();
+    site.run("prune").ok();
+    assert_eq!(site.run("dump latest data").ok().stdout(), "content");
+}
+
+#[test]
+fn a_spell_in_which_everything_is_not_found_is_an_outage() {
+    let site = Site::new(Kind::Bucket);
+    site.leave_half_dead(1);
+    for (line, from) in [
+        ("check --read-data --repair", "size containers"),
+        ("prune --max-unused 0", "create containers"),
+    ] {
+        let mut left = None;
+        site.store.set(move |request| {
+            left = left.or((request.kind() == from).then_some(14_u32));
+            let left = left.as_mut()?;
+            *left = left.checked_sub(1)?;
+            Some(Way::NotFound)
+        });
+        site.run(line).ok();
+        assert_eq!(site.store.faults(), 14);
+    }
+    site.assert_sound();
+}

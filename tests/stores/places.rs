@@ -159,6 +159,17 @@ fn root_leaves_a_user_s_repository_to_that_user() {
             .all(|path| path.metadata().unwrap().uid() == 4001)
     );
     place.as_user(4001, "backup tree").ok();
+
+    let outside = place.0.path("outside");
+    fs::rename(place.0.path("repo/snapshots"), &outside).unwrap();
+    std::os::unix::fs::symlink(&outside, place.0.path("repo/snapshots")).unwrap();
+    let id = place.run("backup tree").json()["snapshot_id"].clone();
+    let record = outside.join(id.as_str().unwrap());
+    assert_eq!(
+        record.metadata().unwrap().uid(),
+        0,
+        "root gave away a file outside the repository"
+    );
 }
 
 #[test]

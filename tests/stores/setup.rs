@@ -24,6 +24,17 @@ fn init_refuses_a_store_that_ignores_conditions() {
 }
 
 #[test]
+fn init_refuses_a_place_that_holds_nothing_but_containers() {
+    for kind in KINDS {
+        let site = Site::new(kind);
+        site.back_up("a", b"content");
+        fs::remove_file(site.path("config")).unwrap();
+        fs::remove_file(site.path("reserve")).ok();
+        assert_says(&site.run("init --no-encryption").fails(1), &["already"]);
+    }
+}
+
+#[test]
 fn a_swapped_repository_is_refused_until_it_is_accepted() {
     for kind in KINDS {
         let site = Site::empty(kind);

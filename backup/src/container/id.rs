@@ -45,7 +45,7 @@ impl ContainerId {
     }
 
     /// The id of the file that has this name below [`FOLDER`].
-    pub(super) fn named(name: &str) -> Option<Self> {
+    pub(crate) fn named(name: &str) -> Option<Self> {
         let id: Self = name.split_once('/')?.1.parse().ok()?;
         (id.path().as_ref() == format!("{FOLDER}/{name}")).then_some(id)
     }

@@ -6,8 +6,11 @@ use bytemuck::{Pod, Zeroable};
 use futures::TryStreamExt;
 use tenprint_protocol::Fingerprint;
 
-use super::layout::Layout;
-use crate::{Container, ContainerId, Error, Piece, Result, Slice, StoredChunk, sorter::Sorter};
+use super::{layout::Layout, marks::Mark};
+use crate::{
+    Container, ContainerId, Error, Piece, Result, Slice, StoredChunk,
+    sorter::{Sorted, Sorter},
+};
 
 /// A slice, and the chunk that has it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
@@ -46,6 +49,31 @@ impl Needs {
             offset: slice.offset,
             length: slice.length,
         })
+    }
+
+    /// Those of the `found` entries that have literal bytes behind all their slices.
+    pub(super) async fn keep_whole(
+        self,
+        layout: &Layout,
+        found: Sorter<Mark>,
+    ) -> Result<Sorted<Mark>> {
+        let mut broken = Sorter::default();
+        self.verify(layout, |id, chunk, _| {
+            broken.push(Mark::indexed(id, chunk, id.0))
+        })
+        .await?;
+        let (found, broken) = (found.finish(), broken.finish());
+        if broken.is_empty() {
+            return Ok(found);
+        }
+        let (mut whole, mut broken) = (Sorter::default(), broken.read()?);
+        for mark in found.read()? {
+            let mark = mark?;
+            if broken.next_with(|mark| *mark, mark)?.is_none() {
+                whole.push(mark)?;
+            }
+        }
+        Ok(whole.finish())
     }
 
     /// Calls `broken` for each chunk that has a slice without literal bytes behind it.

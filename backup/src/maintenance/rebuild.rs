@@ -124,24 +124,7 @@ async fn whole_chunks(layout: &Layout, report: &mut RebuildReport) -> Result<Sor
             }
         }
     }
-    let mut broken = Sorter::default();
-    needs
-        .verify(layout, |id, chunk, _| {
-            broken.push(Mark::indexed(id, chunk, id.0))
-        })
-        .await?;
-    let (found, broken) = (found.finish(), broken.finish());
-    if broken.is_empty() {
-        return Ok(found);
-    }
-    let (mut whole, mut broken) = (Sorter::default(), broken.read()?);
-    for mark in found.read()? {
-        let mark = mark?;
-        if broken.next_with(|mark| *mark, mark)?.is_none() {
-            whole.push(mark)?;
-        }
-    }
-    Ok(whole.finish())
+    needs.keep_whole(layout, found).await
 }
 
 /// Where the hosts of a chunk's slices lie, unless the chunk is known not to be whole.

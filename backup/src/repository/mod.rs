@@ -80,7 +80,10 @@ impl Repository {
         let store = Store::connect(location)?;
         if store.exists(&CONFIG.into()).await?
             || store.exists(&reserve::NAME.into()).await?
-            || !(store.list(container::FOLDER, |_| Some(())).await?).is_empty()
+            || !(store
+                .list(container::FOLDER, container::ContainerId::named)
+                .await?)
+                .is_empty()
         {
             return Err(taken());
         }
@@ -135,7 +138,7 @@ impl Repository {
         let secret = master.chunking_secret();
         let splitter = Splitter::new(&settings, &secret);
         Ok(Self(Arc::new(Inner {
-            store,
+            store: store.with_config(),
             runtime: Handle::current(),
             id: config.id,
             settings,

@@ -8,7 +8,7 @@ use tenprint_protocol::failpoint;
 
 use super::{
     Store,
-    backend::{Kind, Mode, Part},
+    backend::{Kind, Mode, Part, Pulse},
     error::Verb,
 };
 use crate::{Error, Result};
@@ -96,7 +96,13 @@ impl Store {
     ) -> Result<Created> {
         let (mut tries, mut guard) = (self.begin(Verb::Write, path.as_ref()), Some(guard));
         loop {
-            let send = |pulse| self.backend.write(path, payload.clone(), mode, pulse);
+            let send = |pulse: Pulse| {
+                self.attempt(
+                    self.backend
+                        .write(path, payload.clone(), mode, pulse.clone()),
+                    pulse,
+                )
+            };
             let fault = match tries.attempt(send).await {
                 Ok(()) if failpoint::is_set("planted-no-read-back") => return Ok(Created::Ours),
                 Ok(()) => match self.compare(path, &payload, read_back).await {

@@ -41,6 +41,7 @@ pub(crate) const CONFIG: &str = "config";
 pub(crate) struct Store {
     backend: Box<dyn Backend>,
     waiting: Waiting,
+    has_config: bool,
     location: Location,
 }
 
@@ -51,15 +52,48 @@ impl Store {
             let (verb, subject) = (Verb::Open, location.to_string());
             StoreError::at_once(Request { verb, subject }, fault)
         })?;
+        let waiting = Waiting::new(location.patience());
         Ok(Self {
             backend,
-            waiting: Waiting::new(location.patience()),
+            waiting: match location.local_path() {
+                Some(_) => waiting.reached(),
+                None => waiting,
+            },
+            has_config: false,
             location: location.clone(),
         })
     }
 
     pub(crate) fn location(&self) -> &Location {
         &self.location
+    }
+
+    /// The same store, known to hold a repository.
+    pub(crate) fn with_config(self) -> Self {
+        Self {
+            has_config: true,
+            ..self
+        }
+    }
+
+    /// Makes one attempt. A store that lacks the config as well is away, whatever it says of a file.
+    async fn attempt<T>(
+        &self,
+        attempt: impl Future<Output = Result<T, Fault>>,
+        pulse: Pulse,
+    ) -> Result<T, Fault> {
+        match attempt.await {
+            Err(fault) if fault.kind == Kind::Absent && self.has_config => {
+                match self.backend.size(&CONFIG.into(), pulse).await {
+                    Err(other) if other.kind == Kind::Absent => {
+                        Err(Kind::Busy.because(format!("{}, even for the config", fault.answer)))
+                    }
+                    Err(other) if matches!(other.kind, Kind::Silent | Kind::Busy) => Err(other),
+                    _ => Err(fault),
+                }
+            }
+            outcome => outcome,
+        }
     }
 
     fn begin(&self, verb: Verb, name: &str) -> Tries<'_> {
@@ -74,9 +108,15 @@ impl Store {
         name: &str,
         send: impl Fn(Pulse) -> F,
     ) -> Result<T> {
-        let (mut tries, mut first_look) = (self.begin(verb, name), None);
+        let (mut tries, mut first_look) = (self.begin(verb, name), None::<Kind>);
         loop {
-            let fault = match tries.attempt(&send).await {
+            let attempt = |pulse: Pulse| async {
+                match first_look {
+                    None => self.attempt(send(pulse.clone()), pulse).await,
+                    Some(_) => send(pulse).await,
+                }
+            };
+            let fault = match tries.attempt(attempt).await {
                 Ok(answer) => return Ok(answer),
                 Err(fault) => fault,
             };
@@ -86,6 +126,7 @@ impl Store {
                 _ => false,
             };
             if !is_verdict {
+                first_look = None;
                 tries.pause_after(fault).await?;
             } else if first_look.replace(fault.kind).is_some() {
                 let (name, cause) = (name.to_owned(), fault.answer);

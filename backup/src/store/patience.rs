@@ -76,6 +76,12 @@ impl Waiting {
         }
     }
 
+    /// For a store that has no address to get wrong.
+    pub(super) fn reached(self) -> Self {
+        self.state.lock().was_reached = true;
+        self
+    }
+
     pub(super) fn begin(&self, request: Request) -> Tries<'_> {
         Tries {
             waiting: self,
@@ -272,10 +278,8 @@ mod tests {
         }
     }
 
-    async fn reached() -> Waiting {
-        let waiting = Waiting::new(Patience::default());
-        run(&waiting, |_| ready(Ok(()))).await.0.unwrap();
-        waiting
+    fn reached() -> Waiting {
+        Waiting::new(Patience::default()).reached()
     }
 
     fn failing(kind: Kind) -> impl FnMut(Pulse) -> std::future::Ready<Result<(), Fault>> {
@@ -284,7 +288,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn all_requests_share_the_deadline_of_an_outage() {
-        let waiting = reached().await;
+        let waiting = reached();
         let latecomer = async {
             sleep(10 * MINUTE).await;
             run(&waiting, failing(Kind::Silent)).await
@@ -302,7 +306,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn one_file_that_always_fails_is_given_up_while_others_are_served() {
-        let waiting = reached().await;
+        let waiting = reached();
         let others = async {
             loop {
                 sleep(MINUTE / 10).await;
@@ -319,7 +323,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn only_a_request_that_stands_still_is_abandoned() {
-        let waiting = reached().await;
+        let waiting = reached();
         let slow = |pulse: Pulse| async move {
             for _ in 0..30 {
                 sleep(MINUTE * 9 / 10).await;
@@ -348,7 +352,7 @@ mod tests {
         assert!(run(&fresh(), |_| pending()).await.1 < MINUTE / 3);
         assert_eq!(run(&fresh(), failing(Kind::Busy)).await.1.as_secs(), 900);
         for kind in [Kind::Denied, Kind::Full, Kind::Archived] {
-            assert!(run(&reached().await, failing(kind)).await.1.is_zero());
+            assert!(run(&reached(), failing(kind)).await.1.is_zero());
         }
     }
 }

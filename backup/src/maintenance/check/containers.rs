@@ -7,7 +7,7 @@ use tenprint_protocol::Fingerprint;
 
 use super::{CheckReport, Subset};
 use crate::{
-    ChunkReader, Container, ContainerId, Content, Error, Result,
+    ChunkReader, Container, ContainerId, Content, Error, Result, Slice,
     maintenance::{
         hosts::{Needs, copies, lacks_chunks},
         layout::{ChunkSet, Layout},
@@ -41,6 +41,7 @@ pub(super) async fn lost_chunks(
     let marked = marks.touched.iter().map(|&id| layout.resolve(id));
     let ids: BTreeSet<_> = marked.chain(layout.containers.keys().copied()).collect();
     let chosen = read_data.map(|subset| subset.choose(&layout.containers));
+    let all_marks = marks;
     let (mut tables, mut marks) = (layout.open(ids), marks.sorted.read()?);
     while let Some((id, opened)) = tables.try_next().await? {
         let mut wants = Wants::new();
@@ -82,6 +83,11 @@ pub(super) async fn lost_chunks(
             );
         }
     }
+    if let Some(chosen) = chosen.filter(|_| !losses.chunks.is_empty()) {
+        let others = layout.containers.keys().filter(|id| !chosen.contains(id));
+        let others = Vec::from_iter(others.copied());
+        (losses.follow_slices(&reader, layout, others, all_marks)).await?;
+    }
     let broken = |id, chunk, error: &Error| {
         losses.add(id, [chunk], error);
         Ok(())
@@ -106,6 +112,31 @@ impl Losses<'_> {
             self.chunks.entry(id).or_default().extend(known);
         }
         self.report.add_unreadable(why);
+    }
+
+    /// Reads those of the `unread` containers that have slices of a chunk that was found lost.
+    async fn follow_slices(
+        &mut self,
+        reader: &ChunkReader,
+        layout: &Layout,
+        unread: Vec<ContainerId>,
+        marks: &Marks,
+    ) -> Result<()> {
+        let (mut tables, mut marks) = (layout.open(unread), marks.sorted.read()?);
+        while let Some((id, opened)) = tables.try_next().await? {
+            let mut wants = Wants::new();
+            marks.gather(id, &mut wants)?;
+            let is_lost = |slice: &Slice| {
+                let lost = self.chunks.get(&layout.resolve(slice.container));
+                lost.is_some_and(|lost| lost.contains(&slice.host))
+            };
+            if let Ok(container) = opened
+                && (container.table().chunks.iter()).any(|chunk| chunk.slices().any(is_lost))
+            {
+                self.read(reader, &container, &wants).await?;
+            }
+        }
+        Ok(())
     }
 
     async fn read(

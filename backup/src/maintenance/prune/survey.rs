@@ -7,15 +7,16 @@ use std::{
 
 use futures::TryStreamExt;
 use tenprint_protocol::{
+    Fingerprint,
     catalogue::{Roots, SnapshotId},
     failpoint,
 };
 
 use super::plan::{Basis, Plan, Usage};
 use crate::{
-    Container, ContainerId, Error, Lease, Result,
+    Container, ContainerId, Error, Lease, Result, StoredChunk,
     maintenance::{
-        hosts::{copies, lacks_chunks},
+        hosts::{Needs, copies, lacks_chunks},
         layout::{Layout, missing},
         marks::{Mark, Marker, Marks, Wants},
         settled::Settled,
@@ -127,6 +128,7 @@ impl Survey {
             hosts: Marker::new(&layout),
             dead,
             revived: Sorter::default(),
+            needs: Needs::default(),
             doubts,
         };
         sweep.run(&chunks).await?;
@@ -139,7 +141,7 @@ impl Survey {
             hosts,
             doubts,
             dead_entries: dead.unwrap_or_default().finish(),
-            revived_entries: sweep.revived.finish(),
+            revived_entries: sweep.needs.keep_whole(&layout, sweep.revived).await?,
             usage: BTreeMap::new(),
             roots,
             layout,
@@ -241,6 +243,8 @@ struct Sweep<'a> {
     hosts: Marker,
     dead: Sorter<Mark>,
     revived: Sorter<Mark>,
+    /// The slices of the revived chunks.
+    needs: Needs,
     doubts: Doubts,
 }
 
@@ -258,6 +262,19 @@ impl Sweep<'_> {
             self.container(id, &opened, wants)?;
         }
         Ok(())
+    }
+
+    /// Proposes a chunk for the index, unless a host of its slices is known to be damaged.
+    fn revive(&mut self, container: &Container, fingerprint: Fingerprint) -> Result<()> {
+        let (id, layout) = (container.id(), self.layout);
+        for slice in copies(container, fingerprint).flat_map(StoredChunk::slices) {
+            let home = layout.resolve(slice.container);
+            if layout.is_damaged(home, &slice.host) {
+                return Ok(());
+            }
+            self.needs.add(id, fingerprint, slice, home)?;
+        }
+        self.revived.push(Mark::indexed(id, fingerprint, id.0))
     }
 
     fn container(
@@ -301,9 +318,9 @@ impl Sweep<'_> {
                 (Some(value), false) if is_settled => {
                     self.dead.push(Mark::indexed(id, fingerprint, value))?
                 }
-                (None, true) if !is_doomed && fault.is_none() => {
-                    self.revived.push(Mark::indexed(id, fingerprint, id.0))?
-                }
+                (None, true) if !is_doomed && fault.is_none() => opened
+                    .iter()
+                    .try_for_each(|it| self.revive(it, fingerprint))?,
                 _ => {}
             }
         }

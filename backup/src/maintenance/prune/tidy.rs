@@ -42,23 +42,31 @@ pub(super) async fn snapshots(lease: &Lease) -> Result<()> {
     stamp::clear(lease, &roots).await
 }
 
-/// Publishes a pending record if it was committed, and deletes it.
+/// Publishes a pending record if it was committed and has no sound copy, and deletes it.
 async fn settle(lease: &Lease, roots: &Roots, name: PendingName) -> Result<()> {
     let repository = lease.repository();
     let (id, pending) = (name.snapshot.to_string(), name.to_string());
-    if !repository.exists(SNAPSHOTS, &id).await? {
-        let is_root =
-            roots.snapshots.contains(&name.snapshot) || roots.pins.contains(&name.snapshot);
-        if is_root || repository.exists(TOMBSTONES, &id).await? {
-            with_room(repository, || states::mark_late(repository, name.snapshot)).await?;
-        }
-        if is_root {
-            let content = match repository.read(PENDING, &pending).await {
-                Ok(Some(content)) => content,
-                Err(error) if !error.is_unreadable() => return Err(error),
-                // It is the only copy, and stays. The survey says if it still cannot be read.
-                _ => return Ok(()),
-            };
+    let is_root = roots.snapshots.contains(&name.snapshot) || roots.pins.contains(&name.snapshot);
+    let is_damaged = match repository.read(SNAPSHOTS, &id).await {
+        Ok(Some(_)) => return repository.delete(PENDING, &pending).await,
+        Ok(None) => false,
+        Err(error) if error.is_damage() => true,
+        Err(error) if error.is_withheld() => return Ok(()),
+        Err(error) => return Err(error),
+    };
+    if is_root || repository.exists(TOMBSTONES, &id).await? {
+        with_room(repository, || states::mark_late(repository, name.snapshot)).await?;
+    }
+    if is_root {
+        let content = match repository.read(PENDING, &pending).await {
+            Ok(Some(content)) => content,
+            Err(error) if !error.is_unreadable() => return Err(error),
+            // It is the only copy, and stays. The survey says if it still cannot be read.
+            _ => return Ok(()),
+        };
+        if is_damaged {
+            with_room(repository, || repository.replace(SNAPSHOTS, &id, &content)).await?;
+        } else {
             // Another's is the same record, from its writer.
             let (Created::Ours | Created::Anothers) =
                 with_room(repository, || repository.create(SNAPSHOTS, &id, &content)).await?;

@@ -43,12 +43,22 @@ pub(super) fn judge(
                 "check the endpoint, and set AWS_REGION to {region}"
             ));
         }
+        (302 | 303 | 307 | 308, _) => {
+            let target = header("location").and_then(|url| url.parse::<http::Uri>().ok());
+            let host = target
+                .as_ref()
+                .and_then(|url| url.host())
+                .unwrap_or("another server");
+            return refused(&format!(
+                "it redirects to {host}; if that is the store, make it the endpoint"
+            ));
+        }
         (501, _) => return refused("the store must offer ranged reads and `If-None-Match: *`"),
         (401 | 403, _) | (_, "ExpiredToken" | "InvalidToken") => Kind::Denied,
         (404, _) => Kind::Absent,
         (304 | 409 | 412, _) if method == Method::PUT => Kind::Taken,
         (416, _) => return Some(Kind::Corrupt.because("it was cut short")),
-        (307 | 408 | 409 | 429 | 500.., _) => Kind::Busy,
+        (408 | 409 | 429 | 500.., _) => Kind::Busy,
         // The upload was harmed on its way.
         (_, "RequestTimeout" | "IncompleteBody" | "BadDigest" | "XAmzContentSHA256Mismatch") => {
             Kind::Busy

@@ -224,9 +224,7 @@ impl Settings {
                 settings.builder = settings.builder.with_config(allow, "true");
             }
             Some(url) if !url.starts_with("https://") => {
-                return Err(format!(
-                    "the S3 endpoint {url:?} must begin with https:// or http://"
-                ));
+                return Err("the S3 endpoint must begin with https:// or http://".into());
             }
             _ => {}
         }
@@ -234,7 +232,7 @@ impl Settings {
             Some(url)
                 if url.parse::<http::Uri>().is_err() || reqwest::Url::parse(&url).is_err() =>
             {
-                Err(format!("the S3 endpoint {url:?} is no URL"))
+                Err("the S3 endpoint is no URL".into())
             }
             _ => Ok(settings),
         }

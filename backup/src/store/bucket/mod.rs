@@ -144,6 +144,10 @@ impl Bucket {
                 Kind::Odd.because(fault.answer)
             }
             (Err(_), Some(fault)) => fault,
+            // Azure deletes by batch, and gives each file's status inside a successful answer.
+            (Err(error @ object_store::Error::NotFound { .. }), None) => {
+                Kind::Absent.because(error)
+            }
             (Err(error), None) => Kind::Odd.because(error),
         };
         if let Some(identity) = &self.identity

@@ -131,7 +131,9 @@ impl Watched {
         watch: &Watch,
     ) -> Result<(HttpResponse, Option<Fault>), Fault> {
         let (head, body) = request.into_parts();
-        let server = head.uri.authority().map_or("the store", |it| it.as_str());
+        let authority = head.uri.authority().map_or("the store", |it| it.as_str());
+        // What stands before an `@` is a password.
+        let server = authority.rsplit('@').next().unwrap_or_default();
         let broken = |error: reqwest::Error| {
             let causes =
                 std::iter::successors(Some(&error as &dyn std::error::Error), |it| it.source());

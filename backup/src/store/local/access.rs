@@ -4,10 +4,10 @@ use std::{
     fs::{self, File},
     io,
     os::{
-        fd::AsFd,
+        fd::{AsFd, AsRawFd, BorrowedFd},
         unix::fs::{DirBuilderExt, MetadataExt},
     },
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use rustix::fs::{Dir, FileType, Gid, Mode, OFlags, Uid, XattrFlags};
@@ -24,22 +24,26 @@ const DEEPEST_FOLDER: usize = 8;
 ///
 /// They are those of its config. A new repository is private, unless its folder is
 /// setgid and writable by its group.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub(crate) struct Access {
+    /// With no link in it.
+    root: PathBuf,
     owner: Option<(Uid, Gid)>,
     file_mode: u32,
 }
 
 impl Access {
     pub(crate) fn of(root: &Path) -> Self {
+        let root = fs::canonicalize(root).unwrap_or_else(|_| root.into());
         let owner = |of: &fs::Metadata| Some((Uid::from_raw(of.uid()), Gid::from_raw(of.gid())));
         if let Ok(config) = fs::metadata(root.join(CONFIG)) {
             return Self {
                 owner: owner(&config),
                 file_mode: 0o600 | config.mode() & 0o066,
+                root,
             };
         }
-        let folder = fs::metadata(root).ok();
+        let folder = fs::metadata(&root).ok();
         let shared = SETGID | GROUP_WRITES;
         let is_shared = folder
             .as_ref()
@@ -47,6 +51,7 @@ impl Access {
         Self {
             owner: folder.as_ref().and_then(owner),
             file_mode: if is_shared { 0o660 } else { 0o600 },
+            root,
         }
     }
 
@@ -66,9 +71,14 @@ impl Access {
         };
         if let Some((user, group)) = self.owner
             && (found.st_uid, found.st_gid) != (user.as_raw(), group.as_raw())
-            && rustix::fs::fchown(&file, Some(user), Some(group)).is_err()
         {
-            rustix::fs::fchown(&file, None, Some(group)).ok();
+            // The owner must not get hold of other files by leading root there through a link.
+            if !self.holds(file.as_fd(), &found) {
+                return;
+            }
+            if rustix::fs::fchown(&file, Some(user), Some(group)).is_err() {
+                rustix::fs::fchown(&file, None, Some(group)).ok();
+            }
         }
         let mode = match FileType::from_raw_mode(found.st_mode) {
             FileType::Directory => self.folder_mode(),
@@ -77,6 +87,17 @@ impl Access {
         if found.st_mode & 0o7777 != mode {
             rustix::fs::fchmod(&file, Mode::from_raw_mode(mode)).ok();
         }
+    }
+
+    /// Whether an open file lies in the repository, and is no one else's under another name.
+    fn holds(&self, file: BorrowedFd<'_>, found: &rustix::fs::Stat) -> bool {
+        let place = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd()));
+        let is_folder = FileType::from_raw_mode(found.st_mode) == FileType::Directory;
+        // With this setting, a user can link only what they could write anyway.
+        let links_are_safe =
+            || fs::read("/proc/sys/fs/protected_hardlinks").is_ok_and(|it| it == b"1\n");
+        place.is_ok_and(|place| place.starts_with(&self.root))
+            && (is_folder || found.st_nlink == 1 || links_are_safe())
     }
 
     /// Makes a folder, unless it exists.

@@ -109,6 +109,10 @@ impl Root {
         pulse: &Pulse,
     ) -> io::Result<()> {
         let path = self.path(name);
+        // An attempt that was abandoned on a slow disk may have got there by now.
+        if mode == Mode::Create && path.exists() {
+            return sync_folder_of(&path).and(Err(Errno::EXIST.into()));
+        }
         let draft = self.path(&format!("{name}#{}", rand::random_range(1..u64::MAX)));
         let mut file = match self.new_file(&draft) {
             Err(error) if error.kind() == ErrorKind::NotFound && !self.has_vanished() => {
