@@ -19,14 +19,21 @@ OLD_BINARY ?= $(TARGET)/releases/$(OLD_COMMIT)/tenprint
 # For each fuzz target.
 FUZZ_SECONDS ?= 60
 
-.PHONY: build test test-store-faults test-stores test-upgrade chaos chaos-planted fuzz demo lint setup deb deploy-test
+.PHONY: build check test test-store-faults test-stores test-upgrade chaos chaos-planted fuzz demo lint setup deb deploy-test
 
 build: setup
 	cargo build --release --locked
 
+# The quick loop, which needs no browser, root or Python.
+check: setup
+	cargo fmt --all --check
+	cargo test --workspace --locked --lib --bins --test project
+
 test: setup
 	@scripts/install-packages $(shell cat tests/packages.txt)
-	@scripts/install-seaweedfs || echo "NOT TESTED: a real S3 server, which could not be installed"
+	@# A test says so if its server could not be installed.
+	-@scripts/install-tools moto_server
+	-@scripts/install-tools weed
 	cargo test --workspace --locked
 
 # Fails each request to the store in each way. `make test` runs a sample of this.
@@ -36,7 +43,7 @@ test-store-faults: setup
 # The Linux tree through three nodes and SeaweedFS, which is killed in mid-backup.
 test-stores: setup
 	@scripts/install-packages curl linux-source-6.1 xz-utils
-	scripts/install-seaweedfs
+	scripts/install-tools weed
 	test -d $(LINUX) || { rm -rf $(LINUX).part && mkdir -p $(LINUX).part && \
 		tar -xf /usr/src/linux-source-6.1.tar.xz -C $(LINUX).part && mv $(LINUX).part $(LINUX); }
 	TENPRINT_TEST_TREE=$(abspath $(LINUX)) cargo test --workspace --locked --test stores seaweed:: -- --nocapture
@@ -74,7 +81,8 @@ deploy-test: $(BUILT)
 	deploy/test/run "$(BINARY)"
 
 lint: setup
-	scripts/check-licences
+	@scripts/install-tools cargo-deny
+	PATH="$(abspath $(TARGET))/tools/cargo-deny/bin:$$PATH" cargo deny --locked check licenses
 	scripts/check-client-only
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings

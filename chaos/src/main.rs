@@ -4,18 +4,30 @@
 //! clients to work on it (`workload`), and injects faults on a seeded schedule
 //! (`faults`). The `journal` records what the clients saw, and `check` judges
 //! that alone. docs/reliability.md says what is checked.
+//!
+//! # Layers
+//!
+//! 1. `plan`, `history`, `budget`: what is asked for, and what clients can see
+//! 2. `check`, `journal`: the record of a run, and the judge of it
+//! 3. `disk`, `network`, `operator`, `stage`, `nodes`: the cluster and its surroundings
+//! 4. `workload`, `faults`: what is done to it
+//! 5. `report`, `timeline`, `evidence`: what is said of it
+//! 6. `run`: one seed from start to end
 
 mod budget;
 mod check;
 mod disk;
+mod evidence;
 mod faults;
 mod history;
 mod journal;
 mod network;
 mod nodes;
 mod operator;
+mod plan;
 mod report;
 mod run;
+mod stage;
 mod timeline;
 mod workload;
 
@@ -37,10 +49,10 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tenprint_testkit::Sandbox;
 
-use crate::{faults::Kind, report::Report, run::Plan};
-
-/// The same on every platform and in every version of `rand`.
-type Random = rand::rngs::Xoshiro256PlusPlus;
+use crate::{
+    plan::{Kind, Plan},
+    report::Report,
+};
 
 const EXIT_CODES: &str = "\
 Exit codes: 0 passed; 1 a violation; 2 wrong usage; 3 a run, or a fault named in --faults, could not be made";

@@ -10,7 +10,7 @@ use std::{
 use anyhow::Result;
 use tenprint_testkit::{Running, SickDisk, Signal};
 
-use crate::{check::Anomaly, disk::Disk, faults::Kind, network::Party, run::Stage};
+use crate::{check::Anomaly, disk::Disk, network::Party, plan::Kind, stage::Stage};
 
 const FOUNDERS: usize = 5;
 

@@ -12,9 +12,9 @@ use tenprint_protocol::{
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    Random,
     check::{Anomaly, check_tiling},
     journal::Journal,
+    plan::Random,
 };
 
 const STATUS_EVERY: Duration = Duration::from_millis(300);

@@ -1,18 +1,13 @@
-//! The figures of a run or a campaign, and the evidence that a run leaves.
+//! The figures of a run or a campaign.
 
 use std::{
     collections::BTreeMap,
-    fs::{self, File},
-    io::{self, BufWriter, Write},
-    path::Path,
+    io::{self, Write},
 };
 
-use anyhow::{Context, Result};
 use serde::Serialize;
 
-use crate::{
-    check::Violation, faults::Kind, history::Outcome, journal::Records, run::Stage, timeline,
-};
+use crate::{check::Violation, history::Outcome, journal::Records, plan::Kind};
 
 /// One bug can break thousands of keys. All are counted, and a run's first few are shown.
 const FINDINGS_PER_RUN: usize = 10;
@@ -164,50 +159,4 @@ fn tally<K: Ord>(counts: &mut BTreeMap<K, u64>, more: impl IntoIterator<Item = (
     for (key, count) in more {
         *counts.entry(key).or_default() += count;
     }
-}
-
-/// Writes all the evidence of a run that did not pass, and any run's timeline if it was asked for.
-pub fn save(stage: &Stage, seed: u64, report: &Report, records: &Records) -> Result<()> {
-    let folder = stage.plan.out.join(format!("seed-{seed}"));
-    let write = || {
-        if stage.plan.timeline || !report.has_passed() {
-            fs::create_dir_all(&folder)?;
-            fs::write(
-                folder.join("timeline.html"),
-                timeline::page(seed, report, records),
-            )?;
-        }
-        if !report.has_passed() {
-            write_lines(&folder.join("report.json"), [report])?;
-            write_lines(&folder.join("history.jsonl"), &records.calls)?;
-            write_lines(&folder.join("faults.jsonl"), &records.faults)?;
-            write_lines(&folder.join("commands.jsonl"), &records.commands)?;
-            copy_logs(&stage.sandbox.path(""), &folder)?;
-        }
-        io::Result::Ok(())
-    };
-    write().with_context(|| format!("cannot write in {}; choose another --out", folder.display()))
-}
-
-fn write_lines(path: &Path, values: impl IntoIterator<Item: Serialize>) -> io::Result<()> {
-    let mut out = BufWriter::new(File::create(path)?);
-    for value in values {
-        serde_json::to_writer(&mut out, &value)?;
-        writeln!(out)?;
-    }
-    out.flush()
-}
-
-fn copy_logs(from: &Path, to: &Path) -> io::Result<()> {
-    for entry in fs::read_dir(from)? {
-        let entry = entry?;
-        if entry
-            .path()
-            .extension()
-            .is_some_and(|extension| extension == "log")
-        {
-            fs::copy(entry.path(), to.join(entry.file_name()))?;
-        }
-    }
-    Ok(())
 }

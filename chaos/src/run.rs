@@ -1,26 +1,28 @@
 //! One run: a new cluster, workloads under faults, healing, and the checks.
 
-use std::{path::PathBuf, sync::Arc, thread, time::Duration};
+use std::{sync::Arc, thread, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use rand::SeedableRng;
 use tenprint_client::{Cluster, Dialer, Space};
-use tenprint_protocol::admin::{AdminRequest, Setting};
+use tenprint_protocol::admin::AdminRequest;
 use tenprint_testkit::Sandbox;
-use tokio::{runtime::Runtime, task::JoinHandle};
+use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Random,
     budget::{Budget, PATIENCE},
     check::{Anomaly, check_history},
     disk::Disk,
-    faults::{Kind, Nemesis},
+    evidence,
+    faults::Nemesis,
     journal::Journal,
     network::{Network, Party},
     nodes::Nodes,
     operator::{Operator, groups},
-    report::{self, Report},
+    plan::{Plan, Random},
+    report::Report,
+    stage::Stage,
     workload::{
         backups::{self, Backups},
         commands::Commands,
@@ -31,54 +33,6 @@ use crate::{
 const SPACE: &str = "chaos";
 /// A run that has failed already need not wait long for a cluster that may never heal.
 const PATIENCE_AFTER_VIOLATION: Duration = Duration::from_secs(10);
-
-/// What all runs of a campaign share.
-#[derive(Debug, Clone)]
-pub struct Plan {
-    pub binary: PathBuf,
-    pub scratch: PathBuf,
-    pub out: PathBuf,
-    pub duration: Duration,
-    pub kinds: Vec<Kind>,
-    pub plant: Option<String>,
-    pub timeline: bool,
-}
-
-impl Plan {
-    pub fn needs_images(&self) -> bool {
-        self.kinds.iter().any(|kind| kind.needs_image())
-    }
-
-    pub fn is_failover(&self) -> bool {
-        self.kinds == [Kind::Failover]
-    }
-
-    /// Tiny pages and ranges. Leases and nodes time out within a fault, except in a failover run.
-    fn settings(&self) -> Vec<Setting> {
-        let mut settings = vec![
-            Setting::Ranges(2),
-            Setting::PageBytes(1 << 10),
-            Setting::SplitBytes(8 << 10),
-            Setting::ScrubEveryMs(3000),
-        ];
-        if !self.is_failover() {
-            settings.extend([Setting::DeadAfterMs(4000), Setting::LeaseTtlMs(4000)]);
-        }
-        settings
-    }
-}
-
-/// What all parts of one run share. The fields are dropped in this order.
-pub struct Stage {
-    pub plan: Plan,
-    pub journal: Arc<Journal>,
-    /// Ends the workloads.
-    pub stop: CancellationToken,
-    pub runtime: Runtime,
-    pub network: Network,
-    pub repository: Disk,
-    pub sandbox: Sandbox,
-}
 
 /// Runs one seed. An error means that the run could not be made, and proves nothing.
 pub fn run(plan: &Plan, seed: u64) -> Result<Report> {
@@ -106,7 +60,7 @@ pub fn run(plan: &Plan, seed: u64) -> Result<Report> {
             .err()
             .map(|error| format!("seed {seed}: {error:#}")),
     );
-    report::save(&stage, seed, &report, &records)?;
+    evidence::save(&stage, seed, &report, &records)?;
     Ok(report)
 }
 

@@ -173,8 +173,6 @@ fn events(report: &Report, records: &Records) -> String {
     )
 }
 
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
+fn escape(text: &str) -> impl std::fmt::Display {
+    askama_escape::escape(text, askama_escape::Html)
 }

@@ -42,7 +42,7 @@ fn a_run_with_every_kind_of_fault_finds_no_violation() {
         );
     }
     for (kind, reason) in report["faults_not_run"].as_object().unwrap() {
-        eprintln!("NOT TESTED: {kind}: {reason}");
+        tenprint_testkit::can(&format!("inject {kind} ({reason})"), false);
     }
     let page = fs::read_to_string(sandbox.path("out/seed-1/timeline.html")).unwrap();
     assert!(page.contains("Seed 1: passed") && page.contains("class=\"fault\""));

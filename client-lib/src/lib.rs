@@ -7,6 +7,14 @@
 //! All that this documentation shows stays in later versions. Hidden items serve
 //! the `tenprint` binary, and may change, as may the bytemuck and serde traits of any type.
 //! Streams are those of `futures` 0.3.
+//!
+//! # Layers
+//!
+//! 1. [`chunk`], [`hash`]: cutting a stream, and naming its pieces
+//! 2. [`policy`]: joining small chunks into big ones
+//! 3. `index`, `analyze`: asking a cluster; and trying settings out, for the `tenprint` binary
+
+#![warn(missing_docs)]
 
 #[doc(hidden)]
 pub mod analyze;

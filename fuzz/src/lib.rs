@@ -3,20 +3,18 @@
 //! A [`Target`] gives any bytes to a parser, and then uses what was parsed.
 //! Checksums are made to match and seals are left out, so that they hide nothing.
 //! libFuzzer drives the targets in `main.rs`, and seeded mutations do in `tests/`.
+//!
+//! # Layers
+//!
+//! 1. `target`
+//! 2. `index`, `repository`, `wire`: the targets, by the crate whose parsers they drive
 
 mod index;
 mod repository;
+mod target;
 mod wire;
 
-/// One parser, and the properties of what it accepts.
-pub struct Target {
-    /// As `fuzz/run` takes it.
-    pub name: &'static str,
-    /// Says whether the input was accepted, and panics if it breaks a property.
-    pub check: fn(&[u8]) -> bool,
-    /// Inputs that are accepted, for mutations to start from.
-    pub samples: fn() -> Vec<Vec<u8>>,
-}
+pub use target::Target;
 
 /// Every target.
 pub static TARGETS: [Target; 6] = [

@@ -4,7 +4,7 @@
 
 use tenprint_backup::{encoding::Put, fuzzing};
 
-use crate::Target;
+use crate::target::Target;
 
 /// A container's table as a blob, and then its small chunks.
 pub const TABLE: Target = Target {

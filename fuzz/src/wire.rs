@@ -10,7 +10,7 @@ use tenprint_protocol::{
     transport::{decode, encode},
 };
 
-use crate::Target;
+use crate::target::Target;
 
 pub const WIRE: Target = Target {
     name: "wire",

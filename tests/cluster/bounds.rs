@@ -81,7 +81,6 @@ fn a_few_writes_to_a_quiet_range_pin_no_logs() {
 }
 
 #[test]
-#[cfg(debug_assertions)]
 fn a_follower_that_is_stuck_fills_neither_its_own_logs_nor_its_leaders() {
     let scene = Scene::new(TestCluster::new(&sandbox(), 3), "64MiB", "1");
     let (cluster, entries) = (&scene.cluster, data::entries(2, 1000));
@@ -139,7 +138,6 @@ fn claims_and_remembered_outcomes_stay_within_the_memory_budget() {
 }
 
 #[test]
-#[cfg(debug_assertions)]
 fn a_merge_that_has_no_room_waits_for_it_and_says_so() {
     if !may_mount() {
         return;

@@ -118,7 +118,6 @@ fn a_whole_cluster_starts_from_copies_that_were_made_while_it_was_down() {
 }
 
 #[test]
-#[cfg(debug_assertions)]
 fn a_leader_reports_a_follower_that_has_lost_entries_and_keeps_no_marks() {
     let mut cluster = with_http(TestCluster::new(&sandbox(), 3));
     cluster
@@ -145,7 +144,6 @@ fn a_leader_reports_a_follower_that_has_lost_entries_and_keeps_no_marks() {
 }
 
 #[test]
-#[cfg(debug_assertions)]
 fn a_replica_refuses_a_leader_that_lacks_what_it_has_applied() {
     let mut cluster = TestCluster::new(&sandbox(), 3);
     cluster
@@ -184,7 +182,6 @@ fn a_replica_refuses_a_leader_that_lacks_what_it_has_applied() {
 }
 
 #[test]
-#[cfg(debug_assertions)]
 fn replicas_that_differ_are_found_unasked_and_reported_until_they_are_mended() {
     let mut cluster = with_http(TestCluster::new(&sandbox(), 3));
     cluster.start(&["--ranges", "1", "--scrub-every", "1s"]);

@@ -109,7 +109,6 @@ fn a_lost_majority_is_recovered_only_on_request() {
 }
 
 #[test]
-#[cfg(debug_assertions)]
 fn a_full_disk_refuses_inserts_until_there_is_room() {
     let cluster = sandbox().cluster(1, &[]);
     let mut entries = fill(&cluster, 1, 100);

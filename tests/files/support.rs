@@ -10,6 +10,7 @@ use std::{
 };
 
 use serde_json::Value;
+pub use tenprint_testkit::can;
 use tenprint_testkit::{Run, Sandbox};
 
 const WITHOUT_CAPABILITIES: [&str; 3] = ["setpriv", "--bounding-set=-all", "--inh-caps=-all"];
@@ -159,15 +160,6 @@ impl Drop for Site {
 
 pub fn is_root() -> bool {
     rustix::process::geteuid().is_root()
-}
-
-/// Whether a test can do `what` here. If not, says so where the test harness does not hide it.
-pub fn can(what: &str, is_possible: bool) -> bool {
-    if !is_possible {
-        let test = std::thread::current().name().unwrap_or_default().to_owned();
-        writeln!(std::io::stderr(), "NOT TESTED: {test} cannot {what} here").ok();
-    }
-    is_possible
 }
 
 pub fn can_drop_rights() -> bool {

@@ -1,5 +1,5 @@
 //! Splits, moves and leader changes, with a death or a race forced at each step.
-#![cfg(all(feature = "node", debug_assertions))]
+#![cfg(feature = "node")]
 
 mod catch_up;
 mod leaders;

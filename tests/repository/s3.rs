@@ -13,7 +13,9 @@ use crate::{
 #[test]
 fn backup_restore_check_and_prune_work_with_ranged_reads_and_paged_listings() {
     let sandbox = sandbox();
-    let server = S3Server::new(&sandbox);
+    let Some(server) = S3Server::new(&sandbox) else {
+        return;
+    };
     server.run(&["snapshots"]).fails(10);
     server.run(&["init"]).ok();
     server.run(&["init"]).fails(1);
@@ -50,7 +52,9 @@ fn backup_restore_check_and_prune_work_with_ranged_reads_and_paged_listings() {
 #[test]
 fn refusals_lost_answers_and_an_outage_cost_only_time() {
     let sandbox = sandbox();
-    let mut server = S3Server::new(&sandbox);
+    let Some(mut server) = S3Server::new(&sandbox) else {
+        return;
+    };
     server.run(&["init", "--no-encryption"]).ok();
     sandbox.write("tree/file", data::bytes(1, 3 << 20));
     let failpoints = sandbox.failpoints();

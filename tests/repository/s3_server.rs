@@ -4,12 +4,11 @@ use std::{
     collections::VecDeque,
     env,
     io::{self, Read, Write},
-    path::{Path, PathBuf},
     process::Command,
-    sync::{Arc, LazyLock, Mutex},
+    sync::{Arc, Mutex},
 };
 
-use tenprint_testkit::{Run, Running, Sandbox, free_address, wait_until};
+use tenprint_testkit::{Run, Running, Sandbox, free_address, tool, wait_until};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
@@ -19,26 +18,6 @@ use tokio::{
 const ACCESS_KEY: &str = "tenprint-test";
 const SECRET_KEY: &str = "not-a-secret";
 const REFUSAL: &[u8] = b"HTTP/1.1 503 Slow Down\r\ncontent-length: 0\r\nconnection: close\r\n\r\n";
-
-const PACKAGES: [&str; 3] = ["moto[s3]==5.2.1", "flask==3.1.3", "flask-cors==6.0.2"];
-
-/// From `PATH`, or else installed under `target/` once.
-static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
-    let root = Path::new(env!("CARGO_TARGET_TMPDIR")).join("moto");
-    let path = env::var_os("PATH").unwrap_or_default();
-    let folders = env::split_paths(&path).chain([root.join("bin")]);
-    let mut places = folders.map(|folder| folder.join("moto_server"));
-    places.find(|place| place.is_file()).unwrap_or_else(|| {
-        let (mut make, mut install) = (Command::new("python3"), Command::new(root.join("bin/pip")));
-        make.args(["-m", "venv"]).arg(&root);
-        install.args(["install", "--quiet"]).args(PACKAGES);
-        for mut step in [make, install] {
-            let is_done = step.status().is_ok_and(|status| status.success());
-            assert!(is_done, "cannot install the S3 server: {step:?} failed");
-        }
-        root.join("bin/moto_server")
-    })
-});
 
 /// What befalls the next upload of a container.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,10 +45,11 @@ pub struct S3Server {
 }
 
 impl S3Server {
-    pub fn new(sandbox: &Sandbox) -> Self {
+    pub fn new(sandbox: &Sandbox) -> Option<Self> {
+        let program = tool("moto_server", env!("CARGO_BIN_EXE_tenprint"))?;
         let server_address = free_address();
         let (host, port) = server_address.split_once(':').unwrap();
-        let process = Run::new(Command::new(&*PROGRAM))
+        let process = Run::new(Command::new(program))
             .args(["--host", host, "--port", port])
             // Pages this short make the client follow nearly every listing.
             .env("MOTO_S3_DEFAULT_MAX_KEYS", "1")
@@ -87,7 +67,7 @@ impl S3Server {
         };
         server.request("PUT /bucket");
         server.open();
-        server
+        Some(server)
     }
 
     /// Takes connections.

@@ -11,7 +11,7 @@ use std::{
     process::Command,
 };
 
-use tenprint_testkit::{Run, Sandbox, data, tree};
+use tenprint_testkit::{Run, Sandbox, can, data, tree};
 
 use crate::site::{Kind, SIZE, Site, binary};
 
@@ -30,8 +30,10 @@ impl Place {
 
     /// One whose commands can be run as other users, unless this process may not do that.
     fn for_users() -> Option<Self> {
-        if !rustix::process::geteuid().is_root() {
-            eprintln!("NOT TESTED: running commands as other users needs root");
+        if !can(
+            "run commands as other users",
+            rustix::process::geteuid().is_root(),
+        ) {
             return None;
         }
         let place = Self::new();
@@ -211,8 +213,11 @@ fn a_file_system_needs_neither_hard_links_nor_exclusive_renames() {
         let wrapper = format!(
             "exec strace -f --seccomp-bpf -o /dev/null -e trace=link,linkat,renameat2 {lacks}"
         );
-        if place.under(&wrapper, "true".as_ref(), "").output().code != 0 {
-            return eprintln!("NOT TESTED: strace cannot run here");
+        if !can(
+            "run strace",
+            place.under(&wrapper, "true".as_ref(), "").output().code == 0,
+        ) {
+            return;
         }
         for line in [
             "init --no-encryption",

@@ -3,30 +3,12 @@
 //! SeaweedFS checks signatures and conditional writes. `TENPRINT_TEST_TREE` names a
 //! folder to back up, in place of a small made-up one.
 
-use std::{
-    env, fs,
-    path::{Path, PathBuf},
-    process::Command,
-};
+use std::{env, fs, path::PathBuf, process::Command};
 
 use serde_json::json;
-use tenprint_testkit::{Run, Running, Sandbox, data, free_address, tree, wait_until};
+use tenprint_testkit::{Run, Running, Sandbox, data, free_address, tool, tree, wait_until};
 
 use crate::site::{assert_says, binary, with_s3};
-
-/// On `PATH`, or where `scripts/install-seaweedfs` puts it.
-fn weed() -> Option<PathBuf> {
-    let target = Path::new(env!("CARGO_BIN_EXE_tenprint"))
-        .ancestors()
-        .nth(2)?;
-    let installed = target.join("seaweedfs/bin");
-    let folders = Vec::from_iter(env::split_paths(&env::var_os("PATH")?));
-    let mut places = folders
-        .into_iter()
-        .chain([installed])
-        .map(|it| it.join("weed"));
-    places.find(|place| place.is_file())
-}
 
 struct Server {
     program: PathBuf,
@@ -104,12 +86,12 @@ impl Server {
 
 #[test]
 fn a_backup_outlives_the_server_and_restores_after_a_prune() {
-    let Some(program) = weed() else {
+    let Some(program) = tool("weed", env!("CARGO_BIN_EXE_tenprint")) else {
         assert!(
             env::var_os("TENPRINT_TEST_TREE").is_none(),
             "SeaweedFS is not installed"
         );
-        return eprintln!("NOT TESTED: SeaweedFS is not installed; see scripts/install-seaweedfs");
+        return;
     };
     let sandbox = Sandbox::new(binary());
     let address = free_address();

@@ -1,7 +1,10 @@
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{Anomaly::*, *};
-use crate::history::{Call, Item, Outcome, Request, Request::*};
+use crate::history::{
+    Call, Item, Outcome,
+    Request::{self, *},
+};
 
 fn call(began_us: u64, ended_us: u64, request: Request, answer: Option<u64>) -> Call {
     let items = vec![Item {

@@ -12,7 +12,7 @@ use rand::{RngExt, seq::IndexedRandom};
 use tenprint_protocol::admin::NodeState;
 
 use super::{Injected, Nemesis, Undo, names, processes::kill};
-use crate::Random;
+use crate::plan::Random;
 
 /// Whether the fragile machine's data may be destroyed now.
 ///

@@ -13,53 +13,26 @@ use std::{
 };
 
 use anyhow::Result;
-use clap::ValueEnum;
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
-use serde::Serialize;
 use tenprint_protocol::NodeId;
 use tenprint_testkit::{SickDisk, Signal};
 
 use crate::{
-    Random, journal::FaultRecord, nodes::Nodes, operator::Operator, run::Stage,
+    journal::FaultRecord,
+    nodes::Nodes,
+    operator::Operator,
+    plan::{Kind, Random},
+    stage::Stage,
     workload::commands::Commands,
 };
 
 const TICK: Duration = Duration::from_millis(20);
 const AT_ONCE: usize = 2;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Kind {
-    /// SIGKILL of a leader, a follower, the coordinator's leader, every node, or a client
-    Kill,
-    /// SIGSTOP of a node or a client, for longer than elections and leases take
-    Pause,
-    /// One node, halves, a bridge, one direction, or clients cut off with an old leader
-    Partition,
-    /// Slow links
-    Delay,
-    /// Nodes added, drained and wiped
-    Membership,
-    /// Flipped bits, truncated or missing files on one node
-    Corrupt,
-    /// No room on nodes or in the repository (needs root)
-    DiskFull,
-    /// A node's syncs hang, for longer than it keeps its leads
-    DiskHang,
-    /// Loss of unsynced writes, on nodes and in the repository (needs root)
-    Power,
-    /// Given alone: SIGKILL of one leader of a healthy cluster, which no backup may fail on
-    Failover,
-}
-
 /// Tries to inject a fault. `None` means that it has no target now.
 type Inject = fn(&mut Nemesis<'_>) -> Result<Option<Injected>>;
 
 impl Kind {
-    pub fn needs_image(self) -> bool {
-        matches!(self, Self::DiskFull | Self::Power)
-    }
-
     fn faults(self) -> &'static [(&'static str, Inject)] {
         match self {
             Self::Kill => &[

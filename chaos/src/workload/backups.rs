@@ -12,11 +12,11 @@ use super::{
     source::{self, Source},
 };
 use crate::{
-    Random,
     budget::Budget,
     check::{Anomaly, check_files},
     journal::CommandRecord,
-    run::Stage,
+    plan::Random,
+    stage::Stage,
 };
 
 pub const CLIENTS: u64 = 2;

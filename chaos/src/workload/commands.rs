@@ -9,7 +9,7 @@ use crate::{
     budget::{Budget, PATIENCE},
     check::Anomaly,
     journal::CommandRecord,
-    run::Stage,
+    stage::Stage,
 };
 
 pub struct Process {

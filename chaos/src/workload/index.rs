@@ -17,10 +17,10 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Random,
     check::Anomaly,
     history::{Call, Item, Key, Outcome, Request},
     journal::Journal,
+    plan::Random,
 };
 
 pub const WRITERS: usize = 4;

@@ -5,7 +5,7 @@ use std::{fs, io, path::Path};
 use rand::{RngExt, SeedableRng};
 use tenprint_testkit::data;
 
-use crate::{Random, check::Files};
+use crate::{check::Files, plan::Random};
 
 const FILES: u64 = 6;
 const BLOCKS_PER_FILE: usize = 3;

@@ -53,7 +53,7 @@ macro_rules! compress {
     ($features:literal) => {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 
-        use crate::hash::{lanes::{Block, States}, x86::PREFETCH_BYTES};
+        use crate::{hash::{lanes::{Block, States}, x86::{PREFETCH_BYTES}}};
 
         const LANES: usize = size_of::<Vector>() / size_of::<u32>();
 

@@ -9,7 +9,7 @@ use tenprint_index::{Engine, IndexError, RangeIndex};
 use tenprint_protocol::{Change, Entry, Fingerprint};
 
 use self::layout::PageFile;
-use crate::Target;
+use crate::target::Target;
 
 /// Any page file, under a sound manifest.
 pub const PAGES: Target = Target {

@@ -4,13 +4,27 @@ use std::ffi::OsStr;
 
 use tenprint_protocol::{NodeId, RangeId, admin::ClusterStatus};
 
-use crate::{Run, Sandbox, TestNode, wait::poll, wait_for};
+use crate::{
+    command::Run,
+    node::TestNode,
+    sandbox::Sandbox,
+    wait::{poll, wait_for},
+};
 
 /// Nodes on loopback. Dropping it kills them, and fails if any has panicked.
 pub struct TestCluster {
     /// In the order that they were added, which need not be that of their ids.
     pub nodes: Vec<TestNode>,
     sandbox: Sandbox,
+}
+
+impl Sandbox {
+    /// Starts `nodes` nodes and runs `cluster init` with these flags.
+    pub fn cluster(&self, nodes: usize, init_flags: &[&str]) -> TestCluster {
+        let mut cluster = TestCluster::new(self, nodes);
+        cluster.start(init_flags);
+        cluster
+    }
 }
 
 impl TestCluster {

@@ -13,7 +13,7 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use crate::{Failpoints, spawn::spawn, wait::poll};
+use crate::{failpoints::Failpoints, spawn::spawn, wait::poll};
 
 /// A command that is yet to run. By default its stdin is empty and its output is kept.
 #[must_use]

@@ -7,7 +7,7 @@ use std::{
     process::Command,
 };
 
-use crate::Run;
+use crate::command::Run;
 
 const INSIDE: &str = "FULL_DISK_TEST_MAY_MOUNT";
 
@@ -31,11 +31,7 @@ pub fn may_mount() -> bool {
         let report = run.args(["--exact", &test]).env(INSIDE, "1").ok().stdout();
         assert!(report.contains("1 passed"), "{report}");
     } else {
-        writeln!(
-            io::stderr(),
-            "NOT TESTED: {test} cannot mount a small disk here"
-        )
-        .ok();
+        crate::needs::can("mount a small disk", false);
     }
     false
 }

@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use crate::wait_until;
+use crate::wait::wait_until;
 
 /// The failpoints of the processes that were given this folder. They work only
 /// in builds with debug assertions.
@@ -25,6 +25,9 @@ impl Failpoints {
 
     /// Stops whoever comes to the point from now on.
     pub fn set(&self, name: &str) {
+        if !cfg!(debug_assertions) {
+            panic!("a release build has no failpoints, so run this test without --release");
+        }
         fs::remove_file(self.marker(name)).ok();
         fs::write(self.0.join(name), "").expect("a failpoint can be set");
     }

@@ -5,7 +5,7 @@ use std::{
     net::TcpStream,
 };
 
-use crate::{TestNode, wait_until};
+use crate::{node::TestNode, wait::wait_until};
 
 /// What to give the node as `--http`.
 pub fn http_address(node: &TestNode) -> String {

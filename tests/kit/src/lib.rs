@@ -15,6 +15,13 @@
 //! Everything here blocks, and panics on what a test would fail on. When a
 //! thread panics, the logs of its nodes are printed. Children die with the
 //! process that started them, however that ends.
+//!
+//! # Layers
+//!
+//! 1. `data`, `needs`, `spawn`, `tree`, `wait`: seeded data, comparisons and waiting
+//! 2. `command`, `failpoints`: one process
+//! 3. `sandbox`, `disk`: where processes run
+//! 4. `node`, `cluster`, `http`, `sick_disk`: nodes, and what tests do to them
 
 mod cluster;
 mod command;
@@ -22,6 +29,7 @@ pub mod data;
 mod disk;
 mod failpoints;
 mod http;
+mod needs;
 mod node;
 mod sandbox;
 mod sick_disk;
@@ -34,6 +42,7 @@ pub use command::{Output, Run, Running};
 pub use disk::{SmallDisk, may_mount};
 pub use failpoints::Failpoints;
 pub use http::{http, http_address, metric, wait_for_metric};
+pub use needs::{can, tool};
 pub use node::{TestNode, free_address};
 pub use rustix::process::Signal;
 pub use sandbox::{PASSWORD, Sandbox};

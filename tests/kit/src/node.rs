@@ -9,7 +9,12 @@ use std::{
 
 use rustix::process::Signal;
 
-use crate::{Failpoints, Output, Running, Sandbox, wait_until};
+use crate::{
+    command::{Output, Running},
+    failpoints::Failpoints,
+    sandbox::Sandbox,
+    wait::wait_until,
+};
 
 const LOG_LINES_SHOWN: usize = 60;
 

@@ -10,7 +10,7 @@ use std::{
 
 use tempfile::TempDir;
 
-use crate::{Failpoints, Run, TestCluster};
+use crate::{command::Run, failpoints::Failpoints};
 
 /// What `TENPRINT_PASSWORD` is set to.
 pub const PASSWORD: &str = "a password for tests";
@@ -66,13 +66,6 @@ impl Sandbox {
     /// Prepares `tenprint ARGUMENTS`.
     pub fn run(&self, arguments: impl IntoIterator<Item: AsRef<OsStr>>) -> Run {
         Run::new(self.command()).args(arguments)
-    }
-
-    /// Starts `nodes` nodes and runs `cluster init` with these flags.
-    pub fn cluster(&self, nodes: usize, init_flags: &[&str]) -> TestCluster {
-        let mut cluster = TestCluster::new(self, nodes);
-        cluster.start(init_flags);
-        cluster
     }
 
     /// A set of failpoints, none of them set, to give to [`Run::failpoints`].

@@ -8,7 +8,7 @@ use std::{
 
 use rustix::io::Errno;
 
-use crate::{Run, Sandbox, TestNode};
+use crate::{command::Run, node::TestNode, sandbox::Sandbox};
 
 const SOURCE: &str = include_str!("sick_disk.c");
 
