@@ -28,9 +28,9 @@ use tokio::{
 };
 
 use crate::{
+    corpus::prose,
     index::{nodes::Site, workload::median},
     measure::timed,
-    prose,
     report::Output,
 };
 

@@ -1,13 +1,20 @@
 //! Tenprint's benchmarks and their baselines. Build with `--release`.
+//!
+//! # Layers
+//!
+//! 1. `files`, `measure`, `report`: walking, timing and printing
+//! 2. `corpus`: made-up data
+//! 3. `chunk`, `index`: the parts, each against its baselines
+//! 4. `backup`, `latency`, `memory`: whole commands
 
 mod backup;
 mod chunk;
+mod corpus;
 mod files;
 mod index;
 mod latency;
 mod measure;
 mod memory;
-mod prose;
 mod report;
 
 use clap::{Parser, Subcommand};
@@ -51,6 +58,8 @@ enum Benchmark {
     Memory(memory::Args),
     /// A first backup with a delay added to every round trip to the index
     Latency(latency::Args),
+    /// Writes the made-up data sets that the manual cites
+    Corpus(corpus::Args),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -75,6 +84,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Scale(args) => output.print(&index::scale::run(args)?),
         Benchmark::Memory(args) => output.print(&memory::run(args)?),
         Benchmark::Io(args) => output.print(&index::io::run(args)?),
+        Benchmark::Corpus(args) => output.print(&corpus::run(args)?),
         Benchmark::Latency(args) => latency::run(args, output),
     }
 }

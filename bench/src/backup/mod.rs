@@ -3,7 +3,6 @@
 //! Sources are read from the kernel's cache, so that the tools are measured and
 //! not the disk. Every timed restore is compared with its source.
 
-mod edits;
 mod floor;
 mod tools;
 mod usage;
@@ -22,7 +21,11 @@ use self::{
     tools::{Repository, Tool},
     usage::Usage,
 };
-use crate::{files::files_in, index::nodes::Site, prose};
+use crate::{
+    corpus::{edits, prose},
+    files::files_in,
+    index::nodes::Site,
+};
 
 const MADE_UP_MEBIBYTES: u64 = 512;
 const MADE_UP_GENERATIONS: u64 = 10;
