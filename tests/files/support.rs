@@ -3,7 +3,6 @@
 use std::{
     ffi::OsStr,
     fs,
-    io::Write,
     ops::Deref,
     path::{Path, PathBuf},
     process::Command,
