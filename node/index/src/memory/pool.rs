@@ -1,77 +1,65 @@
 //! A capped set of threads that take jobs in turn.
 
-use std::{collections::VecDeque, panic::AssertUnwindSafe, sync::Arc};
+use std::{io, panic, sync::Arc, time::Duration};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use tokio::runtime::{Builder, Runtime};
 
 use crate::error::Result;
 
-type Job = Box<dyn FnOnce() + Send>;
-
-/// Threads start when they are first needed, and end when the pool is dropped.
+/// The blocking threads of a runtime that does nothing else. They start when they
+/// are first needed, and end when the pool is dropped.
 ///
 /// Each queued job belongs to a query that somebody awaits or has just given up,
 /// so whatever limits requests limits the queue.
 pub(crate) struct Pool {
-    name: &'static str,
-    most_threads: usize,
-    shared: Arc<(Mutex<Queue>, Condvar)>,
-}
-
-#[derive(Default)]
-struct Queue {
-    jobs: VecDeque<Job>,
-    threads: usize,
-    dropped: bool,
+    /// Absent if the system refused to make one.
+    runtime: Option<Runtime>,
+    /// Each job holds a clone until it starts.
+    queued: Arc<()>,
 }
 
 impl Pool {
     pub fn new(name: &'static str, most_threads: usize) -> Self {
+        // Unlike a work-stealing pool, this one keeps the order, so that ranges' runs take turns.
+        let runtime = Builder::new_current_thread()
+            .thread_name(name)
+            .max_blocking_threads(most_threads)
+            .thread_keep_alive(Duration::from_secs(3600))
+            .build();
         Self {
-            name,
-            most_threads,
-            shared: Arc::default(),
+            runtime: runtime.ok(),
+            queued: Arc::default(),
         }
     }
 
     #[cfg(test)]
     pub fn queued(&self) -> usize {
-        self.shared.0.lock().jobs.len()
+        Arc::strong_count(&self.queued) - 1
     }
 
     /// Fails only if the pool has no thread and can get none.
+    ///
+    /// A job that panics drops its reply channel, which tells the one who waits.
     pub fn submit(&self, job: impl FnOnce() + Send + 'static) -> Result<()> {
-        let mut queue = self.shared.0.lock();
-        if !self.shared.1.notify_one() && queue.threads < self.most_threads {
-            let shared = self.shared.clone();
-            let builder = std::thread::Builder::new().name(self.name.into());
-            match builder.spawn(move || work(&shared.0, &shared.1)) {
-                Ok(_) => queue.threads += 1,
-                Err(error) if queue.threads == 0 => return Err(error.into()),
-                Err(_) => {}
-            }
-        }
-        queue.jobs.push_back(Box::new(job));
-        Ok(())
-    }
-}
-
-fn work(queue: &Mutex<Queue>, wake: &Condvar) {
-    let mut queue = queue.lock();
-    while !queue.dropped {
-        match queue.jobs.pop_front() {
-            // A job that panics drops its reply channel, which tells the one who waits.
-            Some(job) => MutexGuard::unlocked(&mut queue, || {
-                let _ = std::panic::catch_unwind(AssertUnwindSafe(job));
-            }),
-            None => wake.wait(&mut queue),
+        let queued = self.queued.clone();
+        let job = move || {
+            drop(queued);
+            job();
+        };
+        // tokio panics when the system refuses it a first thread.
+        let spawn = panic::AssertUnwindSafe(|| Some(self.runtime.as_ref()?.spawn_blocking(job)));
+        match panic::catch_unwind(spawn) {
+            Ok(Some(_)) => Ok(()),
+            _ => Err(io::Error::other("the system allows no further thread").into()),
         }
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        self.shared.0.lock().dropped = true;
-        self.shared.1.notify_all();
+        // The last owner may be one of the pool's own threads, which cannot wait for itself.
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
     }
 }
