@@ -8,6 +8,13 @@
 //! Ranges are the truth about themselves. The range map only follows the
 //! [`Descriptor`]s that their leaders report.
 //!
+//! # Layers
+//!
+//! 1. `descriptor`, `catalogue`: what a range says of itself; repositories' leases and snapshots
+//! 2. `state`, `range_map`: what the log replicates
+//! 3. `observed`: what the leader has heard
+//! 4. `planner`, `upgrade`, `status`, `removal`: what follows from both
+//!
 //! This crate is a part of the `tenprint` binary, and its Rust interface may change.
 //! Other programs use `tenprint-client`.
 

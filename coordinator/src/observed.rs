@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use tenprint_protocol::{Entry, NodeId, RangeId, admin::NodeState, limits};
 
-use crate::{ClusterState, Incarnation, Standing};
+use crate::state::{ClusterState, Incarnation, Standing};
 
 /// A node that has not reported for this long is silent.
 pub const SILENT_AFTER_MS: u64 = 3000;

@@ -6,7 +6,10 @@
 
 use tenprint_protocol::{Fingerprint, Interval, SpaceId};
 
-use crate::{ClusterState, Descriptor, RangeRecord, ReplicaId, Version};
+use crate::{
+    descriptor::{Descriptor, ReplicaId, Version},
+    state::{ClusterState, RangeRecord},
+};
 
 impl ClusterState {
     /// Whether `range` says anything that the map does not have yet.
@@ -97,7 +100,7 @@ mod tests {
     use tenprint_protocol::{Epoch, RangeId};
 
     use super::*;
-    use crate::{Command, state::tests::cluster};
+    use crate::state::{Command, tests::cluster};
 
     #[test]
     fn the_map_tiles_whichever_half_reports_first_and_ignores_late_reports() {

@@ -4,7 +4,11 @@ use std::collections::BTreeSet;
 
 use tenprint_protocol::{NodeId, RangeId, Refusal};
 
-use crate::{ClusterState, Observed, RangeRecord, Standing, status::name_ranges};
+use crate::{
+    observed::Observed,
+    state::{ClusterState, RangeRecord, Standing},
+    status::name_ranges,
+};
 
 /// Refuses to remove a node that still serves replicas, or that a range cannot do without.
 ///
@@ -61,7 +65,10 @@ fn quorums(state: &ClusterState, record: &RangeRecord) -> Vec<BTreeSet<NodeId>> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Command, NodeObservation, state::tests::cluster};
+    use crate::{
+        observed::NodeObservation,
+        state::{Command, tests::cluster},
+    };
 
     fn answering(nodes: &[u64]) -> Observed {
         let nodes = nodes

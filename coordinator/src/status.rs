@@ -10,7 +10,13 @@ use tenprint_protocol::{
     },
 };
 
-use crate::{Ailment, Census, ClusterState, Observed, Standing, Version, plan};
+use crate::{
+    catalogue::Census,
+    descriptor::Version,
+    observed::{Ailment, Observed},
+    planner::plan,
+    state::{ClusterState, Standing},
+};
 
 /// The [`status`], with the repositories' troubles and the versions of the cluster and its nodes.
 pub fn overview(state: &ClusterState, observed: &Observed, census: Census) -> Overview {
@@ -299,7 +305,10 @@ fn ailments(observed: &Observed, node: &NodeStatus) -> Vec<Problem> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{NodeObservation, RangeObservation, Vitals, state::tests::cluster};
+    use crate::{
+        observed::{NodeObservation, RangeObservation, Vitals},
+        state::tests::cluster,
+    };
 
     #[test]
     fn a_lost_majority_comes_before_the_silent_nodes() {

@@ -2,7 +2,7 @@
 
 use tenprint_protocol::limits;
 
-use crate::{ClusterState, Observed};
+use crate::{observed::Observed, state::ClusterState};
 
 /// The version that the cluster should rise to now, if any.
 ///
@@ -26,7 +26,10 @@ mod tests {
     use tenprint_protocol::NodeId;
 
     use super::*;
-    use crate::{Command, NodeObservation, SILENT_AFTER_MS, Vitals, state::tests::cluster};
+    use crate::{
+        observed::{NodeObservation, SILENT_AFTER_MS, Vitals},
+        state::{Command, tests::cluster},
+    };
 
     #[test]
     fn any_one_member_keeps_the_version_until_it_is_removed_or_a_node_has_met_the_rise() {

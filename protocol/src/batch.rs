@@ -6,7 +6,11 @@ use bytemuck::Pod;
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Entry, Fingerprint, Refusal, limits};
+use crate::{
+    fingerprint::{Entry, Fingerprint},
+    limits,
+    refusal::Refusal,
+};
 
 /// What a [`Batch`] can hold: fingerprints, or entries.
 pub trait Keyed: Pod + Send + Sync {

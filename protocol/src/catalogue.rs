@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, fmt, ops::Range};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Fence, LeaseId};
+use crate::{ids::LeaseId, write::Fence};
 
 /// The names of repositories' spaces begin with this. Writes to them need a lease.
 pub const REPOSITORY_SPACE_PREFIX: &str = "repository/";

@@ -11,6 +11,14 @@
 //!
 //! The wire format is stable. Of the Rust interface, only what `tenprint-client`
 //! exports again is.
+//!
+//! # Layers
+//!
+//! 1. `failpoint`, `ids`, `limits`, `text`: what everything shares
+//! 2. `fingerprint`, `route`, `refusal`, `batch`, `answers`, `write`: the index's requests and answers
+//! 3. `certificates`, `transport`: connections, and who may make them
+//! 4. `catalogue`, `settings`, `status`, `overview`, `admin`: requests to the coordinator
+//! 5. `service`: all the methods that a node offers to clients
 
 pub mod admin;
 mod answers;
@@ -27,6 +35,7 @@ mod refusal;
 mod route;
 mod service;
 mod settings;
+mod status;
 mod text;
 pub mod transport;
 mod write;
@@ -35,8 +44,8 @@ pub use answers::{Answers, Bitmap, Claim, Claims};
 pub use batch::{Batch, Keyed};
 pub use fingerprint::{Entry, Fingerprint, Interval, ParseFingerprintError};
 pub use ids::{ClusterId, Epoch, LeaseId, NodeId, RangeId, SpaceId};
-pub use refusal::Refusal;
+pub use refusal::{Refusal, check_name};
 pub use route::{RangeRef, Route, SpaceRoutes};
 pub use service::{Index, IndexClient, IndexRequest, IndexResponse};
-pub use text::{check_name, printable};
+pub use text::printable;
 pub use write::{Change, Fence, Write, WriteId};

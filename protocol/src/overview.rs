@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
 use crate::{
-    NodeId,
-    admin::{ClusterStatus, NodeState, NodeStatus},
+    ids::NodeId,
     limits,
+    status::{ClusterStatus, NodeState, NodeStatus},
     transport::{Dialer, Service},
 };
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{LeaseId, Route};
+use crate::{ids::LeaseId, limits, route::Route, text::is_unprintable};
 
 /// A node's refusal. Unless the variant says otherwise, nothing was changed.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -57,4 +57,18 @@ impl Refusal {
             Self::NotLeader(_) | Self::StaleRoute(_) | Self::Unavailable(_)
         )
     }
+}
+
+/// Checks the name of a space or zone. `what` says which, for the refusal.
+pub fn check_name(what: &str, name: &str) -> Result<(), Refusal> {
+    let fault = if name.is_empty() {
+        "is empty".to_owned()
+    } else if name.len() > limits::NAME_BYTES {
+        format!("is longer than {} bytes", limits::NAME_BYTES)
+    } else if name.chars().any(is_unprintable) {
+        "contains a control character".to_owned()
+    } else {
+        return Ok(());
+    };
+    Err(Refusal::Invalid(format!("the {what} name {fault}")))
 }

@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterId, Epoch, Interval, RangeId, SpaceId};
+use crate::{
+    fingerprint::Interval,
+    ids::{ClusterId, Epoch, RangeId, SpaceId},
+};
 
 /// A range as the sender believes it to be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

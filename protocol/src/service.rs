@@ -1,10 +1,15 @@
 //! The service that nodes offer to clients.
 
 use crate::{
-    Answers, Batch, Claims, Entry, Fence, Fingerprint, LeaseId, RangeRef, Refusal, SpaceRoutes,
-    Write,
     admin::{AdminReply, AdminRequest},
+    answers::{Answers, Claims},
+    batch::Batch,
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
+    fingerprint::{Entry, Fingerprint},
+    ids::LeaseId,
+    refusal::Refusal,
+    route::{RangeRef, SpaceRoutes},
+    write::{Fence, Write},
 };
 
 /// Methods with a [`RangeRef`] go to that range's leader, and are linearizable.

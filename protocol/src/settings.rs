@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{RangeId, Refusal, limits};
+use crate::{ids::RangeId, limits, refusal::Refusal};
 
 /// A new value for one of the [`Settings`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -2,22 +2,6 @@
 
 use std::borrow::Cow;
 
-use crate::{Refusal, limits};
-
-/// Checks the name of a space or zone. `what` says which, for the refusal.
-pub fn check_name(what: &str, name: &str) -> Result<(), Refusal> {
-    let fault = if name.is_empty() {
-        "is empty".to_owned()
-    } else if name.len() > limits::NAME_BYTES {
-        format!("is longer than {} bytes", limits::NAME_BYTES)
-    } else if name.chars().any(is_unprintable) {
-        "contains a control character".to_owned()
-    } else {
-        return Ok(());
-    };
-    Err(Refusal::Invalid(format!("the {what} name {fault}")))
-}
-
 /// Escapes whatever could drive a terminal, reorder a line or forge another.
 pub fn printable(text: &str) -> Cow<'_, str> {
     if !text.chars().any(is_unprintable) {
@@ -34,7 +18,7 @@ pub fn printable(text: &str) -> Cow<'_, str> {
     escaped.into()
 }
 
-fn is_unprintable(character: char) -> bool {
+pub(crate) fn is_unprintable(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
@@ -92,6 +76,7 @@ pub(crate) use in_hex;
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::refusal::check_name;
 
     #[test]
     fn control_characters_are_escaped_or_refused() {

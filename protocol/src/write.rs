@@ -4,7 +4,11 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Batch, Entry, Fingerprint, LeaseId};
+use crate::{
+    batch::Batch,
+    fingerprint::{Entry, Fingerprint},
+    ids::LeaseId,
+};
 
 /// A change, with what makes it safe to send again.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

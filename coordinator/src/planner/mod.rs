@@ -21,7 +21,7 @@ mod tests;
 use tenprint_protocol::{NodeId, RangeId, admin::NodeState};
 
 use self::model::Model;
-use crate::{ClusterState, Observed};
+use crate::{observed::Observed, state::ClusterState};
 
 /// One step towards a healthy, even cluster.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -5,7 +5,11 @@ use std::collections::{BTreeSet, HashMap};
 use tenprint_protocol::{NodeId, RangeId, admin::NodeState};
 
 use super::Action;
-use crate::{ClusterState, Observed, Standing, Version};
+use crate::{
+    descriptor::Version,
+    observed::Observed,
+    state::{ClusterState, Standing},
+};
 
 /// Every range weighs this part of the mean on top of its bytes, so that empty ones spread too.
 const BASE_WEIGHT_DIVISOR: u64 = 8;

@@ -6,7 +6,10 @@ use super::{
     Action,
     model::{Model, Need},
 };
-use crate::{ClusterState, Observed, Standing};
+use crate::{
+    observed::Observed,
+    state::{ClusterState, Standing},
+};
 
 /// A move outlasts a restart of its receiver, but must not keep its range from
 /// splitting for as long as it takes to declare a node dead.
@@ -185,7 +188,12 @@ mod tests {
     use tenprint_protocol::{NodeId, RangeId};
 
     use super::*;
-    use crate::{Command, NodeObservation, ReplicaId, Version, plan, state::tests::cluster};
+    use crate::{
+        descriptor::{ReplicaId, Version},
+        observed::NodeObservation,
+        planner::plan,
+        state::{Command, tests::cluster},
+    };
 
     #[test]
     fn a_move_cancelled_too_late_does_not_wait_for_its_dead_source() {

@@ -7,7 +7,9 @@ use tenprint_protocol::{ClusterId, NodeId, RangeId, admin::Settings};
 
 use super::{Action, place, plan};
 use crate::{
-    ClusterState, Command, NodeIdentity, NodeObservation, Observed, RangeObservation, ReplicaId,
+    descriptor::ReplicaId,
+    observed::{NodeObservation, Observed, RangeObservation},
+    state::{ClusterState, Command, NodeIdentity},
 };
 
 pub(super) struct Simulation {

@@ -2,7 +2,7 @@ use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use tenprint_protocol::{NodeId, RangeId, admin::NodeState};
 
 use super::{Action, simulation::Simulation};
-use crate::{Command, SILENT_AFTER_MS};
+use crate::{observed::SILENT_AFTER_MS, state::Command};
 
 const DEAD_MS: u64 = 3_600_000;
 

@@ -14,7 +14,7 @@ use tenprint_protocol::{
 };
 
 use self::spaces::Dropped;
-use crate::{Descriptor, ReplicaId};
+use crate::descriptor::{Descriptor, ReplicaId};
 
 /// A recovered coordinator may have forgotten ids that it gave out, so it skips this many.
 const IDS_SKIPPED_BY_RECOVERY: u64 = 10_000;

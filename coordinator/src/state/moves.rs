@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use tenprint_protocol::{NodeId, RangeId, Refusal};
 
 use super::{ClusterState, Move, Standing};
-use crate::{Descriptor, Version};
+use crate::descriptor::{Descriptor, Version};
 
 impl ClusterState {
     pub(super) fn start_move(

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use tenprint_protocol::{Interval, NodeId, RangeId, Refusal, SpaceId, check_name, limits};
 
 use super::{ClusterState, RangeRecord, take};
-use crate::Descriptor;
+use crate::descriptor::Descriptor;
 
 /// Tombstones. The map takes in any range that reports, so without them a late report would bring one back.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -90,7 +90,7 @@ impl ClusterState {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Command, state::tests::cluster};
+    use crate::state::{Command, tests::cluster};
 
     #[test]
     fn no_late_report_brings_a_dropped_range_back() {

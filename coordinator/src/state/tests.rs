@@ -96,7 +96,7 @@ fn a_repeated_recovery_does_not_empty_a_range_again() {
     let (mut state, id) = (cluster(), RangeId(1));
     let replica = ReplicaId {
         node: NodeId(4),
-        since: crate::Version::new(1001, 1),
+        since: crate::descriptor::Version::new(1001, 1),
     };
     let recover = Command::Recover {
         lost: Vec::new(),

@@ -21,7 +21,7 @@ use tokio::sync::watch;
 use x509_parser::{certificate::X509Certificate, parse_x509_certificate};
 
 use super::{CHAIN_FILE, CertificateError, KEY_FILE, Role, TRUSTED_FILE};
-use crate::{limits, printable};
+use crate::{limits, text::printable};
 
 const REFRESH_EVERY: Duration = Duration::from_secs(1);
 /// A timer stands still while its machine sleeps, and a certificate's time runs on.

@@ -15,7 +15,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use super::{TransportError, socket::Stream};
 use crate::{
     limits::{FIRST_VERSION, WIRE_VERSION},
-    printable,
+    text::printable,
 };
 
 const MAGIC: &[u8; 8] = b"TENPRINT";
@@ -25,7 +25,7 @@ const SPEAKS: &str = "it speaks wire version ";
 /// What a connection is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Service {
-    /// The [`Index`](crate::Index) service.
+    /// The [`Index`](crate::service::Index) service.
     Index = 1,
     /// What nodes say among themselves.
     Peer = 2,
