@@ -55,7 +55,10 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         options.parent = Some(Snapshot::find(&repository, name, &SnapshotFilter::default()).await?);
     }
     let local = repository.location().local_path();
-    let cluster = context.cluster(local).await?;
+    let cluster = match options.write.dry_run {
+        true => context.cluster_to_read(local).await?,
+        false => context.cluster(local).await?,
+    };
     let measured = match &mut input {
         Input::Files(sources, excludes) => {
             excludes.own_folders.extend(local.map(Into::into));
