@@ -126,8 +126,11 @@ impl Node {
         host.spawn(|host| gate::accept(host, listener));
         host.spawn(peer::send_pulses);
         host.spawn(|host| async move {
-            peer::introduce_at_start(&host).await;
-            control::belong(host).await;
+            // A clone's report would take its original's address away.
+            peer::introduce_to_all(&host).await;
+            if !host.has_failed() {
+                control::belong(host).await;
+            }
         });
         if !is_embedded {
             host.spawn(peer::introduce_forever);
@@ -255,6 +258,9 @@ impl Node {
         for _ in 0..HAND_OVER_ROUNDS {
             let replicas = host.registry.all_running();
             join_all(replicas.iter().map(|replica| replica.hand_over(None))).await;
+        }
+        if !host.has_failed() {
+            peer::introduce_to_all(host).await;
         }
         host.registry.store.stop_waiting();
         host.stop_tasks().await;

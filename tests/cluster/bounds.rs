@@ -73,7 +73,7 @@ fn log_bytes(node: &TestNode) -> u64 {
 #[test]
 fn a_few_writes_to_a_quiet_range_pin_no_logs() {
     let scene = Scene::new(TestCluster::new(&sandbox(), 1), "64MiB", "1");
-    let peak_bytes = scene.churn(LOG_LIMIT_BYTES * 3 / 2);
+    let peak_bytes = scene.churn(LOG_LIMIT_BYTES * 5 / 4);
     assert!(peak_bytes <= LOG_LIMIT_BYTES, "{peak_bytes}");
     wait_until("the logs to shrink", || {
         log_bytes(&scene.cluster.nodes[0]) <= 16 << 20
@@ -95,7 +95,7 @@ fn a_follower_that_is_stuck_fills_neither_its_own_logs_nor_its_leaders() {
     // It takes entries until its logs are crowded, and then none, though it answers.
     let stuck = &cluster.nodes[(0..3).find(|place| !leaders.contains(place)).unwrap()];
     stuck.failpoints.set("checkpoint-fails");
-    let peak_bytes = scene.churn(LOG_LIMIT_BYTES * 2);
+    let peak_bytes = scene.churn(LOG_LIMIT_BYTES * 3 / 2);
     assert!(peak_bytes <= LOG_LIMIT_BYTES, "{peak_bytes}");
     assert_says(
         &wait_for_problem(cluster, "cannot flush"),

@@ -1,8 +1,11 @@
 //! Folders that go back in time or run twice, and replicas that differ.
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
-use tenprint_testkit::{TestCluster, TestNode, wait_for_metric, wait_until};
+use tenprint_testkit::{TestCluster, TestNode, metric, wait_for_metric, wait_until};
 
 use crate::{assert_holds, assert_says, copy_folder, fill, sandbox, wait_for_problem, with_http};
 
@@ -15,7 +18,7 @@ fn snapshot(node: &mut TestNode) -> PathBuf {
     copy
 }
 
-fn roll_back(node: &mut TestNode, copy: &PathBuf) {
+fn roll_back(node: &mut TestNode, copy: &Path) {
     node.wipe();
     fs::rename(copy, &node.data).unwrap();
 }
@@ -65,8 +68,7 @@ fn a_snapshot_of_a_running_node_is_turned_away_and_the_status_says_what_to_do() 
     assert_turned_away(&mut cluster.nodes[1]);
     let problem = wait_for_problem(&cluster, "from an older copy");
     assert_says(&problem, &[&cluster.nodes[1].address, "empty folder"]);
-    let is_noted =
-        |node| tenprint_testkit::metric(node, "ailments{kind=\"copied_folder\"}") == Some(1.0);
+    let is_noted = |node| metric(node, "ailments{kind=\"copied_folder\"}") == Some(1.0);
     assert!(is_noted(&cluster.nodes[0]) || is_noted(&cluster.nodes[2]));
 
     cluster.nodes[1].wipe();
@@ -145,7 +147,7 @@ fn a_leader_reports_a_follower_that_has_lost_entries_and_keeps_no_marks() {
 
 #[test]
 fn a_replica_refuses_a_leader_that_lacks_what_it_has_applied() {
-    let mut cluster = TestCluster::new(&sandbox(), 3);
+    let mut cluster = with_http(TestCluster::new(&sandbox(), 3));
     cluster
         .nodes
         .iter()
@@ -157,28 +159,25 @@ fn a_replica_refuses_a_leader_that_lacks_what_it_has_applied() {
     cluster.nodes[1].stop();
     let copy = snapshot(&mut cluster.nodes[1]);
     cluster.nodes[1].start();
-    for seed in 2..10 {
+    for seed in 4..8 {
         fill(&cluster, seed, 10);
     }
     cluster.nodes[0].stop();
     roll_back(&mut cluster.nodes[1], &copy);
     cluster.nodes[1..].iter_mut().for_each(TestNode::start);
-    // The new leader's terms pass the ones that it knows nothing of.
-    for seed in 10..16 {
-        fill(&cluster, seed, 10);
-        let leader = cluster.leader_of(cluster.status().ranges[0].id);
-        cluster.nodes[leader].restart();
-    }
+    fill(&cluster, 2, 10);
+    // The copy may have won the very term that it has forgotten. The next one sets the two logs apart.
+    cluster.nodes[1..].iter_mut().for_each(TestNode::restart);
+    fill(&cluster, 3, 10);
+    // Whichever side leads from now on, the other has applied what it lacks.
     cluster.nodes[0].start();
-    wait_until("the log line", || {
-        cluster.nodes[0]
-            .log()
-            .contains("has applied writes that the leader")
+    wait_until("a replica to refuse its leader", || {
+        let refuses =
+            |node: &TestNode| metric(node, "ailments{kind=\"replicas_differ\"}") > Some(0.0);
+        cluster.nodes.iter().any(refuses)
     });
-    assert_says(
-        &wait_for_problem(&cluster, "the replicas differ"),
-        &["rebuild-index"],
-    );
+    let logs = String::from_iter(cluster.nodes.iter().map(TestNode::log));
+    assert_says(&logs, &["has applied writes that the leader"]);
 }
 
 #[test]

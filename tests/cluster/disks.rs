@@ -1,11 +1,13 @@
 //! Disks that hang, fail, tear a write, or lose the folder.
 
-use std::{fs, os::unix::fs::FileExt, path::PathBuf};
+use std::{fs, os::unix::fs::FileExt, path::PathBuf, time::Duration};
 
-use tenprint_protocol::RangeId;
+use tenprint_client::{Cluster, Dialer};
+use tenprint_protocol::{Entry, Fingerprint, RangeId};
 use tenprint_testkit::{
     SickDisk, Signal, TestCluster, TestNode, data, http, wait_for_metric, wait_until,
 };
+use tokio::time::timeout;
 
 use crate::{assert_holds, assert_says, fill, sandbox, wait_for_problem, with_http};
 
@@ -23,15 +25,27 @@ fn on_sick_disks(nodes: usize, init_flags: &[&str]) -> (TestCluster, Vec<SickDis
 
 #[test]
 fn a_node_whose_disk_hangs_gives_up_its_leads_and_says_why() {
-    let (cluster, disks) = on_sick_disks(3, &["--ranges", "48"]);
+    let (cluster, disks) = on_sick_disks(3, &["--ranges", "6"]);
     let mut entries = fill(&cluster, 0, 100);
     cluster.settle();
     let place = cluster.leader_of(RangeId::COORDINATOR);
     let (id, node) = (cluster.id_of(place), &cluster.nodes[place]);
+    let led = cluster
+        .status()
+        .ranges
+        .into_iter()
+        .find(|range| range.leader == Some(id));
+    let start = led.unwrap().start.prefix();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let client = Cluster::new(cluster.addresses(), Dialer::loopback());
+    let space = runtime.block_on(client.space("default")).unwrap();
     disks[place].hang();
-    // More than fit the queue in front of its disk, behind which its leads would stall.
-    for seed in 1..75 {
-        entries.extend(fill(&cluster, seed, 300));
+    // A leader commits on its followers' disks, until 1,024 writes are queued for its own.
+    for number in 1..1100 {
+        let entry = Entry::new(Fingerprint::from_prefix(start + number), number);
+        let insert = async { timeout(Duration::from_secs(180), space.insert(&[entry])).await };
+        runtime.block_on(insert).expect("writes go on").unwrap();
+        entries.push(entry);
     }
     let problem = wait_for_problem(&cluster, "its disk hangs");
     assert_says(&problem, &[&node.address, "cluster drain"]);
@@ -70,17 +84,18 @@ fn a_lone_node_whose_disk_hangs_answers_reads_and_can_be_stopped() {
 fn a_node_whose_disk_fails_exits_and_says_why() {
     let (mut cluster, disks) = on_sick_disks(3, &["--ranges", "1"]);
     let mut entries = fill(&cluster, 0, 100);
-    let faults: [(&dyn Fn(&SickDisk, &TestNode), _, _); 3] = [
+    type Fault = fn(&SickDisk, &TestNode);
+    let faults: [(Fault, _, _); 3] = [
         // With no write to meet it.
         (
-            &|disk, node| disk.turn_read_only(&node.data),
+            |disk, node| disk.turn_read_only(&node.data),
             0,
             "Read-only file system",
         ),
-        (&|disk, _| disk.fail("/logs/"), 100, "Input/output error"),
+        (|disk, _| disk.fail("/logs/"), 100, "Input/output error"),
         // Enough for a flush, which the logs' writes do not show to have failed.
         (
-            &|disk, _| disk.fail(".pages"),
+            |disk, _| disk.fail(".pages"),
             170_000,
             ".pages: Input/output error",
         ),

@@ -28,8 +28,8 @@ const LEAST_GAP: Duration = Duration::from_millis(10);
 /// How often a node that has written nothing introduces itself all the same.
 const IDLE_EVERY: Duration = Duration::from_secs(2);
 const ANSWER_TIME: Duration = Duration::from_secs(3);
-/// How long a start waits for nodes that do not answer.
-const FIRST_ROUND_TIME: Duration = Duration::from_secs(1);
+/// How long a start or a stop waits for nodes that do not answer.
+const ROUND_TIME: Duration = Duration::from_secs(1);
 const SAVE_EVERY: Duration = Duration::from_millis(500);
 /// Trouble with an address is reported once it has lasted this long.
 const LASTING: Duration = Duration::from_secs(3);
@@ -140,17 +140,14 @@ impl Acquaintances {
     }
 }
 
-/// Resolves once the nodes that answer have accepted this one. A copy gets no further.
-pub(crate) async fn introduce_at_start(host: &Arc<Host>) {
+/// Resolves once the nodes that answer know how far this one has got, or have found it to be a copy.
+pub(crate) async fn introduce_to_all(host: &Arc<Host>) {
     let introduce = |node| host.spawn(move |host| introduce(host, node));
     let _ = timeout(
-        FIRST_ROUND_TIME,
+        ROUND_TIME,
         join_all(others(host).into_iter().map(introduce)),
     )
     .await;
-    if host.has_failed() {
-        std::future::pending().await
-    }
 }
 
 /// Keeps every other node up to date on this one. Never returns.

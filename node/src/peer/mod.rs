@@ -14,7 +14,7 @@ mod server;
 
 pub(crate) use directory::Directory;
 pub(crate) use introduce::{
-    Acquaintances, describe_copy, introduce_at_start, introduce_forever, save_marks,
+    Acquaintances, describe_copy, introduce_forever, introduce_to_all, save_marks,
 };
 pub(crate) use lineage::Lineage;
 pub(crate) use messages::{Hello, Holding, Inventory, Member, Order, OrderDone, Peer, PeerClient};

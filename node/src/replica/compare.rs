@@ -39,8 +39,8 @@ struct Findings {
     last: Option<(Option<Position>, Instant)>,
     /// The entries and the checksum that each replica had then.
     digests: BTreeMap<ReplicaId, (u64, u64)>,
-    /// This replica has applied entries that a later leader lacks.
-    has_diverged: bool,
+    /// What this replica had applied when a leader's log contradicted that. Only a Raft snapshot moves it on.
+    diverged_at: Option<Position>,
 }
 
 /// Compares the replicas of the ranges that this node leads, as they change. Never returns.
@@ -127,7 +127,8 @@ impl Replica {
 
     /// How the range's replicas differ, if this one knows that they do.
     pub fn difference(&self) -> Option<String> {
-        if self.comparison.0.lock().has_diverged {
+        let diverged_at = self.comparison.0.lock().diverged_at;
+        if diverged_at.is_some() && diverged_at == self.machine.summary().progress.applied {
             return Some(format!(
                 "node {} has applied writes that its leader lacks",
                 self.id.node
@@ -164,11 +165,12 @@ impl Replica {
         // A deposed leader's log may be anything.
         let is_current =
             |vote: Ballot| (leader.term, leader.candidate) >= (vote.term, vote.candidate);
-        let contradicts = |at: Position| at.index <= applied.index && at > applied;
+        // Within one log, positions rise with their indexes.
+        let contradicts = |at: Position| at.index.cmp(&applied.index) != at.cmp(&applied);
         if !self.log.vote().is_some_and(is_current) || !positions.any(contradicts) {
             return Ok(());
         }
-        if !std::mem::replace(&mut self.comparison.0.lock().has_diverged, true) {
+        if self.comparison.0.lock().diverged_at.replace(applied) != Some(applied) {
             tracing::error!(
                 "the replicas of range {} differ: this node has applied writes that the leader, node {}, lacks",
                 self.range,
