@@ -47,6 +47,8 @@ fn each_source_that_yields_next_to_nothing_draws_a_warning() {
         .stderr;
     assert_eq!(warnings.lines().count(), 12, "{warnings}");
     assert_contains(&warnings, &["none names no paths", "15 more sources"]);
+    site.shell("cd many; seq 26 101 | xargs mkdir; ls -d $PWD/* > ../list");
+    assert_eq!(site.tenprint("backup --files-from list").ok().stderr, "");
 }
 
 #[test]

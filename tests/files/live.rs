@@ -219,6 +219,23 @@ fn delete_spares_the_repository_and_refuses_what_is_in_doubt() {
 }
 
 #[test]
+fn delete_does_not_empty_a_folder_that_was_backed_up_while_it_was_not_mounted() {
+    let site = Site::new();
+    site.files("src/file");
+    site.shell("mkdir -p disk/below");
+    site.backup("src disk");
+    site.files("src/extra disk/precious disk/below/precious");
+    for words in ["latest --target .", "latest:disk --target disk"] {
+        let errors = site.tenprint(&format!("restore {words} --delete")).fails(1);
+        assert_contains(&errors, &["/disk: its backup found no files", "1 error"]);
+    }
+    assert_eq!(
+        tree(&site, "disk src"),
+        "below below/precious file precious"
+    );
+}
+
+#[test]
 fn delete_enters_no_other_file_system() {
     if !may_mount() {
         return;

@@ -7,8 +7,9 @@ use rustix::fs::{self, Access, AtFlags, FileType};
 use super::{Change, Restorer, target::is_unfinished};
 use crate::{
     Result,
+    browse::Below,
     disk::Status,
-    listing::{Entry, Top, path},
+    listing::{Entry, Kind, Top, path},
 };
 
 /// A stack of folders, with the target itself at the bottom.
@@ -100,11 +101,41 @@ impl<'a> Folders<'a> {
         if is_wanted {
             self.make()?;
         }
-        let folder = &self.stack[self.stack.len() - 1];
-        if folder.is_swept && matches!(folder.state, State::NotNeededYet | State::Existing { .. }) {
-            self.restorer.delete_extras(&path)?;
+        let depth = self.stack.len() - 1;
+        let Folder {
+            is_swept, state, ..
+        } = self.stack[depth];
+        if !is_swept || !matches!(state, State::NotNeededYet | State::Existing { .. }) {
+            return Ok(());
         }
-        Ok(())
+        if self.was_found_empty(&path) {
+            self.stack[depth].is_swept = false;
+            let doubt = "its backup found no files in this folder, as when a disk is not mounted, so nothing in it is deleted";
+            return self.restorer.report(&path, doubt);
+        }
+        self.restorer.delete_extras(&path)
+    }
+
+    /// Whether this is a source of which its backup warned that it yields no files.
+    fn was_found_empty(&self, path: &[u8]) -> bool {
+        let Restorer {
+            listing,
+            options,
+            has_empty_source,
+            ..
+        } = self.restorer;
+        let inside = path::join(&options.folder, path);
+        *has_empty_source
+            && self.top_at(&inside).is_some()
+            && Below::all(listing, &inside)
+                .all(|entry| entry.is_ok_and(|entry| entry.kind == Kind::Folder))
+    }
+
+    fn top_at(&self, inside: &[u8]) -> Option<usize> {
+        (self
+            .tops
+            .binary_search_by(|top| path::compare(&top.inside, inside)))
+        .ok()
     }
 
     /// Leaves the folders that `next` is not in, and returns those that are to get their metadata.
@@ -242,11 +273,8 @@ impl<'a> Folders<'a> {
 
     fn role_of(&self, path: &[u8]) -> Role {
         let inside = path::join(&self.restorer.options.folder, path);
-        let number = self
-            .tops
-            .binary_search_by(|top| path::compare(&top.inside, &inside));
-        match (number, self.stack[self.stack.len() - 1].role) {
-            (Ok(number), _) => Role::Top(number),
+        match (self.top_at(&inside), self.stack[self.stack.len() - 1].role) {
+            (Some(number), _) => Role::Top(number),
             (_, Role::OnTheWay) => Role::OnTheWay,
             _ => Role::Inside,
         }

@@ -119,6 +119,7 @@ type OnChange = dyn Fn(Change, &[u8]) + Send + Sync;
 struct Restorer {
     reader: ChunkReader,
     listing: Listing,
+    has_empty_source: bool,
     target: Target,
     /// The target as the user named it, safe to print.
     shown_target: String,
@@ -176,6 +177,7 @@ pub async fn restore(
     let restorer = Arc::new(Restorer {
         reader,
         listing,
+        has_empty_source: snapshot.empty_sources > 0,
         target: Target::open(target, snapshot.id, options.dry_run).map_err(failed)?,
         shown_target,
         spared: spared.map(|stat| Status::from(stat).identity()).collect(),

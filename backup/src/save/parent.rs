@@ -106,11 +106,8 @@ impl ParentCursor<'_> {
     /// What the parent has for `ours`, a path in the new listing.
     pub fn find(&mut self, ours: &[u8]) -> Result<Option<Entry>, Gap> {
         let moves = &self.parent.moves;
-        let start = Some(ours).filter(|_| !moves.is_empty());
-        let mut upwards = std::iter::successors(start, |path| {
-            (!path.is_empty()).then(|| path::split(path).0)
-        });
-        match upwards.find_map(|top| Some(path::join(moves.get(top)?, path::below(ours, top)?))) {
+        let mut tops = path::upwards(ours).take_while(|_| !moves.is_empty());
+        match tops.find_map(|top| Some(path::join(moves.get(top)?, path::below(ours, top)?))) {
             Some(theirs) => self.finder.find(&theirs),
             None => self.finder.find(ours),
         }

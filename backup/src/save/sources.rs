@@ -17,6 +17,9 @@ use crate::{Error, Progress, Result, listing::path};
 /// A record names at most this many paths; more are summed up by their folders.
 const RECORDED_PATHS: usize = 4096;
 
+/// Nobody has chosen more paths than this one by one.
+const NAMED_PATHS: usize = 100;
+
 /// What to back up.
 #[derive(Debug)]
 pub struct Sources {
@@ -59,7 +62,9 @@ impl Sources {
         progress: &Progress,
     ) -> Result<Self> {
         let mut sources: Vec<Source> = Vec::new();
-        let named_count = named.len();
+        let named_count = Some(named.len())
+            .filter(|&count| count <= NAMED_PATHS)
+            .unwrap_or(0);
         for (number, typed) in named.into_iter().chain(found).enumerate() {
             match Source::new(&typed, sources.last().map(|last| &last.base), excludes) {
                 Ok(source) => sources.push(Source {

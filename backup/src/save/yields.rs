@@ -89,8 +89,14 @@ impl<'a> Yields<'a> {
         let absolute = link.absolute();
         let target = os_path(path::split(&absolute).0).join(os_path(target.as_bytes()));
         let target = path::join(b"/", &path::clean(target.as_os_str().as_bytes()));
-        (self.sources.list.iter())
-            .filter_map(|source| Some((source, path::below(&target, &source.base.absolute)?)))
-            .any(|(source, below)| path::is_within(below, &source.path))
+        let is_source = |path: &[u8]| {
+            let found = self
+                .sources
+                .list
+                .binary_search_by(|source| path::compare(&source.path, path));
+            found.is_ok_and(|at| self.sources.list[at].base.absolute == link.base.absolute)
+        };
+        path::below(&target, &link.base.absolute)
+            .is_some_and(|below| path::upwards(below).any(is_source))
     }
 }
