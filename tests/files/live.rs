@@ -195,7 +195,7 @@ fn delete_keeps_to_the_folders_that_were_backed_up() {
 fn delete_spares_the_repository_and_refuses_what_is_in_doubt() {
     let site = Site::new();
     site.files("src/file");
-    site.backup(". --index-dir new/index --exclude new --exclude home");
+    site.backup(". --index-dir new/index --exclude new");
     site.files("new/extra");
     site.tenprint("restore latest --target . --delete --index-dir new/index")
         .ok();
@@ -241,6 +241,7 @@ fn delete_enters_no_other_file_system() {
         return;
     }
     let site = Site::new();
+    site.files("src/file");
     site.shell("mkdir -p src/saved out/src/saved out/src/extra/disk");
     site.backup("src");
     let _disks =
@@ -249,7 +250,7 @@ fn delete_enters_no_other_file_system() {
     site.tenprint("restore latest --target out --delete").ok();
     assert_eq!(
         tree(&site, "out/src"),
-        "extra extra/disk extra/disk/precious saved saved/precious"
+        "extra extra/disk extra/disk/precious file saved saved/precious"
     );
 }
 

@@ -155,7 +155,7 @@ fn one_file_system_does_not_touch_a_mount_whose_server_is_stopped_or_dead() {
     };
     let mut server = mounted.1.take().unwrap();
     let backs_up = || {
-        site.backup(". --one-file-system --exclude home");
+        site.backup(". --one-file-system");
         assert_eq!(site.paths(), ["/file", "/mnt"]);
     };
     server.signal(Signal::STOP);

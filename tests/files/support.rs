@@ -18,6 +18,8 @@ const WITHOUT_CAPABILITIES: [&str; 3] = ["setpriv", "--bounding-set=-all", "--in
 pub struct Site {
     sandbox: Sandbox,
     is_encrypted: bool,
+    /// For what the client remembers, which a backup of the whole sandbox should not find.
+    state: tempfile::TempDir,
 }
 
 impl Deref for Site {
@@ -37,6 +39,7 @@ impl Site {
     pub fn with(init_flags: &[&str]) -> Self {
         let site = Self {
             sandbox: Sandbox::new(env!("CARGO_BIN_EXE_tenprint")),
+            state: tempfile::tempdir().unwrap(),
             is_encrypted: !init_flags.contains(&"--no-encryption"),
         };
         site.tenprint("init").args(init_flags).ok();
@@ -49,7 +52,9 @@ impl Site {
     }
 
     fn with_repository(&self, run: Run) -> Run {
-        let run = run.env("TENPRINT_REPO", self.path("repo"));
+        let run = run
+            .env("TENPRINT_REPO", self.path("repo"))
+            .env("XDG_STATE_HOME", self.state.path());
         if self.is_encrypted {
             run
         } else {
