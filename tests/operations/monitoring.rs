@@ -97,7 +97,7 @@ fn metrics_count_what_happened_and_promtool_accepts_them() {
     let read = |name| std::fs::read_to_string(format!("{ROOT}/{name}")).unwrap();
     let (rules, manual) = (
         read("deploy/prometheus/alerts.yml"),
-        read("docs/monitoring.md"),
+        read("docs/reference/metrics.md"),
     );
     assert_eq!(
         Vec::from_iter(names(&rules).difference(&names(&scraped))),
