@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, time::Duration};
 
 use tokio::time::Instant;
 
-use super::{IndexError, peer::PROBE_TIME};
+use super::IndexError;
+
+/// A node that leaves a probe unanswered for this long is given up on.
+pub(super) const PROBE_TIME: Duration = Duration::from_secs(5);
 
 /// Redirects are the common failure, and waiting does them no good.
 const IMMEDIATE_RETRIES: u32 = 2;

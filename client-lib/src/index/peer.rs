@@ -15,10 +15,8 @@ use tenprint_protocol::{
 };
 use tokio::time::{sleep, timeout};
 
-use super::patience::Patience;
+use super::patience::{PROBE_TIME, Patience};
 
-/// A node that leaves a probe unanswered for this long is given up on.
-pub(super) const PROBE_TIME: Duration = Duration::from_secs(5);
 const PROBE_EVERY: Duration = Duration::from_millis(500);
 /// How often the others are asked who leads, once a node has left a probe unanswered.
 const SUCCESSOR_POLL: Duration = Duration::from_millis(125);
