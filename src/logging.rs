@@ -1,39 +1,17 @@
 //! Logs, on stderr.
 
-use std::{
-    io::{self, IsTerminal},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-};
+use std::io::{self, IsTerminal};
 
 use tracing_subscriber::EnvFilter;
 
 use crate::{
     flags::{Flags, LogFormat},
     log_queue,
-    output::note,
+    output::{self, NOTES, note},
 };
 
 /// These report every lost connection and election as an error.
 const NOISY: &str = "openraft=off,tarpc=off";
-
-/// The target of notes when they go through the log. No filter hides them.
-const NOTES: &str = "note";
-
-static IS_JSON: AtomicBool = AtomicBool::new(false);
-
-/// Logs a note if logs are JSON, which a line of plain text would break. Says whether it did.
-pub fn take_note(text: std::fmt::Arguments) -> bool {
-    if !IS_JSON.load(Relaxed) {
-        return false;
-    }
-    let text = text.to_string();
-    match text.split_once(": ") {
-        Some(("error", rest)) => tracing::error!(target: NOTES, "{rest}"),
-        Some(("warning", rest)) => tracing::warn!(target: NOTES, "{rest}"),
-        _ => tracing::info!(target: NOTES, "{text}"),
-    }
-    true
-}
 
 pub fn start(flags: &Flags) {
     let ours = match flags.verbose {
@@ -61,7 +39,7 @@ pub fn start(flags: &Flags) {
         .log_internal_errors(false);
     if flags.log_format == Some(LogFormat::Json) {
         logs.json().flatten_event(true).init();
-        IS_JSON.store(true, Relaxed);
+        output::log_notes();
     } else {
         logs.init();
     }

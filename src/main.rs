@@ -1,4 +1,12 @@
 //! The `tenprint` command: arguments and output. The work is done in the libraries.
+//!
+//! # Layers
+//!
+//! 1. `folders`, `heap`, `index_folder`, `log_queue`, `units`: what needs nothing else
+//! 2. `flags`, `output`, `shown`, `exit`, `logging`, `progress`: what goes in and what comes out
+//! 3. `config`, `variables`, `known`, `password`: what a command takes from its surroundings
+//! 4. `embedded`, `context`, `process`, `repository`: the index and the repository that it opens
+//! 5. `commands`: the command line, and a module for each command
 
 mod commands;
 #[cfg(feature = "node")]
@@ -27,44 +35,22 @@ mod variables;
 
 use std::sync::Arc;
 
-use clap::{CommandFactory, FromArgMatches, Parser};
-
-use crate::{context::Context, exit::Exit, flags::Flags};
-
-const EXAMPLES: &str = "\
-Examples:
-  tenprint --repo /srv/backups init
-  tenprint --repo /srv/backups backup ~/work
-  tenprint --repo /srv/backups restore latest --target /tmp/out
-  sha1sum *.iso | tenprint index insert -
-
-Exit codes:
-  0 done, 1 failed, 2 wrong usage, 3 snapshot saved but incomplete, 10 no repository,
-  11 index unreachable, 12 wrong password, 130 interrupted, 141 stdout was closed";
-
-/// Deduplicating backup on a distributed fingerprint index
-#[derive(Parser)]
-#[command(name = "tenprint", version, after_help = EXAMPLES, max_term_width = 100)]
-struct Cli {
-    #[command(subcommand)]
-    command: commands::Command,
-    #[command(flatten)]
-    flags: Flags,
-}
+use crate::{commands::Command, context::Context, exit::Exit};
 
 fn main() {
-    let matches = flags::without_empty_variables(Cli::command()).try_get_matches();
+    let matches = flags::without_empty_variables(Command::definition()).try_get_matches();
     let matches = matches.unwrap_or_else(|error| variables::exit_for(error));
-    let mut cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let configured = cli.command.read_config(&mut cli.flags);
-    logging::start(&cli.flags);
+    let (mut command, mut flags) =
+        Command::with_flags(&matches).unwrap_or_else(|error| error.exit());
+    let configured = command.read_config(&mut flags);
+    logging::start(&flags);
     if let Err(error) = configured {
         exit::report(&error).now()
     }
     process::prepare();
-    progress::prepare(&cli.flags);
+    progress::prepare(&flags);
     #[cfg(feature = "node")]
-    if matches!(cli.command, commands::Command::Node(_)) {
+    if matches!(command, Command::Node(_)) {
         heap::use_one();
     }
     let runtime = match tokio::runtime::Runtime::new() {
@@ -73,10 +59,10 @@ fn main() {
             exit::report(&anyhow::Error::new(error).context("cannot start threads")).now()
         }
     };
-    let context = Arc::new(Context::new(cli.flags));
+    let context = Arc::new(Context::new(flags));
     let exit = runtime.block_on(async {
         let outcome = match process::watch_signals(context.clone()) {
-            Ok(()) => commands::run(cli.command, &context).await,
+            Ok(()) => commands::run(command, &context).await,
             Err(error) => Err(error),
         };
         let exit = match outcome {
@@ -98,6 +84,6 @@ mod tests {
 
     #[test]
     fn no_two_flags_clash() {
-        Cli::command().debug_assert();
+        Command::definition().debug_assert();
     }
 }

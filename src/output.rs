@@ -10,7 +10,11 @@ use tenprint_protocol::printable;
 
 const BUFFER_BYTES: usize = 64 << 10;
 
+/// The target of notes when they go through the log. No filter hides them.
+pub const NOTES: &str = "note";
+
 static CLOSED: AtomicBool = AtomicBool::new(false);
+static LOGS_NOTES: AtomicBool = AtomicBool::new(false);
 
 /// Writes a line to stdout, and returns an `io::Result`.
 macro_rules! say {
@@ -58,10 +62,23 @@ pub fn line(text: std::fmt::Arguments) -> io::Result<()> {
 }
 
 pub fn note_line(text: std::fmt::Arguments) {
-    if crate::logging::take_note(text) {
-        return;
+    if LOGS_NOTES.load(Relaxed) {
+        return log_note(&text.to_string());
     }
     (crate::log_queue::Stderr.write_all(format!("{text}\n").as_bytes())).ok();
+}
+
+/// Sends notes through the log from now on, since a line of plain text would break JSON logs.
+pub fn log_notes() {
+    LOGS_NOTES.store(true, Relaxed);
+}
+
+fn log_note(text: &str) {
+    match text.split_once(": ") {
+        Some(("error", rest)) => tracing::error!(target: NOTES, "{rest}"),
+        Some(("warning", rest)) => tracing::warn!(target: NOTES, "{rest}"),
+        _ => tracing::info!(target: NOTES, "{text}"),
+    }
 }
 
 /// Asks whoever is at the terminal. Without one, the answer is no.

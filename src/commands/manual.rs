@@ -1,13 +1,46 @@
-//! `tenprint completions` and `tenprint man`, both made from the command line's own definition.
+//! The whole command line's definition, and `tenprint completions` and `tenprint man`, which are made from it.
 
 use std::{io::Write, path::PathBuf};
 
 use anyhow::Context as _;
-use clap::CommandFactory;
+use clap::{ArgMatches, CommandFactory, FromArgMatches};
 use clap_complete::Shell;
 
-use super::choose::show;
-use crate::{Cli, output};
+use super::{Command, choose::show};
+use crate::{flags::Flags, output};
+
+const EXAMPLES: &str = "\
+Examples:
+  tenprint --repo /srv/backups init
+  tenprint --repo /srv/backups backup ~/work
+  tenprint --repo /srv/backups restore latest --target /tmp/out
+  sha1sum *.iso | tenprint index insert -
+
+Exit codes:
+  0 done, 1 failed, 2 wrong usage, 3 snapshot saved but incomplete, 10 no repository,
+  11 index unreachable, 12 wrong password, 130 interrupted, 141 stdout was closed";
+
+/// Deduplicating backup on a distributed fingerprint index
+#[derive(clap::Parser)]
+#[command(name = "tenprint", version, after_help = EXAMPLES, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+impl Command {
+    /// The command line: every command, and the flags that they share.
+    pub fn definition() -> clap::Command {
+        Cli::command()
+    }
+
+    /// Reads what the [`definition`](Self::definition) has matched.
+    pub fn with_flags(matches: &ArgMatches) -> Result<(Self, Flags), clap::Error> {
+        Cli::from_arg_matches(matches).map(|cli| (cli.command, cli.flags))
+    }
+}
 
 #[derive(clap::Args)]
 #[command(after_help = "\
