@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-const SIZE_UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+use tenprint_protocol::SIZE_UNITS;
+pub use tenprint_protocol::size;
 
 const DAY_MS: u64 = 86_400_000;
 const TIME_UNITS: [(&str, u64); 5] = [
@@ -68,17 +69,6 @@ fn scale(number: &str, unit: u64) -> Option<u64> {
     let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
     let divisor = 10_u128.checked_pow(fraction.len().try_into().ok()?)?;
     (digits.checked_mul(unit.into())? / divisor).try_into().ok()
-}
-
-/// As in `512 B` or `1.5 GiB`.
-pub fn size(bytes: u64) -> String {
-    match bytes.max(1).ilog2() / 10 {
-        0 => format!("{bytes} B"),
-        power => {
-            let scaled = bytes as f64 / (1_u64 << (10 * power)) as f64;
-            format!("{scaled:.1} {}", SIZE_UNITS[power as usize])
-        }
-    }
 }
 
 /// As in `250ms`, `3.2s` or `1h5m`.

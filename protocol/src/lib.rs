@@ -47,5 +47,5 @@ pub use ids::{ClusterId, Epoch, LeaseId, NodeId, RangeId, SpaceId};
 pub use refusal::{Refusal, check_name};
 pub use route::{RangeRef, Route, SpaceRoutes};
 pub use service::{Index, IndexClient, IndexRequest, IndexResponse};
-pub use text::printable;
+pub use text::{SIZE_UNITS, printable, size};
 pub use write::{Change, Fence, Write, WriteId};

@@ -22,6 +22,20 @@ pub(crate) fn is_unprintable(character: char) -> bool {
     character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// Each is 1024 times the one before.
+pub const SIZE_UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+
+/// As in `512 B` or `1.5 GiB`.
+pub fn size(bytes: u64) -> String {
+    match bytes.max(1).ilog2() / 10 {
+        0 => format!("{bytes} B"),
+        power => {
+            let scaled = bytes as f64 / (1_u64 << (10 * power)) as f64;
+            format!("{scaled:.1} {}", SIZE_UNITS[power as usize])
+        }
+    }
+}
+
 /// Makes a newtype of so many bytes print and parse as hexadecimal digits, also in JSON.
 macro_rules! in_hex {
     ($type:ident, $bytes:literal, $error:ident) => {

@@ -30,14 +30,7 @@ impl Fragment for Html {
 
 impl<T: Display> Fragment for T {
     fn markup(&self) -> String {
-        let mut markup = String::new();
-        for character in printable(&self.to_string()).chars() {
-            match character {
-                '&' | '<' | '>' | '"' | '\'' => markup += &format!("&#{};", character as u32),
-                other => markup.push(other),
-            }
-        }
-        markup
+        askama_escape::escape(&printable(&self.to_string()), askama_escape::Html).to_string()
     }
 }
 
@@ -47,11 +40,12 @@ impl FromIterator<Html> for Html {
     }
 }
 
-/// Three digits and a unit, as in `12.3 M` or `4.00 GiB`.
-fn scaled(mut number: f64, step: f64, units: [&str; 6]) -> String {
+/// Three digits and a unit, as in `12.3 M`.
+pub(super) fn count(mut number: f64) -> String {
+    const UNITS: [&str; 6] = ["", " k", " M", " G", " T", " P"];
     let mut power = 0;
-    while number >= 999.5 && power + 1 < units.len() {
-        (number, power) = (number / step, power + 1);
+    while number >= 999.5 && power + 1 < UNITS.len() {
+        (number, power) = (number / 1000.0, power + 1);
     }
     let decimals = match number {
         _ if power == 0 => 0,
@@ -59,19 +53,7 @@ fn scaled(mut number: f64, step: f64, units: [&str; 6]) -> String {
         ..99.95 => 1,
         _ => 0,
     };
-    format!("{number:.decimals$}{}", units[power])
-}
-
-pub(super) fn count(number: f64) -> String {
-    scaled(number, 1000.0, ["", " k", " M", " G", " T", " P"])
-}
-
-pub(super) fn size(bytes: u64) -> String {
-    scaled(
-        bytes as f64,
-        1024.0,
-        [" B", " KiB", " MiB", " GiB", " TiB", " PiB"],
-    )
+    format!("{number:.decimals$}{}", UNITS[power])
 }
 
 #[cfg(test)]
@@ -90,6 +72,5 @@ mod tests {
     fn numbers_keep_three_digits() {
         let counts = [0.2, 999.0, 999.6, 99_960.0, 12_345_678.0].map(count);
         assert_eq!(counts, ["0", "999", "1.00 k", "100 k", "12.3 M"]);
-        assert_eq!([1023, 5 << 30].map(size), ["1.00 KiB", "5.00 GiB"]);
     }
 }

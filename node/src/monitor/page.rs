@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use tenprint_protocol::{
     Fingerprint, NodeId,
     admin::{ClusterStatus, MoveStatus, NodeState, NodeStatus, Overview, RangeStatus},
+    size,
 };
 
 use super::{
-    html::{Html, count, html, size},
+    html::{Html, count, html},
     sample::View,
 };
 
