@@ -1,4 +1,4 @@
-//! What is wrong with this node, for `cluster status`, `/readyz` and the metrics alike.
+//! The kinds of thing that can be wrong with a node, and those that its tasks have noted.
 
 use std::{
     collections::BTreeMap,
@@ -6,10 +6,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tenprint_coordinator::Ailment;
-use tenprint_protocol::{RangeId, printable};
-
-use crate::{host::Host, peer::describe_copy, replica::Phase};
+use tenprint_protocol::printable;
 
 /// The kinds of ailment. Each has an alert rule in `deploy/prometheus`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -134,6 +131,11 @@ impl Complaints {
         self.current().contains_key(&kind)
     }
 
+    pub fn all(&self) -> Vec<(Kind, String)> {
+        let all = self.current();
+        Vec::from_iter(all.iter().map(|(&kind, it)| (kind, it.detail.clone())))
+    }
+
     fn note(&self, kind: Kind, detail: String, lapses: Option<Instant>) {
         let detail = printable(&detail).into_owned();
         let mut all = self.current();
@@ -161,97 +163,4 @@ impl Complaints {
         all.retain(|_, complaint| complaint.lapses.is_none_or(|at| at > Instant::now()));
         all
     }
-}
-
-/// One thing that is wrong.
-pub(crate) struct Finding {
-    pub kind: Kind,
-    pub range: Option<RangeId>,
-    pub detail: String,
-}
-
-/// What is wrong at this moment. Every report has it, so this must not wait for the disk.
-pub(crate) fn findings(host: &Host) -> Vec<Finding> {
-    let mut found = Vec::new();
-    let mut note = |kind, range, detail: Option<String>| {
-        found.extend(detail.map(|detail| Finding {
-            kind,
-            range,
-            detail,
-        }));
-    };
-    let hang = |time: Duration| {
-        format!(
-            "its disk hangs: a write has waited for {} s",
-            time.as_secs()
-        )
-    };
-    note(
-        Kind::DiskHung,
-        None,
-        host.registry.store.pace().hung_for().map(hang),
-    );
-    for (&kind, complaint) in host.complaints.current().iter() {
-        note(kind, None, Some(complaint.detail.clone()));
-    }
-    for (range, _, phase) in host.registry.all() {
-        let mut note = |kind, what, cause: Option<String>| {
-            note(
-                kind,
-                Some(range),
-                cause.map(|cause| format!("{what}: {cause}")),
-            )
-        };
-        match phase {
-            Phase::Damaged(cause) => note(Kind::Damaged, "the replica has stopped", Some(cause)),
-            Phase::Running(replica) => {
-                let merge_trouble = replica.machine.summary().index.merge_trouble();
-                note(
-                    Kind::ReplicasDiffer,
-                    "the replicas differ",
-                    replica.difference(),
-                );
-                note(
-                    Kind::CannotFlush,
-                    "it cannot flush",
-                    replica.flush_trouble(),
-                );
-                note(Kind::CannotMerge, "it cannot merge pages", merge_trouble);
-            }
-            Phase::Due { .. } | Phase::Busy | Phase::Gone => {}
-        }
-    }
-    // Once its replicas have been rebuilt, the copy is of no more concern.
-    for (node, address) in host.acquaintances.copies() {
-        let has_it = |replica: &std::sync::Arc<crate::replica::Replica>| {
-            replica
-                .role()
-                .members
-                .all_voters()
-                .iter()
-                .any(|voter| voter.node == node)
-        };
-        let is_member = host.registry.all_running().iter().any(has_it);
-        note(
-            Kind::CopiedFolder,
-            None,
-            is_member.then(|| describe_copy(node, &address)),
-        );
-    }
-    found
-}
-
-/// The [`findings`], as the coordinator takes them.
-pub(crate) fn ailments(host: &Host) -> Vec<Ailment> {
-    let ailment = |Finding {
-                       kind,
-                       range,
-                       detail,
-                   }| Ailment {
-        kind: kind.name().into(),
-        range,
-        detail,
-        remedy: kind.remedy().into(),
-    };
-    findings(host).into_iter().map(ailment).collect()
 }

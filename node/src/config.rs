@@ -9,7 +9,7 @@ use tenprint_protocol::{
 };
 use tokio::net::TcpListener;
 
-use crate::NodeError;
+use crate::error::NodeError;
 
 const DEFAULT_MEMORY_BYTES: u64 = 1 << 30;
 const LEAST_MEMORY_BYTES: u64 = 4 << 20;

@@ -8,7 +8,7 @@ use std::{
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
 use tenprint_protocol::failpoint;
 
-use crate::{folder::DataFolder, raft::write_buffer_bytes};
+use crate::{folder::DataFolder, log::write_buffer_bytes};
 
 const LEAST_RESERVE_BYTES: u64 = 8 << 20;
 const LEAST_MARGIN_BYTES: u64 = 16 << 20;

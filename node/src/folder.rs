@@ -16,7 +16,7 @@ use tenprint_protocol::{
     printable,
 };
 
-use crate::NodeError;
+use crate::error::NodeError;
 
 const FORMAT_PREFIX: &str = "tenprint node data, format ";
 const HOLDER_PREFIX: &str = "process ";

@@ -18,16 +18,16 @@ use tokio::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    NodeError,
     ailments::{Complaints, Kind},
     control::{Contact, Joining, Leader},
     disk::Disk,
-    error::unavailable,
-    gate::Gate,
-    monitor::Meters,
-    peer::{Acquaintances, Hello, Lineage, Peers},
+    error::{NodeError, unavailable},
+    messages::Hello,
+    meters::Meters,
+    peer::{Acquaintances, Lineage, Peers},
     range::ClaimRoom,
     replica::Registry,
+    serving::Gate,
 };
 
 /// The share of the memory budget for writes that are proposed but not yet applied.

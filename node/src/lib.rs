@@ -23,28 +23,27 @@
 //! This crate is a part of the `tenprint` binary, and its Rust interface may change.
 //! Other programs use `tenprint-client`.
 
-mod access;
-mod addresses;
 mod ailments;
 mod config;
 mod control;
 mod disk;
 mod error;
+mod findings;
 mod folder;
-mod gate;
 mod host;
-mod lobby;
+mod log;
 mod machine;
+mod messages;
+mod meters;
 mod monitor;
 mod node;
 mod peer;
 mod planted;
-mod raft;
 mod range;
 #[cfg(test)]
 mod released;
 mod replica;
-mod server;
+mod serving;
 mod watch;
 
 pub use config::NodeConfig;

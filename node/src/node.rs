@@ -12,17 +12,16 @@ use tokio::sync::{Mutex, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    NodeConfig, NodeError, addresses,
+    config::NodeConfig,
     control::{self, Hold, Joining},
-    error::blocking,
+    error::{NodeError, blocking},
     folder::DataFolder,
-    gate,
     host::Host,
+    log::TICK,
     monitor,
     peer::{self, Lineage, Peers},
-    raft::TICK,
     replica::{self, Phase, Registry},
-    watch,
+    serving, watch,
 };
 
 const EMBEDDED_MEMORY_BYTES: u64 = 96 << 20;
@@ -123,8 +122,8 @@ impl Node {
             .await
             .map_err(|refusal| folder_error(&config.data, io::Error::other(refusal)))?;
         replica::start_due(&host).await;
-        host.spawn(|host| gate::accept(host, listener));
-        host.spawn(peer::send_pulses);
+        host.spawn(|host| serving::accept(host, listener));
+        host.spawn(replica::send_pulses);
         host.spawn(|host| async move {
             // A clone's report would take its original's address away.
             peer::introduce_to_all(&host).await;
@@ -135,7 +134,7 @@ impl Node {
         if !is_embedded {
             host.spawn(peer::introduce_forever);
             host.spawn(peer::save_marks);
-            host.spawn(addresses::find_moved_nodes);
+            host.spawn(control::find_moved_nodes);
         }
         host.spawn(control::lead);
         host.spawn(|host| async move {

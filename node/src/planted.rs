@@ -3,16 +3,7 @@
 //! Only a build with the feature `planted-bugs` has them, and it has the one
 //! that `TENPRINT_PLANTED_BUG` names.
 
-use std::{collections::HashSet, env};
-
-use tenprint_index::{IndexError, RangeIndex};
-use tenprint_protocol::{Change, Fingerprint, limits};
-
-use crate::{
-    folder::{self, FolderId},
-    machine::Home,
-    raft::Edit,
-};
+use std::env;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Bug {
@@ -34,29 +25,4 @@ impl Bug {
         cfg!(feature = "planted-bugs")
             && env::var_os("TENPRINT_PLANTED_BUG").is_some_and(|planted| planted == name)
     }
-}
-
-/// Only appends go unsynced. A node that lost its identity and votes too would not come
-/// back at all, which anyone would notice.
-pub(crate) fn skips_fsync(edits: &[Edit]) -> bool {
-    Bug::NoFsync.is_planted() && edits.iter().all(|edit| matches!(edit, Edit::PutEntry(..)))
-}
-
-/// Loses the entries from `at` on that the last checkpoint does not have.
-pub(crate) fn drop_memory_table(
-    home: &dyn Home,
-    index: &RangeIndex,
-    at: Fingerprint,
-) -> Result<(), IndexError> {
-    let keys = |index: &RangeIndex| {
-        let entries = index.view().scan(at, limits::BATCH_KEYS)?;
-        Ok::<Vec<_>, IndexError>(entries.iter().map(|entry| entry.fingerprint).collect())
-    };
-    let path = home.path(FolderId::random());
-    index.export(&path)?;
-    let flushed = HashSet::<_>::from_iter(keys(&RangeIndex::open(home.engine(), &path)?.0)?);
-    folder::remove(&path);
-    let mut lost = keys(index)?;
-    lost.retain(|key| !flushed.contains(key));
-    index.apply(&Change::Remove(lost.into())).map(drop)
 }

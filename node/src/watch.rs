@@ -12,7 +12,7 @@ use crate::{
     ailments::Kind,
     error::blocking,
     host::Host,
-    raft::{Store, TICK},
+    log::{Store, TICK},
 };
 
 /// The logs count as quiet once so many ticks have each added next to nothing.

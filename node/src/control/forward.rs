@@ -1,50 +1,25 @@
 //! Getting a request to the coordinator's leader.
 
-use std::{
-    collections::{HashMap, VecDeque},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use parking_lot::Mutex;
 use tenprint_protocol::{
-    RangeId, Refusal, SpaceRoutes,
-    admin::{AdminReply, AdminRequest, LostRange, Overview},
-    catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
-    check_name, limits,
+    Refusal,
+    admin::{AdminReply, AdminRequest, Overview},
+    limits,
 };
 
-use super::{Request, Response, init, leader, messages::mismatch, recover, routing};
-use crate::{error::unavailable, host::Host, peer::Lane};
+use super::leader;
+use crate::{
+    error::unavailable,
+    host::Host,
+    messages::{PeerClient, Request, Response, mismatch},
+    peer::Lane,
+};
 
 const SEARCH_TIME: Duration = Duration::from_secs(2);
 const ANSWER_TIME: Duration = Duration::from_secs(5);
 /// The most nodes that one search asks.
 const SEARCH_NODES: usize = 12;
-
-/// What a node remembers of the coordinator.
-#[derive(Debug, Default)]
-pub(crate) struct Contact {
-    /// Where its leader last answered.
-    leader: Mutex<Option<String>>,
-    /// The last routes of each space, for while it has no leader.
-    routes: Mutex<HashMap<String, SpaceRoutes>>,
-    /// Held through a recovery. The losses that this node last listed for an operator.
-    pub(super) listed: tokio::sync::Mutex<Option<Vec<LostRange>>>,
-}
-
-impl Contact {
-    /// The address of the coordinator's leader, as far as this node knows.
-    pub(super) fn leader(&self, host: &Host) -> Option<String> {
-        let elected = host
-            .registry
-            .running(RangeId::COORDINATOR)
-            .ok()
-            .filter(|replica| replica.is_content());
-        let elected = elected.and_then(|replica| host.peers.address(replica.role().leader?.node));
-        elected.or_else(|| self.leader.lock().clone())
-    }
-}
 
 async fn ask_at(
     host: &Arc<Host>,
@@ -60,7 +35,7 @@ async fn ask_at(
             .map_err(|_| unavailable("no answer in time"))?;
     }
     let cluster = host.peers.me().ok().map(|me| me.cluster);
-    let call = |client: crate::peer::PeerClient, context, version| async move {
+    let call = |client: PeerClient, context, version| async move {
         match request.for_version(version) {
             Some(request) => client.coordinate(context, cluster, request).await,
             None => Ok(Err(Refusal::Outdated(address.into()))),
@@ -127,67 +102,10 @@ pub(super) async fn search(
     Err(last)
 }
 
-pub(crate) async fn routes(
+pub(super) async fn ask_admin(
     host: &Arc<Host>,
-    space: String,
-    create: bool,
-) -> Result<SpaceRoutes, Refusal> {
-    check_name("space", &space)?;
-    match ask(
-        host,
-        Request::Routes {
-            space: space.clone(),
-            create,
-        },
-    )
-    .await
-    {
-        Ok(Response::Routes(routes)) => {
-            host.contact.routes.lock().insert(space, routes.clone());
-            Ok(routes)
-        }
-        Ok(_) => Err(mismatch()),
-        Err(refusal) if refusal.is_passing() => {
-            let remembered = host.contact.routes.lock().get(&space).cloned();
-            routing::routes_from_replica(host, &space)
-                .or(remembered)
-                .ok_or(refusal)
-        }
-        Err(refusal) => {
-            host.contact.routes.lock().remove(&space);
-            Err(refusal)
-        }
-    }
-}
-
-pub(crate) async fn catalogue(
-    host: &Arc<Host>,
-    request: CatalogueRequest,
-) -> Result<Result<CatalogueReply, CatalogueError>, Refusal> {
-    match ask(host, Request::Catalogue(request)).await? {
-        Response::Catalogue(reply) => Ok(reply),
-        _ => Err(mismatch()),
-    }
-}
-
-pub(crate) async fn admin(host: &Arc<Host>, request: AdminRequest) -> Result<AdminReply, Refusal> {
-    match request {
-        AdminRequest::Init(changes) => init::init(host, &changes).await.map(|()| AdminReply::Done),
-        AdminRequest::Recover { confirmed: false } => {
-            recover::list(host).await.map(AdminReply::Recovery)
-        }
-        AdminRequest::Recover { confirmed: true } => {
-            recover::recover(host, None).await.map(AdminReply::Recovery)
-        }
-        AdminRequest::RecoverListed(listed) => recover::recover(host, Some(listed))
-            .await
-            .map(AdminReply::Recovery),
-        AdminRequest::Overview => Ok(AdminReply::Overview(overview(host).await?.into())),
-        request => ask_admin(host, request).await,
-    }
-}
-
-async fn ask_admin(host: &Arc<Host>, request: AdminRequest) -> Result<AdminReply, Refusal> {
+    request: AdminRequest,
+) -> Result<AdminReply, Refusal> {
     match ask(host, Request::Admin(request)).await? {
         Response::Admin(reply) => Ok(reply),
         _ => Err(mismatch()),

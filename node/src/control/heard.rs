@@ -11,7 +11,7 @@ use tenprint_coordinator::{
 };
 use tenprint_protocol::{NodeId, RangeId};
 
-use super::messages::Report;
+use crate::messages::Report;
 
 #[derive(Debug)]
 pub(super) struct Heard {

@@ -7,8 +7,8 @@ use tenprint_protocol::{
     admin::{NodeState, NodeStatus, Setting, Settings},
 };
 
-use super::{forward, join};
-use crate::{error::unavailable, host::Host, peer::Lane};
+use super::{addresses, forward, join};
+use crate::{error::unavailable, host::Host, messages::PeerClient, peer::Lane};
 
 const FOUND_TIME: Duration = Duration::from_secs(10);
 
@@ -16,7 +16,7 @@ const FOUND_TIME: Duration = Duration::from_secs(10);
 pub(super) async fn init(host: &Arc<Host>, changes: &[Setting]) -> Result<(), Refusal> {
     let settings = Settings::default().with(changes)?;
     let (mut nodes, mut silent) = (vec![(None, host.hello())], None);
-    for (address, hello) in join::greet_seeds(host).await {
+    for (address, hello) in addresses::greet_seeds(host).await {
         match hello {
             Ok(hello) => nodes.push((Some(address), hello)),
             Err(cause) => silent = Some(cause),
@@ -34,7 +34,7 @@ pub(super) async fn init(host: &Arc<Host>, changes: &[Setting]) -> Result<(), Re
         {
             None => join::found(host, settings).await?,
             Some(address) => {
-                let found = |client: crate::peer::PeerClient, context| async move {
+                let found = |client: PeerClient, context| async move {
                     client.found(context, settings).await
                 };
                 host.peers

@@ -4,29 +4,28 @@
 //! clients' requests on to it. That leader keeps the reports in memory, logs what
 //! they say about ranges, and carries out what `tenprint_coordinator::plan` decides.
 
-mod admin;
-mod catalogue;
-mod chores;
-mod clock;
-mod executor;
+mod addresses;
+mod clients;
+mod context;
 mod forward;
 mod heard;
 mod init;
 mod join;
 mod leader;
-mod messages;
+mod orders;
+mod record;
 mod recover;
-mod reopen;
 mod report;
 mod routing;
-mod spaces;
+mod steady_clock;
 mod survey;
-mod version;
 
-pub(crate) use executor::lead;
-pub(crate) use forward::{Contact, admin, catalogue, overview, routes};
-pub(crate) use join::{Joining, belong, found, resume};
-pub(crate) use leader::{Leader, answer};
-pub(crate) use messages::{Request, Response};
+pub(crate) use addresses::find_moved_nodes;
+pub(crate) use clients::{admin, catalogue, routes};
+pub(crate) use context::{Contact, Leader};
+pub(crate) use forward::overview;
+pub(crate) use join::{belong, found, resume};
+pub(crate) use leader::{adopt_version, answer, lead};
+pub(crate) use orders::{obey, order};
+pub(crate) use record::{Hold, Joining};
 pub(crate) use routing::route;
-pub(crate) use version::{Hold, adopt_version};

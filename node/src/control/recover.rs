@@ -22,14 +22,14 @@ use tenprint_protocol::{
 };
 
 use super::{
-    Request,
-    executor::ORDER_TIME,
     forward,
+    orders::{ORDER_TIME, order},
     survey::{Survey, no_coordinator},
 };
 use crate::{
     host::Host,
-    peer::{Lane, Order, order},
+    messages::{Order, Request},
+    peer::Lane,
 };
 
 const RETRY_EVERY: Duration = Duration::from_millis(100);

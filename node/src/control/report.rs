@@ -6,19 +6,15 @@ use rand::seq::IteratorRandom;
 use tenprint_coordinator::{Incarnation, Vitals};
 use tenprint_protocol::{Refusal, limits};
 
-use super::{
-    Hold, Request, Response, adopt_version, forward,
-    messages::{Briefing, Led, ReplicaReport, Report, mismatch},
-};
+use super::{forward, leader::adopt_version, record::Hold};
 use crate::{
-    NodeError,
-    ailments::ailments,
-    error::unavailable,
+    error::{NodeError, unavailable},
+    findings::ailments,
     host::Host,
+    messages::{Briefing, Led, REPORT_EVERY, ReplicaReport, Report, Request, Response, mismatch},
     replica::{self, Phase, Replica},
 };
 
-pub(super) const REPORT_EVERY: Duration = Duration::from_millis(500);
 const RETRY_EVERY: Duration = Duration::from_millis(100);
 /// Lets a burst of news go in one report.
 const LEAST_GAP: Duration = Duration::from_millis(5);

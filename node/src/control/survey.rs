@@ -10,10 +10,11 @@ use futures::future::try_join_all;
 use tenprint_coordinator::Descriptor;
 use tenprint_protocol::{NodeId, RangeId, Refusal, admin::LostRange};
 
+use super::orders::order;
 use crate::{
     host::Host,
-    peer::{Holding, Inventory, Order, OrderDone, order},
-    raft::Members,
+    log::Members,
+    messages::{Holding, Inventory, Order, OrderDone},
 };
 
 const INVENTORY_TIME: Duration = Duration::from_secs(5);

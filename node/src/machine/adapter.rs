@@ -16,7 +16,7 @@ use super::{Home, Machine, Progress, Stamp, is_passing, open_folder};
 use crate::{
     error::blocking,
     folder::{self, FolderId},
-    raft::{LogEntry, LogStore, Outcome, Types},
+    log::{LogEntry, LogStore, Outcome, Types},
 };
 
 const RETRY_EVERY: Duration = Duration::from_millis(500);

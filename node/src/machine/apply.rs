@@ -10,12 +10,12 @@ use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_index::IndexError;
 use tenprint_protocol::{Epoch, Fingerprint, RangeId, Refusal, failpoint};
 
-use super::{CoordinatorState, Inner, Machine, Stamp, State};
+use super::{CoordinatorState, Inner, Machine, Stamp, State, planted};
 use crate::{
     error::unavailable,
     folder::{self, FolderId},
-    planted::{self, Bug},
-    raft::{Command, LogEntry, Outcome, Payload},
+    log::{Command, LogEntry, Outcome, Payload},
+    planted::Bug,
 };
 
 type Applied = Result<Result<Outcome, Refusal>, IndexError>;

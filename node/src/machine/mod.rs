@@ -6,8 +6,9 @@
 
 mod adapter;
 mod apply;
+mod bookmark;
 mod home;
-mod stamp;
+mod planted;
 #[cfg(test)]
 mod tests;
 mod witness;
@@ -15,9 +16,9 @@ mod witness;
 use std::{collections::VecDeque, sync::Arc};
 
 pub(crate) use adapter::{Adapter, RaftSnapshot, Received};
+pub(crate) use bookmark::{CoordinatorState, Progress, Stamp, State};
 pub(crate) use home::Home;
 use parking_lot::Mutex;
-pub(crate) use stamp::{CoordinatorState, Progress, Stamp, State};
 use tenprint_coordinator::{ClusterState, Descriptor, ReplicaId, Version};
 use tenprint_index::{IndexError, RangeIndex};
 use tenprint_protocol::{Epoch, Interval, RangeId, SpaceId, failpoint};

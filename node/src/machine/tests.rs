@@ -16,7 +16,7 @@ use super::*;
 use crate::{
     error::blocking,
     folder::DataFolder,
-    raft::{Command, LogEntry, LogStore, Members, Outcome, Payload, Position, Types},
+    log::{Command, LogEntry, LogStore, Members, Outcome, Payload, Position, Types},
     range::RangeState,
     replica::Registry,
 };

@@ -3,7 +3,7 @@
 use tenprint_protocol::printable;
 
 use crate::{
-    ailments::findings,
+    findings::findings,
     host::Host,
     replica::{Phase, Replica},
 };

@@ -15,7 +15,11 @@ use tenprint_protocol::certificates::Certificates;
 use tokio::{net::TcpListener, time::timeout};
 
 use super::{health, metrics, page, sample::Sampler};
-use crate::{error::blocking, gate::ACCEPT_PAUSE, host::Host, lobby::Lobby};
+use crate::{
+    error::blocking,
+    host::Host,
+    serving::{ACCEPT_PAUSE, Lobby},
+};
 
 const CONNECTIONS: usize = 128;
 const CONNECTION_TIME: Duration = Duration::from_secs(30);

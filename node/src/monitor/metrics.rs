@@ -16,12 +16,8 @@ use tenprint_protocol::{
     admin::{ClusterStatus, NodeState, Overview},
 };
 
-use super::{health, meters::Label, page::state_name};
-use crate::{
-    ailments::{Kind, findings},
-    host::Host,
-    replica::Phase,
-};
+use super::{health, page::state_name};
+use crate::{ailments::Kind, findings::findings, host::Host, meters::Label, replica::Phase};
 
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 

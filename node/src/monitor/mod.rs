@@ -3,10 +3,8 @@
 mod health;
 mod html;
 mod http;
-mod meters;
 mod metrics;
 mod page;
 mod sample;
 
 pub(crate) use http::serve;
-pub(crate) use meters::Meters;

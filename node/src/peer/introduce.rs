@@ -15,12 +15,13 @@ use parking_lot::Mutex;
 use tenprint_protocol::{NodeId, Refusal, failpoint, limits};
 use tokio::{sync::Notify, task::JoinHandle, time::timeout};
 
-use super::{
-    Lane, Member,
-    lineage::{Lineage, Mark},
-    messages::{Envelope, Introduction, Recognition, Standing},
+use super::{lineage::Lineage, peers::Lane};
+use crate::{
+    ailments::Kind,
+    error::{NodeError, unavailable},
+    host::Host,
+    messages::{Envelope, Introduction, Mark, Member, PeerClient, Recognition, Standing},
 };
-use crate::{NodeError, ailments::Kind, error::unavailable, host::Host};
 
 const TICK: Duration = Duration::from_millis(200);
 /// Lets a burst of requests for an introduction go in one round.
@@ -259,7 +260,7 @@ async fn send(
         mark: host.acquaintances.lineage.mark(),
         standing,
     };
-    let call = |client: super::PeerClient, context, version| async move {
+    let call = |client: PeerClient, context, version| async move {
         if version == limits::FIRST_VERSION || failpoint::is_set("no-marks") {
             return Ok(Ok(None));
         }
@@ -277,7 +278,11 @@ async fn send(
     })
 }
 
-pub(super) fn answer(host: &Host, from: NodeId, introduction: Introduction) -> Recognition {
+pub(crate) fn answer_introduction(
+    host: &Host,
+    from: NodeId,
+    introduction: Introduction,
+) -> Recognition {
     let Introduction {
         identity,
         mark,

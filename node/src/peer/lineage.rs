@@ -15,21 +15,15 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use tenprint_protocol::NodeId;
 
-use crate::raft::{Edit, Store};
+use crate::{
+    log::{Edit, Store},
+    messages::Mark,
+};
 
 const RUN_PREFIX: &[u8] = b"H";
 const MARKS_KEY: &[u8] = b"M";
-
-/// How far a node had got at one moment.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Mark {
-    run: u64,
-    /// The store's sequence number, which grows with every write and over restarts.
-    sequence: u64,
-}
 
 pub(crate) struct Lineage {
     store: Arc<Store>,

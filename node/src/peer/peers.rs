@@ -13,11 +13,14 @@ use tenprint_protocol::{
     transport::{CallError, Dialer, Link, Service, TransportError},
 };
 
-use super::{
-    Directory, Member, PeerClient,
-    messages::{Envelope, PeerRequest, PeerResponse, PulseReply},
+use crate::{
+    error::unavailable,
+    folder::DataFolder,
+    messages::{
+        Directory, Envelope, LEADER_SILENCE, Member, Order, OrderDone, PeerClient, PeerRequest,
+        PeerResponse, PulseReply,
+    },
 };
-use crate::{error::unavailable, folder::DataFolder, replica::LEADER_SILENCE};
 
 const WARN_EVERY: Duration = Duration::from_secs(600);
 
@@ -44,7 +47,7 @@ pub(crate) struct Peers {
     /// When each address was last reported for turning this node away.
     warned: Mutex<HashMap<String, Instant>>,
     /// When the bandwidth for sending pages is next free.
-    pub(super) pages_free_at: Mutex<Instant>,
+    pub pages_free_at: Mutex<Instant>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -103,7 +106,7 @@ impl Peers {
             .filter(|heard| heard.at.elapsed() < 2 * LEADER_SILENCE)
     }
 
-    pub(super) fn note_pulse(&self, node: NodeId, reply: &PulseReply) {
+    pub fn note_pulse(&self, node: NodeId, reply: &PulseReply) {
         self.heard.lock().insert(
             node,
             Heard {
@@ -202,7 +205,7 @@ impl Peers {
     }
 
     /// Calls one node of this cluster.
-    pub(super) async fn call<T, F>(
+    pub async fn call<T, F>(
         &self,
         node: NodeId,
         lane: Lane,
@@ -236,5 +239,21 @@ impl Peers {
             })
             .at = at;
         Ok(answer)
+    }
+
+    /// Has another node carry an order out within `time`.
+    pub async fn order(
+        &self,
+        node: NodeId,
+        time: Duration,
+        order: Order,
+    ) -> Result<OrderDone, Refusal> {
+        let done = self.call(
+            node,
+            Lane::Control,
+            time,
+            |client, context, envelope| async move { client.order(context, envelope, order).await },
+        );
+        done.await
     }
 }

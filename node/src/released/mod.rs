@@ -13,9 +13,9 @@ use tenprint_protocol::{
 };
 
 use crate::{
+    log::{Ballot, LogEntry, Position, from_stored, to_stored},
     machine::Stamp,
-    peer::{PeerRequest, PeerResponse},
-    raft::{Ballot, LogEntry, Position, from_stored, to_stored},
+    messages::{PeerRequest, PeerResponse},
 };
 
 const RELEASES: [&str; 1] = [include_str!("0.1.0.txt")];

@@ -17,10 +17,11 @@ use tokio::time::sleep;
 
 use super::{CONSENSUS_TIME, Replica};
 use crate::{
+    control::order,
     error::unavailable,
     host::Host,
-    peer::{Order, OrderDone, order},
-    raft::{Ballot, Position},
+    log::{Ballot, Position},
+    messages::{Order, OrderDone},
 };
 
 /// The pause between two laps over a node's ranges, unless `--scrub-every` is shorter.

@@ -18,10 +18,14 @@ use tenprint_protocol::{NodeId, Refusal};
 use tokio::sync::Notify;
 
 use super::{Replica, Role};
-use crate::{error::unavailable, host::Host, peer::Order, raft::Ballot};
+use crate::{
+    error::unavailable,
+    host::Host,
+    log::Ballot,
+    machine::Summary,
+    messages::{LEADER_SILENCE, Order},
+};
 
-/// A leader not vouched for within this time may be replaced. Also openraft's leader lease.
-pub(crate) const LEADER_SILENCE: Duration = Duration::from_millis(1000);
 /// Drawn at random, so that replicas seldom campaign at once.
 const CAMPAIGN_DELAY_MS: std::ops::Range<u64> = 100..250;
 /// The delay grows to this many times while campaigns fail, since one that comes too soon undoes the last.
@@ -204,7 +208,7 @@ impl Replica {
                 if won.replace(ballot.term) != Some(ballot.term) {
                     host.meters.elections.inc();
                 }
-                let has_caught_up = |summary: &crate::machine::Summary| {
+                let has_caught_up = |summary: &Summary| {
                     summary
                         .progress
                         .applied

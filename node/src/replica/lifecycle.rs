@@ -7,13 +7,13 @@ use openraft::{Config, Raft, SnapshotPolicy, storage::RaftLogStorage};
 use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::{RangeId, Refusal};
 
-use super::{LEADER_SILENCE, Phase, Replica};
+use super::{Replica, network::Network, registry::Phase};
 use crate::{
     error::{blocking, unavailable},
     host::Host,
+    log::{LogEntry, LogStore, Members, Payload, Position},
     machine::{Adapter, Home, Machine, is_passing},
-    peer::Network,
-    raft::{LogEntry, LogStore, Members, Payload, Position},
+    messages::LEADER_SILENCE,
     range::ClaimTable,
 };
 

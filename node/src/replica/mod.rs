@@ -4,16 +4,13 @@ mod compare;
 mod election;
 mod lifecycle;
 mod membership;
-mod registry;
-mod requests;
-mod retention;
-mod split;
-mod upkeep;
+mod network;
+mod pulse;
 
 use std::{sync::Arc, time::Duration};
 
 pub(crate) use compare::compare_replicas;
-pub(crate) use election::{Election, LEADER_SILENCE};
+use election::Election;
 pub(crate) use lifecycle::{discard, discard_older, force_sole_voter, start_due, stop_all};
 use openraft::{
     Raft, RaftMetrics, ReadPolicy, ServerState,
@@ -22,6 +19,7 @@ use openraft::{
     type_config::alias::WatchReceiverOf,
 };
 use parking_lot::Mutex;
+pub(crate) use pulse::{answer_pulse, send_pulses};
 pub(crate) use registry::{Phase, Registry};
 use tenprint_coordinator::ReplicaId;
 use tenprint_protocol::{RangeId, Refusal};
@@ -30,11 +28,20 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     error::unavailable,
+    log::{Ballot, Command, LogEntry, LogStore, Members, Outcome, Position, Store, Types},
     machine::{Adapter, Machine},
+    messages::LEADER_SILENCE,
     peer::Peers,
-    raft::{Ballot, Command, LogEntry, LogStore, Members, Outcome, Position, Store, Types},
     range::ClaimTable,
 };
+
+pub(crate) mod receive;
+mod registry;
+mod requests;
+mod retention;
+mod send;
+mod split;
+mod upkeep;
 
 /// How long a proposal or a read-index check may take before its outcome counts as unknown.
 const CONSENSUS_TIME: Duration = Duration::from_secs(30);

@@ -13,8 +13,8 @@ use super::Replica;
 use crate::{
     error::unavailable,
     folder::{self, DataFolder, FolderId},
+    log::{Edit, LogStore, Store},
     machine::{Home, Stamp},
-    raft::{Edit, LogStore, Store},
 };
 
 const KEY_PREFIX: &[u8] = b"R";

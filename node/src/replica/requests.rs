@@ -12,8 +12,8 @@ use super::Replica;
 use crate::{
     error::{blocking, unavailable},
     host::{Host, now_ms},
+    log::{Command, Outcome},
     planted::Bug,
-    raft::{Command, Outcome},
 };
 
 const LOG_ROOM_POLL: Duration = Duration::from_millis(20);

@@ -1,6 +1,6 @@
 //! Keeping a replica's log short: when to flush, and how much to keep for followers.
 //!
-//! The bound on all of a node's logs, and its generations, are `raft::Footprint`'s.
+//! The bound on all of a node's logs, and its generations, are `log::Footprint`'s.
 
 use std::time::Duration;
 

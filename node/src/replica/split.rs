@@ -7,7 +7,7 @@ use tenprint_protocol::{Entry, Epoch, Fingerprint, RangeId, Refusal, failpoint};
 use super::Replica;
 use crate::{
     error::unavailable,
-    raft::{Command, Outcome},
+    log::{Command, Outcome},
 };
 
 /// The range pauses while the child's share of the memory table is written, so a larger table is flushed first.

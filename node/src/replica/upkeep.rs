@@ -10,8 +10,8 @@ use super::Replica;
 use crate::{
     error::blocking,
     host::{Host, now_ms},
+    log::Command,
     machine::is_passing,
-    raft::Command,
 };
 
 const SCRUB_POLL: Duration = Duration::from_secs(5);

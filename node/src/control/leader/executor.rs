@@ -13,14 +13,14 @@ use tenprint_protocol::{
 };
 use tokio::task::JoinHandle;
 
-use super::{chores::do_chores, leader::Office, messages::mismatch, reopen, report::REPORT_EVERY};
+use super::{Office, chores::do_chores, reopen};
 use crate::{
+    control::orders::{ORDER_TIME, order},
     error::{blocking, unavailable},
     host::Host,
-    peer::{Order, OrderDone, order},
+    messages::{Order, OrderDone, REPORT_EVERY, mismatch},
 };
 
-pub(super) const ORDER_TIME: Duration = Duration::from_secs(30);
 /// Lets a burst of changes go into one plan.
 const LEAST_GAP: Duration = Duration::from_millis(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);

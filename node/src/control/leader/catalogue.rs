@@ -5,21 +5,22 @@ use std::{sync::Arc, time::Instant};
 use tenprint_coordinator::Catalogue;
 use tenprint_protocol::{
     RangeId, Refusal,
-    catalogue::{Action, CatalogueError, CatalogueReply, CatalogueRequest},
+    catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
     failpoint,
 };
 
-use super::{leader::Office, messages::mismatch, reopen};
+use super::Office;
 use crate::{
     error::{blocking, unavailable},
     host::{Host, now_ms},
-    raft::{Command, Outcome},
+    log::{Command, Outcome},
+    messages::mismatch,
 };
 
 const LARGEST_REQUEST_BYTES: usize = 4 << 20;
 const DAY_MS: u64 = 24 * 3_600_000;
 
-type Answer = Result<Result<CatalogueReply, CatalogueError>, Refusal>;
+pub(super) type Answer = Result<Result<CatalogueReply, CatalogueError>, Refusal>;
 
 /// Looks at the catalogue of this node's replica of the coordinator, with the steady time.
 pub(super) async fn look<T: Send + 'static>(
@@ -42,25 +43,6 @@ fn wall_ms() -> u64 {
 }
 
 impl Office {
-    /// Answers a client.
-    pub(super) async fn catalogue(&self, request: CatalogueRequest) -> Answer {
-        let _open =
-            (self.host.leader.catalogue_open.try_read()).map_err(|_| reopen::under_way())?;
-        let retires = matches!(
-            request,
-            CatalogueRequest::Leased {
-                action: Action::Retire(_),
-                ..
-            }
-        );
-        let answer = self.log_request(request).await?;
-        // Before the answer, which spares the client emptying the space. Should it fail, it is a chore too.
-        if retires && let Err(refusal) = self.drop_retired_spaces().await {
-            tracing::debug!("a retired space is left for later: {refusal}");
-        }
-        Ok(answer)
-    }
-
     /// Puts a request through the log.
     pub(super) async fn log_request(&self, request: CatalogueRequest) -> Answer {
         let host = self.host.clone();

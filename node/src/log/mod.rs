@@ -4,7 +4,7 @@ mod anchor;
 mod command;
 mod database;
 mod footprint;
-mod log;
+mod group;
 mod pace;
 mod store;
 mod torn;
@@ -13,7 +13,7 @@ mod watermark;
 
 pub(crate) use command::{Command, Outcome};
 pub(crate) use database::{Edit, write_buffer_bytes};
-pub(crate) use log::LogStore;
+pub(crate) use group::LogStore;
 pub(crate) use pace::TICK;
 pub(crate) use store::Store;
 pub(crate) use types::{

@@ -1,6 +1,6 @@
 //! The service that nodes offer each other. It is bincode: only append.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Duration};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -9,11 +9,8 @@ use tenprint_protocol::{
     ClusterId, Epoch, Fingerprint, Interval, NodeId, RangeId, Refusal, SpaceId, admin::Settings,
 };
 
-use super::lineage::Mark;
-use crate::{
-    control::{Request, Response},
-    raft::{Ballot, LogEntry, Members, Position},
-};
+use super::control::{Request, Response};
+use crate::log::{Ballot, LogEntry, Members, Position};
 
 #[tarpc::service]
 pub(crate) trait Peer {
@@ -255,3 +252,14 @@ pub(crate) struct Holding {
     /// The latest in its log.
     pub members: Members,
 }
+
+/// How far a node had got at one moment.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Mark {
+    pub run: u64,
+    /// The store's sequence number, which grows with every write and over restarts.
+    pub sequence: u64,
+}
+
+/// A leader not vouched for within this time may be replaced. Also openraft's leader lease.
+pub(crate) const LEADER_SILENCE: Duration = Duration::from_millis(1000);

@@ -17,21 +17,22 @@ use openraft::Snapshot;
 use tenprint_index::{IndexError, MANIFEST};
 use tenprint_protocol::{RangeId, Refusal, failpoint};
 
-use super::messages::{Offer, Piece, Target};
+use super::{Replica, registry::Registry};
 use crate::{
     control,
     error::{blocking, unavailable},
     folder::{self, FolderId},
     host::Host,
+    log::Ballot,
     machine::{RaftSnapshot, Received, Stamp, State},
-    raft::Ballot,
-    replica::{self, Registry, Replica},
+    messages::{Offer, Piece, Target},
+    replica,
 };
 
 const PARTIAL_SUFFIX: &str = ".part";
 
 /// Makes the replica if it is new, and says how much of each file is here.
-pub(super) async fn offer(
+pub(crate) async fn offer(
     host: &Arc<Host>,
     target: Target,
     offer: Offer,
@@ -89,7 +90,7 @@ fn resume(folder: &Path, files: &[(String, u64)]) -> io::Result<Vec<u64>> {
     Ok(files.iter().map(held).collect())
 }
 
-pub(super) async fn piece(host: &Host, range: RangeId, piece: Piece) -> Result<(), Refusal> {
+pub(crate) async fn piece(host: &Host, range: RangeId, piece: Piece) -> Result<(), Refusal> {
     check_name(&piece.name)?;
     if host.is_disk_full() {
         return Err(unavailable("the node has no room for pages"));
@@ -112,7 +113,7 @@ pub(super) async fn piece(host: &Host, range: RangeId, piece: Piece) -> Result<(
     blocking(write).await.map_err(unavailable)
 }
 
-pub(super) async fn install(
+pub(crate) async fn install(
     host: &Host,
     replica: &Replica,
     offer: Offer,

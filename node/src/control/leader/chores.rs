@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use tenprint_protocol::Refusal;
 
-use super::{catalogue::look, leader::Office};
+use super::{Office, catalogue::look};
 use crate::host::Host;
 
 const ROUND: Duration = Duration::from_secs(2);

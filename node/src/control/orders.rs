@@ -8,16 +8,17 @@ use std::{
 use tenprint_coordinator::Descriptor;
 use tenprint_protocol::{NodeId, RangeId, Refusal};
 
-use super::{Holding, Inventory, Lane, Order, OrderDone, Peers};
 use crate::{
     error::{blocking, unavailable},
     host::Host,
+    log::Command,
     machine::{Stamp, State, Summary},
-    raft::Command,
+    messages::{Holding, Inventory, Order, OrderDone},
     range::RangeState,
     replica::{self, Phase},
 };
 
+pub(super) const ORDER_TIME: Duration = Duration::from_secs(30);
 /// How long a replica gets to reach the log position of a verification.
 const WITNESS_WAIT: Duration = Duration::from_secs(20);
 /// Less than a survey waits for an inventory.
@@ -39,25 +40,7 @@ pub(crate) async fn order(
     host.peers.order(node, time, order).await
 }
 
-impl Peers {
-    /// Has another node carry an order out within `time`.
-    pub async fn order(
-        &self,
-        node: NodeId,
-        time: Duration,
-        order: Order,
-    ) -> Result<OrderDone, Refusal> {
-        let done = self.call(
-            node,
-            Lane::Control,
-            time,
-            |client, context, envelope| async move { client.order(context, envelope, order).await },
-        );
-        done.await
-    }
-}
-
-pub(super) async fn obey(host: &Arc<Host>, order: Order) -> Result<OrderDone, Refusal> {
+pub(crate) async fn obey(host: &Arc<Host>, order: Order) -> Result<OrderDone, Refusal> {
     let running = |range| host.registry.running(range);
     match order {
         Order::Create { range, guarded } => create(host, range, guarded).await?,

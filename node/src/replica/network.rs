@@ -19,16 +19,13 @@ use prometheus_client::metrics::counter::Counter;
 use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::RangeId;
 
-use super::{
-    Acquaintances, Lane, Peers,
-    messages::{Offer, RaftMessage, RaftReply, Target},
-    send,
-};
+use super::{registry::Registry, send};
 use crate::{
     host::Host,
+    log::{Position, Types},
     machine::RaftSnapshot,
-    raft::{Position, Types},
-    replica::Registry,
+    messages::{Offer, RaftMessage, RaftReply, Target},
+    peer::{Acquaintances, Lane, Peers},
 };
 
 const SIGNAL_TIME: Duration = Duration::from_secs(2);

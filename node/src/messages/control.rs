@@ -1,5 +1,7 @@
 //! What nodes ask of the coordinator's leader. It is bincode: only append.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 use tenprint_coordinator::{Descriptor, Incarnation, NodeIdentity, NodeLoad, ReplicaId, Vitals};
 use tenprint_protocol::{
@@ -9,7 +11,7 @@ use tenprint_protocol::{
     limits,
 };
 
-use crate::peer::{Directory, Member};
+use super::{directory::Directory, peer::Member};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -32,7 +34,7 @@ pub(crate) enum Request {
 
 impl Request {
     /// Whether a coordinator that has restarted, and is yet to be reopened, may answer it.
-    pub(super) fn serves_recovery(&self) -> bool {
+    pub fn serves_recovery(&self) -> bool {
         match self {
             Self::Report(_) | Self::CheckIn(..) | Self::Recovered { .. } => true,
             Self::Admin(request) => request.only_looks(),
@@ -41,7 +43,7 @@ impl Request {
     }
 
     /// What to send for this over a connection of that wire version, if anything.
-    pub(super) fn for_version(self, version: u16) -> Option<Self> {
+    pub fn for_version(self, version: u16) -> Option<Self> {
         match self {
             Self::CheckIn(report, _) if version == limits::FIRST_VERSION => {
                 Some(Self::Report(report))
@@ -106,6 +108,8 @@ pub(crate) struct Led {
 }
 
 /// For an answer of the wrong kind, which only a faulty peer gives.
-pub(super) fn mismatch() -> Refusal {
+pub(crate) fn mismatch() -> Refusal {
     Refusal::Unavailable("a node's answer does not fit the request".into())
 }
+
+pub(crate) const REPORT_EVERY: Duration = Duration::from_millis(500);

@@ -122,7 +122,7 @@ mod tests {
     use super::*;
     use crate::{
         folder::DataFolder,
-        raft::{Edit, Store},
+        log::{Edit, Store},
     };
 
     const SECTOR_BYTES: usize = 512;

@@ -13,11 +13,12 @@ use tenprint_protocol::{
 };
 use tokio::task::JoinHandle;
 
-use super::{
-    Lane,
-    messages::{Lead, Pulse, PulseReply, Target},
+use crate::{
+    error::NodeError,
+    host::Host,
+    messages::{LEADER_SILENCE, Lead, Pulse, PulseReply, Target},
+    peer::Lane,
 };
-use crate::{NodeError, host::Host, replica::LEADER_SILENCE};
 
 const PULSE_EVERY: Duration = Duration::from_millis(200);
 
@@ -112,7 +113,7 @@ async fn has_ended(host: &Host, node: NodeId) -> bool {
     )
 }
 
-pub(super) fn answer(host: &Host, from: NodeId, pulse: Pulse) -> PulseReply {
+pub(crate) fn answer_pulse(host: &Host, from: NodeId, pulse: Pulse) -> PulseReply {
     host.peers.directory.write().learn(from, &pulse.identity);
     host.acquaintances.hasten(from);
     let (mut behind, is_hung) = (Vec::new(), host.registry.store.pace().is_hung());

@@ -9,13 +9,14 @@ use tenprint_protocol::{
 };
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::{
+use super::{
     access,
-    host::Host,
+    clients::IndexServer,
     lobby::{Lobby, Place},
-    peer::{Peer, PeerServer},
-    server::IndexServer,
+    peers::PeerServer,
 };
+use crate::host::Host;
+use crate::messages::Peer;
 
 /// Enough for a probe and a few renewals.
 const CLIENT_OWN_BYTES: usize = 32 << 10;

@@ -58,7 +58,7 @@ impl Watermark {
 mod tests {
     use crate::{
         folder::DataFolder,
-        raft::{Edit, Store},
+        log::{Edit, Store},
     };
 
     #[test]

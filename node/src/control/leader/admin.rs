@@ -13,10 +13,11 @@ use tenprint_protocol::{
 };
 use tokio::sync::MutexGuard;
 
-use super::{catalogue::look, executor::ORDER_TIME, leader::Office, messages::mismatch};
+use super::{Office, catalogue::look};
 use crate::{
+    control::orders::{ORDER_TIME, order},
     error::blocking,
-    peer::{Order, OrderDone, order},
+    messages::{Order, OrderDone, mismatch},
 };
 
 pub(super) async fn answer(office: &Office, request: AdminRequest) -> Result<AdminReply, Refusal> {

@@ -1,148 +1,23 @@
-//! Answering requests as the coordinator's leader.
+//! Answering the nodes' requests, as the coordinator's leader.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
+use std::sync::Arc;
+
+use tenprint_coordinator::{ClusterState, Command, NodeIdentity, NodeRecord, Standing, Vitals};
+use tenprint_protocol::{
+    NodeId, Refusal,
+    admin::AdminReply,
+    catalogue::{Action, CatalogueRequest},
 };
 
-use parking_lot::Mutex;
-use tenprint_coordinator::{
-    ClusterState, Command, NodeIdentity, NodeRecord, Observed, Standing, Vitals,
-};
-use tenprint_protocol::{NodeId, RangeId, Refusal, admin::AdminReply};
-use tokio::sync::{MutexGuard, Notify, RwLock};
-
-use super::{
-    Request, Response, admin, adopt_version,
-    clock::SteadyClock,
-    executor::narrow_where_behind,
-    heard::Heard,
-    messages::{Briefing, Report, mismatch},
-    reopen,
-};
+use super::{Office, admin, catalogue::Answer, executor::narrow_where_behind, reopen, under_way};
 use crate::{
-    addresses,
+    control::addresses,
     error::unavailable,
     host::Host,
-    peer::{Directory, Member},
-    raft,
-    replica::Replica,
+    messages::{Briefing, Directory, Member, Report, Request, Response, mismatch},
 };
 
-const POLL: Duration = Duration::from_millis(2);
-/// How long a request waits for reports that should be on their way.
-const REPORT_WAIT: Duration = Duration::from_secs(1);
-
-/// What this node knows while it leads the coordinator. A new term starts from nothing.
-#[derive(Debug, Default)]
-pub(crate) struct Leader {
-    heard: Mutex<Option<Heard>>,
-    /// The state has changed, and the executor should look at it now.
-    pub(super) wake: Notify,
-    /// A chore may be due.
-    pub(super) chores: Notify,
-    deciding: tokio::sync::Mutex<()>,
-    /// Clients' requests to the catalogue read this, and a recovery writes it.
-    pub(super) catalogue_open: RwLock<()>,
-    pub(super) clock: Mutex<SteadyClock>,
-}
-
-/// This node as the coordinator's leader, in one term.
-#[derive(Clone)]
-pub(super) struct Office {
-    pub host: Arc<Host>,
-    pub replica: Arc<Replica>,
-    term: u64,
-}
-
 impl Office {
-    /// Refuses, with a hint at the leader, unless this node leads.
-    pub fn enter(host: &Arc<Host>) -> Result<Self, Refusal> {
-        let replica = host.registry.running(RangeId::COORDINATOR).ok();
-        match replica.and_then(|replica| Some((replica.leading_term()?, replica))) {
-            Some((term, replica)) => Ok(Self {
-                host: host.clone(),
-                replica,
-                term,
-            }),
-            None => Err(Refusal::NotLeader(
-                host.contact
-                    .leader(host)
-                    .filter(|address| *address != host.identity.address),
-            )),
-        }
-    }
-
-    pub fn state(&self) -> Result<Arc<ClusterState>, Refusal> {
-        self.replica
-            .machine
-            .summary()
-            .cluster
-            .clone()
-            .ok_or_else(|| unavailable("the coordinator has no state yet"))
-    }
-
-    /// Logs a command, and returns the state after it.
-    pub async fn commit(&self, command: Command) -> Result<Arc<ClusterState>, Refusal> {
-        let is_move = matches!(command, Command::StartMove { .. });
-        adopt_version(&self.host, command.since()).await?;
-        self.replica
-            .propose(raft::Command::Cluster(command))
-            .await?;
-        self.host.meters.moves.inc_by(is_move.into());
-        self.host.leader.wake.notify_one();
-        self.state()
-    }
-
-    /// The state for a check that must still hold when its command applies. Until the
-    /// guard is dropped, no node joins and nobody else makes such a check.
-    pub async fn decide_alone(&self) -> Result<(MutexGuard<'_, ()>, Arc<ClusterState>), Refusal> {
-        let alone = self.host.leader.deciding.lock().await;
-        // An earlier holder may have stopped waiting for its command, which this one follows in the log.
-        Ok((alone, self.commit(Command::Describe(Vec::new())).await?))
-    }
-
-    fn with_heard<T>(&self, look: impl FnOnce(&mut Heard) -> T) -> T {
-        let mut heard = self.host.leader.heard.lock();
-        heard.take_if(|heard| heard.term < self.term);
-        look(heard.get_or_insert_with(|| Heard::new(self.term)))
-    }
-
-    /// Whether every node has reported in this term, or has had the time to.
-    pub fn has_heard_enough(&self, state: &ClusterState) -> bool {
-        self.with_heard(|heard| heard.is_enough(state))
-    }
-
-    /// Waits a moment for that. Until then, a node that is down looks like one that is up.
-    pub async fn wait_for_reports(&self) -> Result<(), Refusal> {
-        let state = self.state()?;
-        if !self.soon(|| self.has_heard_enough(&state)).await {
-            return Err(unavailable(
-                "the coordinator's new leader is waiting to hear from the nodes",
-            ));
-        }
-        Ok(())
-    }
-
-    pub fn observed(&self, state: &ClusterState) -> Observed {
-        self.with_heard(|heard| heard.observed(state))
-    }
-
-    /// The node that lately reported leading the range.
-    pub fn leader_of(&self, range: RangeId) -> Result<NodeId, Refusal> {
-        self.with_heard(|heard| heard.leader(range))
-            .ok_or_else(|| unavailable(format!("range {range} has no leader")))
-    }
-
-    /// Waits a moment for `test` to hold, and says whether it does.
-    pub async fn soon(&self, test: impl Fn() -> bool) -> bool {
-        let started = Instant::now();
-        while !test() && started.elapsed() < REPORT_WAIT {
-            tokio::time::sleep(POLL).await;
-        }
-        test()
-    }
-
     async fn join(&self, identity: NodeIdentity, version: u16) -> Result<Response, Refusal> {
         addresses::check_reachable(&self.host, &identity).await?;
         let _alone = self.host.leader.deciding.lock().await;
@@ -246,6 +121,24 @@ impl Office {
             incarnation: state.incarnation.clone(),
         }))
     }
+
+    /// Answers a client.
+    async fn catalogue(&self, request: CatalogueRequest) -> Answer {
+        let _open = (self.host.leader.catalogue_open.try_read()).map_err(|_| under_way())?;
+        let retires = matches!(
+            request,
+            CatalogueRequest::Leased {
+                action: Action::Retire(_),
+                ..
+            }
+        );
+        let answer = self.log_request(request).await?;
+        // Before the answer, which spares the client emptying the space. Should it fail, it is a chore too.
+        if retires && let Err(refusal) = self.drop_retired_spaces().await {
+            tracing::debug!("a retired space is left for later: {refusal}");
+        }
+        Ok(answer)
+    }
 }
 
 /// Answers a request that came with this wire version, if this node leads the coordinator.
@@ -259,7 +152,7 @@ pub(crate) async fn answer(
     }
     let office = Office::enter(host)?;
     if reopen::is_pending(host) && !request.serves_recovery() {
-        return Err(reopen::under_way());
+        return Err(under_way());
     }
     match request {
         Request::Join(identity) => office.join(identity, version).await,

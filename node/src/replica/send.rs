@@ -12,16 +12,14 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tenprint_index::MANIFEST;
 use tenprint_protocol::{Refusal, failpoint};
 
-use super::{
-    Lane, Peers,
-    messages::{Offer, Piece, Target},
-};
+use super::registry::Registry;
 use crate::{
     error::{blocking, unavailable},
     folder,
+    log::Ballot,
     machine::Machine,
-    raft::Ballot,
-    replica::Registry,
+    messages::{Offer, Piece, Target},
+    peer::{Lane, Peers},
 };
 
 const PIECE_BYTES: u64 = 1 << 20;

@@ -8,20 +8,17 @@ use openraft::raft::{
 use tarpc::context::Context;
 use tenprint_protocol::{ClusterId, Refusal, admin::Settings, failpoint};
 
-use super::{
-    Hello, Order, OrderDone, Peer, introduce,
-    messages::{
-        Envelope, Introduction, Offer, Piece, Pulse, PulseReply, RaftMessage, RaftReply,
-        Recognition, Target,
-    },
-    orders, pulse, receive,
-};
 use crate::{
-    control::{self, Request, Response},
+    control,
     error::unavailable,
     host::Host,
-    raft::{Ballot, LogEntry, Payload, Types},
-    replica::{Phase, Replica},
+    log::{Ballot, LogEntry, Payload, Position, Types},
+    messages::{
+        Envelope, Hello, Introduction, Offer, Order, OrderDone, Peer, Piece, Pulse, PulseReply,
+        RaftMessage, RaftReply, Recognition, Request, Response, Target,
+    },
+    peer,
+    replica::{self, Phase, Replica},
 };
 
 /// Serves one connection, which has this wire version.
@@ -106,7 +103,7 @@ impl Peer for PeerServer {
         pulse: Pulse,
     ) -> Result<PulseReply, Refusal> {
         self.open(envelope)?;
-        Ok(pulse::answer(&self.0, envelope.from, pulse))
+        Ok(replica::answer_pulse(&self.0, envelope.from, pulse))
     }
 
     async fn raft(
@@ -148,7 +145,7 @@ impl Peer for PeerServer {
         offer: Offer,
     ) -> Result<Vec<u64>, Refusal> {
         self.open(envelope)?;
-        receive::offer(&self.0, target, offer).await
+        replica::receive::offer(&self.0, target, offer).await
     }
 
     async fn piece(
@@ -159,7 +156,7 @@ impl Peer for PeerServer {
         piece: Piece,
     ) -> Result<(), Refusal> {
         self.open(envelope)?;
-        receive::piece(&self.0, target.range, piece).await
+        replica::receive::piece(&self.0, target.range, piece).await
     }
 
     async fn install(
@@ -173,7 +170,7 @@ impl Peer for PeerServer {
         let replica = self
             .find(target)?
             .ok_or_else(|| unavailable("the Raft snapshot was not offered"))?;
-        receive::install(&self.0, &replica, offer).await
+        replica::receive::install(&self.0, &replica, offer).await
     }
 
     async fn order(
@@ -183,7 +180,7 @@ impl Peer for PeerServer {
         order: Order,
     ) -> Result<OrderDone, Refusal> {
         self.open(envelope)?;
-        orders::obey(&self.0, order).await
+        control::obey(&self.0, order).await
     }
 
     async fn introduce(
@@ -193,12 +190,16 @@ impl Peer for PeerServer {
         introduction: Introduction,
     ) -> Result<Recognition, Refusal> {
         self.open(envelope)?;
-        Ok(introduce::answer(&self.0, envelope.from, introduction))
+        Ok(peer::answer_introduction(
+            &self.0,
+            envelope.from,
+            introduction,
+        ))
     }
 }
 
 async fn deliver(replica: &Replica, message: RaftMessage) -> Result<RaftReply, Refusal> {
-    let request = |ballot: Ballot, last: Option<crate::raft::Position>| {
+    let request = |ballot: Ballot, last: Option<Position>| {
         VoteRequest::new(ballot.into(), last.map(Into::into))
     };
     match message {

@@ -6,31 +6,12 @@
 use tenprint_coordinator::{ClusterState, Command, due_version};
 use tenprint_protocol::Refusal;
 
-use super::{join, leader::Office};
+use super::Office;
 use crate::{
+    control::{addresses, record::Hold},
     error::{blocking, unavailable},
     host::Host,
 };
-
-/// Whether this node keeps the cluster version from rising.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Hold {
-    No,
-    ByFlag,
-    /// Clients of two releases may take turns at an embedded index, so
-    /// it rises only for a command that cannot do without.
-    UntilNeeded,
-}
-
-impl Hold {
-    pub fn new(has_flag: bool, is_embedded: bool) -> Self {
-        match (has_flag, is_embedded) {
-            (_, true) => Self::UntilNeeded,
-            (true, false) => Self::ByFlag,
-            (false, false) => Self::No,
-        }
-    }
-}
 
 /// Makes the node's folder fit for the records of this cluster version.
 pub(crate) async fn adopt_version(host: &Host, version: u16) -> Result<(), Refusal> {
@@ -53,7 +34,7 @@ impl Office {
     /// Raises the cluster version, if it is time to.
     pub(super) async fn raise_if_due(&self) -> Result<(), Refusal> {
         let due = |state: &ClusterState| due_version(state, &self.observed(state));
-        if due(&*self.state()?).is_none() || join::awaits_founders(&self.host).await {
+        if due(&*self.state()?).is_none() || addresses::awaits_founders(&self.host).await {
             return Ok(());
         }
         let (_alone, state) = self.decide_alone().await?;

@@ -11,7 +11,7 @@ use tenprint_coordinator::{Catalogue, ClusterState, ReplicaId, Version};
 use tenprint_protocol::{Epoch, SpaceId};
 
 use crate::{
-    raft::{Members, Position, Types, from_stored, to_stored},
+    log::{Members, Position, Types, from_stored, to_stored},
     range::RangeState,
 };
 

@@ -5,29 +5,19 @@
 //! coordinator itself restarts, its catalogue may be stale too. Its node then keeps a durable
 //! note, and serves no client until all this is done, even if the operator's command has died.
 
-use serde::{Deserialize, Serialize};
-use tenprint_coordinator::{Command, Incarnation, ReplicaId, Vitals};
+use tenprint_coordinator::{Command, ReplicaId, Vitals};
 use tenprint_protocol::{
     LeaseId, NodeId, RangeId, Refusal,
     catalogue::{Action, Application, CatalogueReply, CatalogueRequest, Purpose},
     failpoint,
 };
 
-use super::{catalogue::look, leader::Office, messages::mismatch};
-use crate::{NodeError, error::unavailable, host::Host};
-
-/// What a node remembers of recoveries. Stored as JSON, with the node's record.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Recoveries {
-    /// The latest that the node has heard of.
-    pub incarnation: Incarnation,
-    /// The lost nodes, from when this node restarts the coordinator until it has reopened it.
-    pub reopening: Option<Vec<NodeId>>,
-}
-
-pub(super) fn under_way() -> Refusal {
-    unavailable("the cluster is being recovered")
-}
+use super::{Office, catalogue::look};
+use crate::{
+    error::{NodeError, unavailable},
+    host::Host,
+    messages::mismatch,
+};
 
 pub(super) fn is_pending(host: &Host) -> bool {
     host.joining.recoveries.lock().reopening.is_some()

@@ -3,7 +3,8 @@
 use tenprint_coordinator::{ClusterState, Command, place};
 use tenprint_protocol::{Refusal, SpaceId, SpaceRoutes, catalogue::REPOSITORY_SPACE_PREFIX};
 
-use super::{catalogue::look, leader::Office, routing::space_routes};
+use super::{Office, catalogue::look};
+use crate::control::routing::space_routes;
 
 impl Office {
     /// A repository's space is made only once a lease has been opened on it.

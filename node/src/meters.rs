@@ -18,7 +18,7 @@ const REASONS: [&str; 7] = [
     "invalid",
 ];
 
-pub(super) type Label = [(&'static str, &'static str); 1];
+pub(crate) type Label = [(&'static str, &'static str); 1];
 
 pub(crate) struct Meters {
     pub inserts: Counter,
@@ -30,8 +30,8 @@ pub(crate) struct Meters {
     pub comparisons: Counter,
     pub log_reversions: Counter,
     pub connections_refused: Counter,
-    pub(super) durations: Family<Label, Histogram>,
-    pub(super) refusals: Family<Label, Counter>,
+    pub durations: Family<Label, Histogram>,
+    pub refusals: Family<Label, Counter>,
 }
 
 impl Default for Meters {

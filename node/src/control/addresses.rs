@@ -16,13 +16,17 @@ use tenprint_protocol::Refusal;
 use crate::{
     ailments::Kind,
     host::Host,
-    peer::{Hello, Lane},
+    messages::{Hello, PeerClient},
+    peer::Lane,
 };
 
 /// Short of the time that a joining node waits for its answer.
 const HELLO_TIME: Duration = Duration::from_millis(1500);
 /// One `--join` address that is silent delays every attempt to join by this much.
 const SEED_TIME: Duration = Duration::from_millis(500);
+const GREETING_TIME: Duration = Duration::from_secs(2);
+/// How long the nodes that a cluster was founded on get to join it.
+const FOUNDING_TIME: Duration = Duration::from_secs(30);
 const SEARCH_EVERY: Duration = Duration::from_millis(500);
 /// Nodes that are started together need a moment to listen.
 const JOIN_GRACE: Duration = Duration::from_secs(3);
@@ -31,14 +35,13 @@ const KNOCK_TIME: Duration = Duration::from_secs(5);
 
 /// Asks whatever node is at `address` who it is.
 pub(crate) async fn greet(host: &Host, address: &str, time: Duration) -> Result<Hello, Refusal> {
-    let hello =
-        |client: crate::peer::PeerClient, context| async move { client.hello(context).await };
+    let hello = |client: PeerClient, context| async move { client.hello(context).await };
     host.peers
         .call_address(address, Lane::Control, time, hello)
         .await
 }
 
-async fn greet_seeds(host: &Host, time: Duration) -> Vec<Result<Hello, Refusal>> {
+async fn hellos_within(host: &Host, time: Duration) -> Vec<Result<Hello, Refusal>> {
     join_all(
         host.joining
             .seeds
@@ -58,7 +61,7 @@ pub(crate) async fn find_moved_nodes(host: Arc<Host>) {
         };
         if !lost.is_empty() {
             for Hello { identity, member } in
-                greet_seeds(&host, HELLO_TIME).await.into_iter().flatten()
+                hellos_within(&host, HELLO_TIME).await.into_iter().flatten()
             {
                 let member = member.filter(|member| member.cluster == me.cluster);
                 let found =
@@ -85,7 +88,7 @@ pub(crate) async fn watch_over_join(
     since: Instant,
     join: impl Future<Output = Result<(), Refusal>>,
 ) {
-    let hellos = greet_seeds(host, SEED_TIME).await;
+    let hellos = hellos_within(host, SEED_TIME).await;
     let cluster =
         |(seed, hello): (_, &Result<Hello, _>)| Some((hello.as_ref().ok()?.member?.cluster, seed));
     let clusters = BTreeMap::from_iter(host.joining.seeds.iter().zip(&hellos).filter_map(cluster));
@@ -130,4 +133,19 @@ pub(crate) async fn check_reachable(host: &Host, joiner: &NodeIdentity) -> Resul
     Err(Refusal::Invalid(format!(
         "the cluster cannot reach this node at the address that it advertises: {cause}"
     )))
+}
+
+/// What each of the `--join` addresses says of itself.
+pub(super) async fn greet_seeds(host: &Host) -> Vec<(&str, Result<Hello, Refusal>)> {
+    let greet = |address| async move { (address, greet(host, address, GREETING_TIME).await) };
+    join_all(host.joining.seeds.iter().map(String::as_str).map(greet)).await
+}
+
+/// Whether the cluster is new, and one of the `--join` addresses is still about to join it.
+/// That node may be older, or hold the version.
+pub(super) async fn awaits_founders(host: &Host) -> bool {
+    let placed = host.joining.placed.get();
+    placed.is_some_and(|at| at.elapsed() < FOUNDING_TIME)
+        && (greet_seeds(host).await.into_iter())
+            .any(|(_, hello)| hello.is_ok_and(|hello| hello.member.is_none()))
 }

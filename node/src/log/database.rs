@@ -20,7 +20,7 @@ use super::{
     LogEntry, anchor::Anchor, footprint::Footprint, pace::Pace, to_stored, torn::TornRecord,
     watermark::Watermark,
 };
-use crate::{folder::DataFolder, planted};
+use crate::{folder::DataFolder, planted::Bug};
 
 /// A write this large skips RocksDB's own log, and is flushed at once. It would be
 /// flushed soon anyway, so it reaches the disk once instead of twice.
@@ -241,7 +241,7 @@ impl Database {
         }
         let (mut options, is_direct) = (WriteOptions::default(), bytes >= DIRECT_BYTES);
         options.disable_wal(is_direct);
-        let is_synced = is_direct || !planted::skips_fsync(edits);
+        let is_synced = is_direct || !skips_fsync(edits);
         options.set_sync(is_synced && !is_direct);
         let open = self.open.read();
         let db = open.as_ref().ok_or_else(closed)?;
@@ -316,12 +316,19 @@ pub(super) fn closed() -> io::Error {
     io::Error::other("the node's log store is closed")
 }
 
+/// Under the planted bug, only appends go unsynced.
+/// A node that lost its identity and votes too would not come
+/// back at all, which anyone would notice.
+fn skips_fsync(edits: &[Edit]) -> bool {
+    Bug::NoFsync.is_planted() && edits.iter().all(|edit| matches!(edit, Edit::PutEntry(..)))
+}
+
 #[cfg(test)]
 mod tests {
     use tenprint_testkit::{SmallDisk, may_mount, wait_until};
 
     use super::*;
-    use crate::raft::from_stored;
+    use crate::log::from_stored;
 
     #[test]
     fn a_missing_manifest_is_damage() {

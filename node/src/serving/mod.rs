@@ -1,0 +1,10 @@
+//! Taking connections, and answering clients and other nodes.
+
+mod access;
+mod clients;
+mod gate;
+mod lobby;
+mod peers;
+
+pub(crate) use gate::{ACCEPT_PAUSE, Gate, accept};
+pub(crate) use lobby::Lobby;
