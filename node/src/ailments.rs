@@ -8,6 +8,8 @@ use std::{
 use parking_lot::Mutex;
 use tenprint_protocol::printable;
 
+use crate::clock::Clock;
+
 /// The kinds of ailment. Each has an alert rule in `deploy/prometheus`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Kind {
@@ -101,8 +103,10 @@ impl Kind {
 }
 
 /// The ailments that tasks have noted, because they cannot be read off the node's state.
-#[derive(Default)]
-pub(crate) struct Complaints(Mutex<BTreeMap<Kind, Complaint>>);
+pub(crate) struct Complaints {
+    clock: Clock,
+    noted: Mutex<BTreeMap<Kind, Complaint>>,
+}
 
 struct Complaint {
     detail: String,
@@ -114,17 +118,24 @@ struct Complaint {
 const LOG_EVERY: Duration = Duration::from_secs(10);
 
 impl Complaints {
+    pub fn new(clock: Clock) -> Self {
+        Self {
+            clock,
+            noted: Mutex::default(),
+        }
+    }
+
     /// Notes an ailment, or with `None` its end. Logs one that is new.
     pub fn set(&self, kind: Kind, detail: Option<String>) {
         match detail {
             Some(detail) => self.note(kind, detail, None),
-            None => drop(self.0.lock().remove(&kind)),
+            None => drop(self.noted.lock().remove(&kind)),
         }
     }
 
     /// Notes an ailment that ends unless it is noted again within `time`.
     pub fn set_for(&self, kind: Kind, detail: String, time: Duration) {
-        self.note(kind, detail, Some(Instant::now() + time));
+        self.note(kind, detail, Some(self.clock.now() + time));
     }
 
     pub fn has(&self, kind: Kind) -> bool {
@@ -140,12 +151,12 @@ impl Complaints {
         let detail = printable(&detail).into_owned();
         let mut all = self.current();
         if let Some(known) = all.get_mut(&kind)
-            && (known.detail == detail || known.logged.elapsed() < LOG_EVERY)
+            && (known.detail == detail || self.clock.since(known.logged) < LOG_EVERY)
         {
             known.lapses = lapses;
             return;
         }
-        let (line, logged) = (format!("{detail}; {}", kind.remedy()), Instant::now());
+        let (line, logged) = (format!("{detail}; {}", kind.remedy()), self.clock.now());
         all.insert(
             kind,
             Complaint {
@@ -159,8 +170,8 @@ impl Complaints {
     }
 
     fn current(&self) -> parking_lot::MutexGuard<'_, BTreeMap<Kind, Complaint>> {
-        let mut all = self.0.lock();
-        all.retain(|_, complaint| complaint.lapses.is_none_or(|at| at > Instant::now()));
+        let mut all = self.noted.lock();
+        all.retain(|_, complaint| complaint.lapses.is_none_or(|at| at > self.clock.now()));
         all
     }
 }

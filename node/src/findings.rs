@@ -7,9 +7,8 @@ use tenprint_protocol::RangeId;
 
 use crate::{
     ailments::Kind,
-    host::Host,
     peer::describe_copy,
-    replica::{Phase, Replica},
+    replica::{Phase, Replica, ReplicaContext},
 };
 
 /// One thing that is wrong.
@@ -20,7 +19,7 @@ pub(crate) struct Finding {
 }
 
 /// What is wrong at this moment. Every report has it, so this must not wait for the disk.
-pub(crate) fn findings(host: &Host) -> Vec<Finding> {
+pub(crate) fn findings(context: &ReplicaContext) -> Vec<Finding> {
     let mut found = Vec::new();
     let mut note = |kind, range, detail: Option<String>| {
         found.extend(detail.map(|detail| Finding {
@@ -38,12 +37,12 @@ pub(crate) fn findings(host: &Host) -> Vec<Finding> {
     note(
         Kind::DiskHung,
         None,
-        host.registry.store.pace().hung_for().map(hang),
+        context.registry.store.pace().hung_for().map(hang),
     );
-    for (kind, detail) in host.complaints.all() {
+    for (kind, detail) in context.complaints.all() {
         note(kind, None, Some(detail));
     }
-    for (range, _, phase) in host.registry.all() {
+    for (range, _, phase) in context.registry.all() {
         let mut note = |kind, what, cause: Option<String>| {
             note(
                 kind,
@@ -71,7 +70,7 @@ pub(crate) fn findings(host: &Host) -> Vec<Finding> {
         }
     }
     // Once its replicas have been rebuilt, the copy is of no more concern.
-    for (node, address) in host.acquaintances.copies() {
+    for (node, address) in context.acquaintances.copies() {
         let has_it = |replica: &std::sync::Arc<Replica>| {
             replica
                 .role()
@@ -80,7 +79,7 @@ pub(crate) fn findings(host: &Host) -> Vec<Finding> {
                 .iter()
                 .any(|voter| voter.node == node)
         };
-        let is_member = host.registry.all_running().iter().any(has_it);
+        let is_member = context.registry.all_running().iter().any(has_it);
         note(
             Kind::CopiedFolder,
             None,
@@ -91,7 +90,7 @@ pub(crate) fn findings(host: &Host) -> Vec<Finding> {
 }
 
 /// The [`findings`], as the coordinator takes them.
-pub(crate) fn ailments(host: &Host) -> Vec<Ailment> {
+pub(crate) fn ailments(context: &ReplicaContext) -> Vec<Ailment> {
     let ailment = |Finding {
                        kind,
                        range,
@@ -102,5 +101,5 @@ pub(crate) fn ailments(host: &Host) -> Vec<Ailment> {
         detail,
         remedy: kind.remedy().into(),
     };
-    findings(host).into_iter().map(ailment).collect()
+    findings(context).into_iter().map(ailment).collect()
 }

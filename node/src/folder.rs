@@ -5,18 +5,24 @@ use std::{
     io::{self, Write},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
-    sync::atomic::{AtomicU16, Ordering::SeqCst},
+    sync::{
+        Arc,
+        atomic::{AtomicU16, Ordering::SeqCst},
+    },
 };
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tenprint_protocol::{
-    RangeId,
+    RangeId, Refusal,
     limits::{FIRST_VERSION, WIRE_VERSION},
     printable,
 };
 
-use crate::error::NodeError;
+use crate::{
+    error::{NodeError, blocking, unavailable},
+    random::Random,
+};
 
 const FORMAT_PREFIX: &str = "tenprint node data, format ";
 const HOLDER_PREFIX: &str = "process ";
@@ -26,8 +32,8 @@ const HOLDER_PREFIX: &str = "process ";
 pub(crate) struct FolderId(u64);
 
 impl FolderId {
-    pub fn random() -> Self {
-        Self(rand::random())
+    pub fn draw(random: Random) -> Self {
+        Self(random.number())
     }
 }
 
@@ -39,6 +45,8 @@ pub(crate) struct DataFolder {
     format: AtomicU16,
     /// Held while the file `format` is written.
     raising: Mutex<()>,
+    /// Held by the one task that waits for that.
+    adopting: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl DataFolder {
@@ -78,13 +86,14 @@ impl DataFolder {
             lock,
             format: FIRST_VERSION.into(),
             raising: Mutex::default(),
+            adopting: Arc::default(),
         };
         folder.refuse_foreign_files().map_err(failed)?;
         // The name is a courtesy, which a full disk must not turn into a failure.
         let (system, id) = (rustix::system::uname(), std::process::id());
-        let host = system.nodename().to_string_lossy();
+        let hostname = system.nodename().to_string_lossy();
         let _ = (folder.lock.set_len(0))
-            .and_then(|()| write!(&folder.lock, "{HOLDER_PREFIX}{id} on {host}"));
+            .and_then(|()| write!(&folder.lock, "{HOLDER_PREFIX}{id} on {hostname}"));
         if folder.has_emptied_format() {
             return Err(NodeError::Damaged {
                 folder: root.into(),
@@ -181,6 +190,26 @@ impl DataFolder {
             self.format.store(version, SeqCst);
         }
         Ok(())
+    }
+
+    /// Makes the folder fit for the records of this cluster version.
+    pub async fn adopt_version(self: &Arc<Self>, version: u16) -> Result<(), Refusal> {
+        if version <= self.format() {
+            return Ok(());
+        }
+        // A disk that hangs then holds up one thread, and not one for each caller.
+        let (turn, folder) = (self.adopting.clone().lock_owned().await, self.clone());
+        let raised = blocking(move || {
+            let _turn = turn;
+            folder.raise_format(version)
+        });
+        raised
+            .await
+            .map_err(|error| unavailable(format!("cannot raise the folder's format: {error}")))
+    }
+
+    pub fn is_adopting(&self) -> bool {
+        self.adopting.try_lock().is_err()
     }
 
     /// Lets another process in, however long this value lives on.

@@ -21,6 +21,9 @@ const REASONS: [&str; 7] = [
 pub(crate) type Label = [(&'static str, &'static str); 1];
 
 pub(crate) struct Meters {
+    /// Fingerprints looked up, and written, through this node.
+    pub lookups: Counter,
+    pub writes: Counter,
     pub inserts: Counter,
     pub removals: Counter,
     pub elections: Counter,
@@ -42,6 +45,8 @@ impl Default for Meters {
             drop(refusals.get_or_create(&[("reason", reason)]));
         }
         Self {
+            lookups: Counter::default(),
+            writes: Counter::default(),
             inserts: Counter::default(),
             removals: Counter::default(),
             elections: Counter::default(),

@@ -12,16 +12,20 @@ use tokio::sync::{Mutex, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
+    ailments::Complaints,
+    clock::Clock,
     config::NodeConfig,
-    control::{self, Hold, Joining},
+    control::{self, ControlContext, Hold, Joining},
     error::{NodeError, blocking},
     folder::DataFolder,
-    host::Host,
     log::TICK,
     monitor,
-    peer::{self, Lineage, Peers},
-    replica::{self, Phase, Registry},
-    serving, watch,
+    peer::{self, Acquaintances, Lineage, PeerContext, Peers},
+    random::Random,
+    replica::{self, Phase, Registry, ReplicaContext},
+    serving::{self, Gate},
+    tasks::{Spawner, Tasks},
+    watch,
 };
 
 const EMBEDDED_MEMORY_BYTES: u64 = 96 << 20;
@@ -35,7 +39,10 @@ const HAND_OVER_ROUNDS: usize = 3;
 /// A running node. Call [`shutdown`](Self::shutdown) before the process exits:
 /// nothing is lost without it, but the next start has to replay its logs.
 pub struct Node {
-    host: Arc<Host>,
+    peering: Arc<PeerContext>,
+    replicas: Arc<ReplicaContext>,
+    control: Arc<ControlContext>,
+    gate: Arc<Gate>,
     dialer: Dialer,
     failures: Mutex<mpsc::Receiver<NodeError>>,
     is_embedded: bool,
@@ -56,12 +63,12 @@ impl Node {
         }
         let node = Self::run(config, folder, listener, dialer).await?;
         if let Some(certificates) = certificates.clone() {
-            node.host
-                .spawn(|host| watch::certificates(host, certificates));
+            node.replicas
+                .spawn(|context| watch::certificates(context, certificates));
         }
         if let Some(http) = http {
-            node.host
-                .spawn(|host| monitor::serve(host, http, certificates));
+            node.control
+                .spawn(|context| monitor::serve(context, node.gate.clone(), http, certificates));
         }
         Ok(node)
     }
@@ -95,75 +102,101 @@ impl Node {
             config.address(&listener)?,
             listener.local_address().is_none(),
         );
-        let memory_bytes = config.memory_bytes;
-        let opened = blocking(move || Registry::open(folder, memory_bytes)).await;
+        let (memory_bytes, clock, random) = (config.memory_bytes, Clock::SYSTEM, Random::SYSTEM);
+        let opened = blocking(move || Registry::open(folder, memory_bytes, random)).await;
         let registry = Arc::new(opened.map_err(|cause| folder_error(&config.data, cause))?);
         let store = registry.store.clone();
-        let lineage = blocking(move || Lineage::begin(store, !is_embedded)).await;
+        let lineage = blocking(move || Lineage::begin(store, !is_embedded, random)).await;
         let lineage = lineage.map_err(|cause| folder_error(&config.data, cause))?;
         let hold = Hold::new(config.hold_version, is_embedded);
-        let resumed = Joining::resume(&registry, address, config.zone, config.join, hold).await;
+        let resumed =
+            Joining::resume(&registry, clock, address, config.zone, config.join, hold).await;
         let (joining, identity, directory) =
             resumed.map_err(|cause| folder_error(&config.data, cause))?;
         let (failure, failures) = mpsc::channel(1);
-        let host = Host::new(
+        let peers = Peers::new(
             identity,
-            registry.clone(),
-            Peers::new(dialer.clone(), directory, registry.folder.clone()),
-            lineage,
-            joining,
-            memory_bytes,
-            failure,
+            dialer.clone(),
+            clock,
+            directory,
+            registry.folder.clone(),
         );
-        host.disk.measure(&host.registry.folder, !is_embedded);
+        let peering = Arc::new(PeerContext {
+            clock,
+            peers: Arc::new(peers),
+            acquaintances: Arc::new(Acquaintances::new(lineage)),
+            tasks: Arc::new(Tasks::new(failure)),
+            complaints: Arc::new(Complaints::new(clock)),
+        });
+        let replicas = Arc::new(ReplicaContext::new(&peering, registry, memory_bytes));
+        let control = Arc::new(ControlContext::new(replicas.clone(), joining));
+        replicas
+            .disk
+            .measure(&replicas.registry.folder, !is_embedded);
 
         // Every stored replica reserves its interval before any peer can offer another.
-        control::resume(&host)
+        control::resume(&control)
             .await
             .map_err(|refusal| folder_error(&config.data, io::Error::other(refusal)))?;
-        replica::start_due(&host).await;
-        host.spawn(|host| serving::accept(host, listener));
-        host.spawn(replica::send_pulses);
-        host.spawn(|host| async move {
-            // A clone's report would take its original's address away.
-            peer::introduce_to_all(&host).await;
-            if !host.has_failed() {
-                control::belong(host).await;
-            }
-        });
-        if !is_embedded {
-            host.spawn(peer::introduce_forever);
-            host.spawn(peer::save_marks);
-            host.spawn(control::find_moved_nodes);
-        }
-        host.spawn(control::lead);
-        host.spawn(|host| async move {
-            loop {
-                host.registry.due.notified().await;
-                replica::start_due(&host).await;
-            }
-        });
-        host.spawn(|host| watch::free_space(host, !is_embedded));
-        host.spawn(|host| watch::logs(host.registry.store.clone()));
-        host.spawn(watch::memory);
-        host.spawn(replica::compare_replicas);
-        let watch_hangs = || AbortOnDropHandle::new(tokio::spawn(watch::hangs(host.clone())));
-        Ok(Self {
+        replica::start_due(&replicas).await;
+
+        let watch_hangs = || AbortOnDropHandle::new(tokio::spawn(watch::hangs(replicas.clone())));
+        let node = Self {
             _hang_watch: (!is_embedded).then(watch_hangs),
-            host,
+            peering,
+            replicas,
+            control,
+            gate: Arc::default(),
             dialer,
             failures: Mutex::new(failures),
             is_embedded,
-        })
+        };
+        node.spawn_tasks(listener);
+        Ok(node)
+    }
+
+    fn spawn_tasks(&self, listener: Listener) {
+        let Self {
+            peering,
+            replicas,
+            control,
+            ..
+        } = self;
+        control.spawn(|context| serving::accept(context, self.gate.clone(), listener));
+        replicas.spawn(replica::send_pulses);
+        let introducing = peering.clone();
+        control.spawn(|context| async move {
+            // A clone's report would take its original's address away.
+            peer::introduce_to_all(&introducing).await;
+            if !context.tasks.has_failed() {
+                control::belong(context).await;
+            }
+        });
+        if !self.is_embedded {
+            peering.spawn(peer::introduce_forever);
+            peering.spawn(peer::save_marks);
+            control.spawn(control::find_moved_nodes);
+        }
+        control.spawn(control::lead);
+        replicas.spawn(|context| async move {
+            loop {
+                context.registry.due.notified().await;
+                replica::start_due(&context).await;
+            }
+        });
+        replicas.spawn(|context| watch::free_space(context, !self.is_embedded));
+        replicas.spawn(watch::logs);
+        replicas.spawn(watch::memory);
+        control.spawn(control::compare_replicas);
     }
 
     /// Founds the embedded cluster if it is new, and waits until every range serves.
     async fn become_ready(&self) -> Result<(), NodeError> {
         const POLL: Duration = Duration::from_millis(1);
-        let (host, root) = (&self.host, self.host.registry.folder.root());
+        let (context, root) = (&self.control, self.control.registry.folder.root());
         let failed = |refusal| folder_error(root, io::Error::other(refusal));
         control::found(
-            host,
+            context,
             Settings {
                 replicas: 1,
                 ..Settings::default()
@@ -171,15 +204,15 @@ impl Node {
         )
         .await
         .map_err(failed)?;
-        if host.peers.directory.read().nodes.len() > 1 {
+        if context.peers.directory.read().nodes.len() > 1 {
             return Err(NodeError::Config(format!(
                 "{} belongs to a node of a cluster; reach it with --cluster",
                 root.display()
             )));
         }
-        for (range, ..) in host.registry.all() {
+        for (range, ..) in context.registry.all() {
             loop {
-                match host.registry.get(range).map(|(_, phase)| phase) {
+                match context.registry.get(range).map(|(_, phase)| phase) {
                     Some(Phase::Damaged(cause)) => {
                         return Err(NodeError::Damaged {
                             folder: root.into(),
@@ -189,15 +222,15 @@ impl Node {
                     Some(Phase::Running(replica)) if replica.leading_term().is_some() => break,
                     // Its space was dropped.
                     Some(Phase::Gone) => break,
-                    _ if host.registry.store.is_stalled() => {
+                    _ if context.registry.store.is_stalled() => {
                         return Err(folder_error(root, io::ErrorKind::StorageFull.into()));
                     }
-                    _ => tokio::time::sleep(POLL).await,
+                    _ => context.clock.sleep(POLL).await,
                 }
             }
         }
         // Whoever held a lease here has exited, or this process would not have the folder's lock.
-        control::catalogue(host, CatalogueRequest::EndAllLeases)
+        control::catalogue(context, CatalogueRequest::EndAllLeases)
             .await
             .map(drop)
             .map_err(failed)
@@ -205,7 +238,7 @@ impl Node {
 
     /// The address that this node gives to others.
     pub fn address(&self) -> &str {
-        &self.host.identity.address
+        &self.replicas.peers.identity.address
     }
 
     /// Reaches this node and its peers.
@@ -215,7 +248,8 @@ impl Node {
 
     /// Has the node report it whenever `trouble` says why its log is not getting out.
     pub fn watch_log(&self, trouble: fn() -> Option<String>) {
-        self.host.spawn(|host| watch::log_reader(host, trouble));
+        self.replicas
+            .spawn(|context| watch::log_reader(context, trouble));
     }
 
     /// Resolves if the node cannot go on, as when it has been removed from its cluster.
@@ -223,7 +257,7 @@ impl Node {
         let mut failures = self.failures.lock().await;
         tokio::select! {
             Some(failure) = failures.recv() => failure,
-            cause = self.host.registry.store.failure() => self.disk_error(cause),
+            cause = self.replicas.registry.store.failure() => self.disk_error(cause),
         }
     }
 
@@ -231,13 +265,13 @@ impl Node {
     ///
     /// Fails if the disk hangs or has failed. RocksDB is then left open, and the process should end.
     pub async fn shutdown(self) -> Result<(), NodeError> {
-        let store = &self.host.registry.store;
+        let store = &self.replicas.registry.store;
         if store.has_failed() && !self.is_embedded {
             return Err(self.disk_error(store.failure().await));
         }
         let hang = async {
             while store.pace().hung_for() < Some(HUNG_SHUTDOWN_TIME) {
-                tokio::time::sleep(TICK).await;
+                self.replicas.clock.sleep(TICK).await;
             }
         };
         tokio::select! {
@@ -247,25 +281,25 @@ impl Node {
     }
 
     fn disk_error(&self, cause: String) -> NodeError {
-        let folder = self.host.registry.folder.root().into();
+        let folder = self.replicas.registry.folder.root().into();
         NodeError::Disk { folder, cause }
     }
 
     async fn stop(&self) {
-        let host = &self.host;
-        host.leave();
+        let context = &self.replicas;
+        context.leave();
         for _ in 0..HAND_OVER_ROUNDS {
-            let replicas = host.registry.all_running();
+            let replicas = context.registry.all_running();
             join_all(replicas.iter().map(|replica| replica.hand_over(None))).await;
         }
-        if !host.has_failed() {
-            peer::introduce_to_all(host).await;
+        if !context.tasks.has_failed() {
+            peer::introduce_to_all(&self.peering).await;
         }
-        host.registry.store.stop_waiting();
-        host.stop_tasks().await;
-        let _ = host.acquaintances.lineage.save().await;
-        replica::stop_all(host, self.is_embedded).await;
-        let (registry, is_embedded) = (host.registry.clone(), self.is_embedded);
+        context.registry.store.stop_waiting();
+        context.tasks.stop().await;
+        let _ = context.acquaintances.lineage.save().await;
+        replica::stop_all(context, self.is_embedded).await;
+        let (registry, is_embedded) = (context.registry.clone(), self.is_embedded);
         blocking(move || {
             if is_embedded
                 && registry.store.write_blocking(Vec::new()).is_ok()

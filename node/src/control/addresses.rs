@@ -13,9 +13,9 @@ use futures::future::join_all;
 use tenprint_coordinator::NodeIdentity;
 use tenprint_protocol::Refusal;
 
+use super::context::ControlContext;
 use crate::{
     ailments::Kind,
-    host::Host,
     messages::{Hello, PeerClient},
     peer::Lane,
 };
@@ -34,48 +34,59 @@ const JOIN_GRACE: Duration = Duration::from_secs(3);
 const KNOCK_TIME: Duration = Duration::from_secs(5);
 
 /// Asks whatever node is at `address` who it is.
-pub(crate) async fn greet(host: &Host, address: &str, time: Duration) -> Result<Hello, Refusal> {
-    let hello = |client: PeerClient, context| async move { client.hello(context).await };
-    host.peers
+pub(crate) async fn greet(
+    context: &ControlContext,
+    address: &str,
+    time: Duration,
+) -> Result<Hello, Refusal> {
+    let hello = |client: PeerClient, rpc| async move { client.hello(rpc).await };
+    context
+        .peers
         .call_address(address, Lane::Control, time, hello)
         .await
 }
 
-async fn hellos_within(host: &Host, time: Duration) -> Vec<Result<Hello, Refusal>> {
+async fn hellos_within(context: &ControlContext, time: Duration) -> Vec<Result<Hello, Refusal>> {
     join_all(
-        host.joining
+        context
+            .joining
             .seeds
             .iter()
-            .map(|seed| greet(host, seed, time)),
+            .map(|seed| greet(context, seed, time)),
     )
     .await
 }
 
 /// Looks for the nodes that cannot be reached at the `--join` addresses. Never returns.
-pub(crate) async fn find_moved_nodes(host: Arc<Host>) {
-    let mut saved = host.peers.directory.read().nodes.clone();
+pub(crate) async fn find_moved_nodes(context: Arc<ControlContext>) {
+    let mut saved = context.peers.directory.read().nodes.clone();
     loop {
-        tokio::time::sleep(SEARCH_EVERY).await;
-        let (Ok(me), lost) = (host.peers.me(), host.acquaintances.unreachable()) else {
+        context.clock.sleep(SEARCH_EVERY).await;
+        let (Ok(me), lost) = (
+            context.peers.me(),
+            context.replicas.acquaintances.unreachable(),
+        ) else {
             continue;
         };
         if !lost.is_empty() {
-            for Hello { identity, member } in
-                hellos_within(&host, HELLO_TIME).await.into_iter().flatten()
+            for Hello { identity, member } in hellos_within(&context, HELLO_TIME)
+                .await
+                .into_iter()
+                .flatten()
             {
                 let member = member.filter(|member| member.cluster == me.cluster);
                 let found =
                     member.filter(|member| lost.iter().any(|(node, _)| *node == member.node));
                 if let Some(found) = found {
-                    host.peers.directory.write().learn(found.node, &identity);
+                    context.peers.directory.write().learn(found.node, &identity);
                 }
             }
         }
         // The coordinator's copy brings no news of an address that was learnt first-hand.
-        let nodes = host.peers.directory.read().nodes.clone();
+        let nodes = context.peers.directory.read().nodes.clone();
         if std::mem::replace(&mut saved, nodes) != saved {
             // The store fails only for good, and the node then exits.
-            let _ = host.save_directory().await;
+            let _ = context.save_directory().await;
         }
     }
 }
@@ -84,14 +95,21 @@ pub(crate) async fn find_moved_nodes(host: Arc<Host>) {
 ///
 /// Seeds that answer and are in no cluster are no trouble: they wait for `cluster init`.
 pub(crate) async fn watch_over_join(
-    host: &Host,
+    context: &ControlContext,
     since: Instant,
     join: impl Future<Output = Result<(), Refusal>>,
 ) {
-    let hellos = hellos_within(host, SEED_TIME).await;
+    let hellos = hellos_within(context, SEED_TIME).await;
     let cluster =
         |(seed, hello): (_, &Result<Hello, _>)| Some((hello.as_ref().ok()?.member?.cluster, seed));
-    let clusters = BTreeMap::from_iter(host.joining.seeds.iter().zip(&hellos).filter_map(cluster));
+    let clusters = BTreeMap::from_iter(
+        context
+            .joining
+            .seeds
+            .iter()
+            .zip(&hellos)
+            .filter_map(cluster),
+    );
     let trouble = if clusters.len() > 1 {
         let each = clusters
             .iter()
@@ -113,14 +131,18 @@ pub(crate) async fn watch_over_join(
             }
         }
     };
-    let trouble = trouble.filter(|_| since.elapsed() >= JOIN_GRACE && host.peers.me().is_err());
+    let trouble =
+        trouble.filter(|_| context.clock.since(since) >= JOIN_GRACE && context.peers.me().is_err());
     let trouble = trouble.map(|trouble| format!("it cannot join a cluster: {trouble}"));
-    host.complaints.set(Kind::CannotJoin, trouble);
+    context.replicas.complaints.set(Kind::CannotJoin, trouble);
 }
 
 /// Refuses a new node that is not at the address that it gives. Ranges placed on it would never start.
-pub(crate) async fn check_reachable(host: &Host, joiner: &NodeIdentity) -> Result<(), Refusal> {
-    let cause = match greet(host, &joiner.address, HELLO_TIME).await {
+pub(crate) async fn check_reachable(
+    context: &ControlContext,
+    joiner: &NodeIdentity,
+) -> Result<(), Refusal> {
+    let cause = match greet(context, &joiner.address, HELLO_TIME).await {
         Ok(hello) if hello.identity.token == joiner.token => return Ok(()),
         Ok(_) => format!("{}: another node answers there", joiner.address),
         Err(refusal) => refusal.to_string(),
@@ -128,7 +150,9 @@ pub(crate) async fn check_reachable(host: &Host, joiner: &NodeIdentity) -> Resul
     let complaint = format!(
         "a new node is turned away, because it cannot be reached at the address that it advertises: {cause}"
     );
-    host.complaints
+    context
+        .replicas
+        .complaints
         .set_for(Kind::JoinerUnreachable, complaint, KNOCK_TIME);
     Err(Refusal::Invalid(format!(
         "the cluster cannot reach this node at the address that it advertises: {cause}"
@@ -136,16 +160,16 @@ pub(crate) async fn check_reachable(host: &Host, joiner: &NodeIdentity) -> Resul
 }
 
 /// What each of the `--join` addresses says of itself.
-pub(super) async fn greet_seeds(host: &Host) -> Vec<(&str, Result<Hello, Refusal>)> {
-    let greet = |address| async move { (address, greet(host, address, GREETING_TIME).await) };
-    join_all(host.joining.seeds.iter().map(String::as_str).map(greet)).await
+pub(super) async fn greet_seeds(context: &ControlContext) -> Vec<(&str, Result<Hello, Refusal>)> {
+    let greet = |address| async move { (address, greet(context, address, GREETING_TIME).await) };
+    join_all(context.joining.seeds.iter().map(String::as_str).map(greet)).await
 }
 
 /// Whether the cluster is new, and one of the `--join` addresses is still about to join it.
 /// That node may be older, or hold the version.
-pub(super) async fn awaits_founders(host: &Host) -> bool {
-    let placed = host.joining.placed.get();
-    placed.is_some_and(|at| at.elapsed() < FOUNDING_TIME)
-        && (greet_seeds(host).await.into_iter())
+pub(super) async fn awaits_founders(context: &ControlContext) -> bool {
+    let placed = context.joining.placed.get();
+    placed.is_some_and(|at| context.clock.since(*at) < FOUNDING_TIME)
+        && (greet_seeds(context).await.into_iter())
             .any(|(_, hello)| hello.is_ok_and(|hello| hello.member.is_none()))
 }

@@ -9,20 +9,17 @@ use tenprint_protocol::{
     check_name,
 };
 
-use super::{forward, init, recover, routing};
-use crate::{
-    host::Host,
-    messages::{Request, Response, mismatch},
-};
+use super::{context::ControlContext, forward, init, recover, routing};
+use crate::messages::{Request, Response, mismatch};
 
 pub(crate) async fn routes(
-    host: &Arc<Host>,
+    context: &Arc<ControlContext>,
     space: String,
     create: bool,
 ) -> Result<SpaceRoutes, Refusal> {
     check_name("space", &space)?;
     match forward::ask(
-        host,
+        context,
         Request::Routes {
             space: space.clone(),
             create,
@@ -31,46 +28,53 @@ pub(crate) async fn routes(
     .await
     {
         Ok(Response::Routes(routes)) => {
-            host.contact.routes.lock().insert(space, routes.clone());
+            context.contact.routes.lock().insert(space, routes.clone());
             Ok(routes)
         }
         Ok(_) => Err(mismatch()),
         Err(refusal) if refusal.is_passing() => {
-            let remembered = host.contact.routes.lock().get(&space).cloned();
-            routing::routes_from_replica(host, &space)
+            let remembered = context.contact.routes.lock().get(&space).cloned();
+            routing::routes_from_replica(context, &space)
                 .or(remembered)
                 .ok_or(refusal)
         }
         Err(refusal) => {
-            host.contact.routes.lock().remove(&space);
+            context.contact.routes.lock().remove(&space);
             Err(refusal)
         }
     }
 }
 
 pub(crate) async fn catalogue(
-    host: &Arc<Host>,
+    context: &Arc<ControlContext>,
     request: CatalogueRequest,
 ) -> Result<Result<CatalogueReply, CatalogueError>, Refusal> {
-    match forward::ask(host, Request::Catalogue(request)).await? {
+    match forward::ask(context, Request::Catalogue(request)).await? {
         Response::Catalogue(reply) => Ok(reply),
         _ => Err(mismatch()),
     }
 }
 
-pub(crate) async fn admin(host: &Arc<Host>, request: AdminRequest) -> Result<AdminReply, Refusal> {
+pub(crate) async fn admin(
+    context: &Arc<ControlContext>,
+    request: AdminRequest,
+) -> Result<AdminReply, Refusal> {
     match request {
-        AdminRequest::Init(changes) => init::init(host, &changes).await.map(|()| AdminReply::Done),
+        AdminRequest::Init(changes) => init::init(context, &changes)
+            .await
+            .map(|()| AdminReply::Done),
         AdminRequest::Recover { confirmed: false } => {
-            recover::list(host).await.map(AdminReply::Recovery)
+            recover::list(context).await.map(AdminReply::Recovery)
         }
-        AdminRequest::Recover { confirmed: true } => {
-            recover::recover(host, None).await.map(AdminReply::Recovery)
-        }
-        AdminRequest::RecoverListed(listed) => recover::recover(host, Some(listed))
+        AdminRequest::Recover { confirmed: true } => recover::recover(context, None)
             .await
             .map(AdminReply::Recovery),
-        AdminRequest::Overview => Ok(AdminReply::Overview(forward::overview(host).await?.into())),
-        request => forward::ask_admin(host, request).await,
+        AdminRequest::RecoverListed(listed) => recover::recover(context, Some(listed))
+            .await
+            .map(AdminReply::Recovery),
+        AdminRequest::Overview => Ok(AdminReply::Overview(
+            forward::overview(context).await?.into(),
+        )),
+        request => forward::ask_admin(context, request).await,
     }
 }

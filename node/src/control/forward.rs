@@ -8,10 +8,9 @@ use tenprint_protocol::{
     limits,
 };
 
-use super::leader;
+use super::{context::ControlContext, leader};
 use crate::{
     error::unavailable,
-    host::Host,
     messages::{PeerClient, Request, Response, mismatch},
     peer::Lane,
 };
@@ -22,43 +21,48 @@ const ANSWER_TIME: Duration = Duration::from_secs(5);
 const SEARCH_NODES: usize = 12;
 
 async fn ask_at(
-    host: &Arc<Host>,
+    context: &Arc<ControlContext>,
     address: &str,
     time: Duration,
     request: Request,
 ) -> Result<Response, Refusal> {
-    if address == host.identity.address {
+    if address == context.peers.identity.address {
         // Boxed, or an embedded node's callers nest deeper than the compiler allows by default.
-        let answer = Box::pin(leader::answer(host, limits::WIRE_VERSION, request));
-        return tokio::time::timeout(time, answer)
+        let answer = Box::pin(leader::answer(context, limits::WIRE_VERSION, request));
+        return context
+            .clock
+            .timeout(time, answer)
             .await
             .map_err(|_| unavailable("no answer in time"))?;
     }
-    let cluster = host.peers.me().ok().map(|me| me.cluster);
-    let call = |client: PeerClient, context, version| async move {
+    let cluster = context.peers.me().ok().map(|me| me.cluster);
+    let call = |client: PeerClient, rpc, version| async move {
         match request.for_version(version) {
-            Some(request) => client.coordinate(context, cluster, request).await,
+            Some(request) => client.coordinate(rpc, cluster, request).await,
             None => Ok(Err(Refusal::Outdated(address.into()))),
         }
     };
-    host.peers
+    context
+        .peers
         .call_versioned(address, Lane::Control, time, call)
         .await?
 }
 
 /// Asks the likely leader once. A client that is refused tries again.
-pub(super) async fn ask(host: &Arc<Host>, request: Request) -> Result<Response, Refusal> {
+pub(super) async fn ask(
+    context: &Arc<ControlContext>,
+    request: Request,
+) -> Result<Response, Refusal> {
     const NO_LEADER: &str = "the coordinator has no leader";
-    host.peers.me()?;
-    let address = host
-        .contact
-        .leader(host)
+    context.peers.me()?;
+    let address = context
+        .leader_address()
         .ok_or_else(|| unavailable(NO_LEADER))?;
     let time = match request {
         Request::Admin(AdminRequest::Split(_) | AdminRequest::Verify(_)) => limits::REQUEST_TIME,
         _ => ANSWER_TIME,
     };
-    ask_at(host, &address, time, request)
+    ask_at(context, &address, time, request)
         .await
         .map_err(|refusal| match refusal {
             Refusal::NotLeader(_) | Refusal::StaleRoute(_) | Refusal::NotInitialised => {
@@ -70,7 +74,7 @@ pub(super) async fn ask(host: &Arc<Host>, request: Request) -> Result<Response, 
 
 /// Asks `candidates` in turn, following their hints, until the leader answers.
 pub(super) async fn search(
-    host: &Arc<Host>,
+    context: &Arc<ControlContext>,
     candidates: Vec<String>,
     request: Request,
 ) -> Result<Response, Refusal> {
@@ -83,9 +87,9 @@ pub(super) async fn search(
         if asked.contains(&address) {
             continue;
         }
-        match ask_at(host, &address, SEARCH_TIME, request.clone()).await {
+        match ask_at(context, &address, SEARCH_TIME, request.clone()).await {
             Ok(response) => {
-                *host.contact.leader.lock() = Some(address);
+                *context.contact.leader.lock() = Some(address);
                 return Ok(response);
             }
             Err(Refusal::NotLeader(Some(hint))) => queue.push_front(hint),
@@ -93,7 +97,8 @@ pub(super) async fn search(
             Err(_) if matches!(last, Refusal::Invalid(_)) => {}
             Err(refusal) => last = refusal,
         }
-        host.contact
+        context
+            .contact
             .leader
             .lock()
             .take_if(|known| *known == address);
@@ -103,25 +108,25 @@ pub(super) async fn search(
 }
 
 pub(super) async fn ask_admin(
-    host: &Arc<Host>,
+    context: &Arc<ControlContext>,
     request: AdminRequest,
 ) -> Result<AdminReply, Refusal> {
-    match ask(host, Request::Admin(request)).await? {
+    match ask(context, Request::Admin(request)).await? {
         Response::Admin(reply) => Ok(reply),
         _ => Err(mismatch()),
     }
 }
 
 /// The cluster's status and versions, from a leader of any version.
-pub(crate) async fn overview(host: &Arc<Host>) -> Result<Overview, Refusal> {
-    let reply = match ask_admin(host, AdminRequest::Overview).await {
-        Err(Refusal::Outdated(_)) => ask_admin(host, AdminRequest::Status).await,
+pub(crate) async fn overview(context: &Arc<ControlContext>) -> Result<Overview, Refusal> {
+    let reply = match ask_admin(context, AdminRequest::Overview).await {
+        Err(Refusal::Outdated(_)) => ask_admin(context, AdminRequest::Status).await,
         reply => reply,
     };
     match reply? {
         AdminReply::Overview(overview) => Ok(*overview),
         AdminReply::Status(status) => {
-            Ok(Overview::of_first_version(*status, &host.peers.dialer).await)
+            Ok(Overview::of_first_version(*status, &context.peers.dialer).await)
         }
         _ => Err(mismatch()),
     }

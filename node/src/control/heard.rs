@@ -11,11 +11,12 @@ use tenprint_coordinator::{
 };
 use tenprint_protocol::{NodeId, RangeId};
 
-use crate::messages::Report;
+use crate::{clock::Clock, messages::Report};
 
 #[derive(Debug)]
 pub(super) struct Heard {
     pub term: u64,
+    clock: Clock,
     since: Instant,
     nodes: BTreeMap<NodeId, HeardNode>,
     /// With the term of the leader that said so.
@@ -33,10 +34,11 @@ struct HeardNode {
 }
 
 impl Heard {
-    pub fn new(term: u64) -> Self {
+    pub fn new(term: u64, clock: Clock) -> Self {
         Self {
             term,
-            since: Instant::now(),
+            clock,
+            since: clock.now(),
             nodes: BTreeMap::new(),
             ranges: BTreeMap::new(),
         }
@@ -45,7 +47,7 @@ impl Heard {
     /// Counts joining as a node's first sign of life.
     pub fn welcome(&mut self, node: NodeId) {
         self.nodes.entry(node).or_insert_with(|| HeardNode {
-            at: Instant::now(),
+            at: self.clock.now(),
             load: NodeLoad::default(),
             vitals: None,
             damaged: Vec::new(),
@@ -58,7 +60,7 @@ impl Heard {
             .nodes
             .iter()
             .filter(|(_, node)| matches!(node.standing, Standing::Active | Standing::Draining));
-        milliseconds_since(self.since) >= SILENT_AFTER_MS
+        self.milliseconds_since(self.since) >= SILENT_AFTER_MS
             || expected.all(|(id, _)| self.nodes.contains_key(id))
     }
 
@@ -71,7 +73,7 @@ impl Heard {
         };
         for &id in state.nodes.keys() {
             let node = self.nodes.get(&id);
-            let silent_ms = milliseconds_since(node.map_or(self.since, |node| node.at));
+            let silent_ms = self.milliseconds_since(node.map_or(self.since, |node| node.at));
             let load = node.map(|node| node.load.clone()).unwrap_or_default();
             observed
                 .nodes
@@ -124,7 +126,7 @@ impl Heard {
         self.nodes.insert(
             report.node,
             HeardNode {
-                at: Instant::now(),
+                at: self.clock.now(),
                 load: report.load.clone(),
                 vitals: Some(vitals),
                 damaged: damaged.collect(),
@@ -136,7 +138,7 @@ impl Heard {
 
     pub fn leader(&self, range: RangeId) -> Option<NodeId> {
         let still_leads = |node: &HeardNode| {
-            node.leads.contains(&range) && milliseconds_since(node.at) < SILENT_AFTER_MS
+            node.leads.contains(&range) && self.milliseconds_since(node.at) < SILENT_AFTER_MS
         };
         self.ranges
             .get(&range)?
@@ -144,8 +146,8 @@ impl Heard {
             .leader
             .filter(|leader| self.nodes.get(leader).is_some_and(still_leads))
     }
-}
 
-fn milliseconds_since(instant: Instant) -> u64 {
-    instant.elapsed().as_millis() as u64
+    fn milliseconds_since(&self, then: Instant) -> u64 {
+        self.clock.since(then).as_millis() as u64
+    }
 }

@@ -7,16 +7,19 @@ use tenprint_protocol::{
     admin::{NodeState, NodeStatus, Setting, Settings},
 };
 
-use super::{addresses, forward, join};
-use crate::{error::unavailable, host::Host, messages::PeerClient, peer::Lane};
+use super::{addresses, context::ControlContext, forward, join};
+use crate::{error::unavailable, messages::PeerClient, peer::Lane};
 
 const FOUND_TIME: Duration = Duration::from_secs(10);
 
 /// Takes the cluster one step towards being founded. The client repeats it until it succeeds.
-pub(super) async fn init(host: &Arc<Host>, changes: &[Setting]) -> Result<(), Refusal> {
+pub(super) async fn init(
+    context: &Arc<ControlContext>,
+    changes: &[Setting],
+) -> Result<(), Refusal> {
     let settings = Settings::default().with(changes)?;
-    let (mut nodes, mut silent) = (vec![(None, host.hello())], None);
-    for (address, hello) in addresses::greet_seeds(host).await {
+    let (mut nodes, mut silent) = (vec![(None, context.peers.hello())], None);
+    for (address, hello) in addresses::greet_seeds(context).await {
         match hello {
             Ok(hello) => nodes.push((Some(address), hello)),
             Err(cause) => silent = Some(cause),
@@ -32,18 +35,18 @@ pub(super) async fn init(host: &Arc<Host>, changes: &[Setting]) -> Result<(), Re
             .min_by_key(|(_, hello)| hello.identity.token)
             .and_then(|&(address, _)| address)
         {
-            None => join::found(host, settings).await?,
+            None => join::found(context, settings).await?,
             Some(address) => {
-                let found = |client: PeerClient, context| async move {
-                    client.found(context, settings).await
-                };
-                host.peers
+                let found =
+                    |client: PeerClient, rpc| async move { client.found(rpc, settings).await };
+                context
+                    .peers
                     .call_address(address, Lane::Control, FOUND_TIME, found)
                     .await??;
             }
         }
     }
-    let me = host
+    let me = context
         .peers
         .me()
         .map_err(|_| unavailable("waiting for the nodes to join"))?;
@@ -54,7 +57,7 @@ pub(super) async fn init(host: &Arc<Host>, changes: &[Setting]) -> Result<(), Re
     });
     let addresses: BTreeSet<_> = ours.map(|(_, hello)| &hello.identity.address).collect();
 
-    let overview = forward::overview(host).await?;
+    let overview = forward::overview(context).await?;
     let status = &overview.status;
     let has_joined = |address: &&String| {
         status

@@ -6,6 +6,7 @@
 
 mod addresses;
 mod clients;
+mod compare;
 mod context;
 mod forward;
 mod heard;
@@ -22,10 +23,11 @@ mod survey;
 
 pub(crate) use addresses::find_moved_nodes;
 pub(crate) use clients::{admin, catalogue, routes};
-pub(crate) use context::{Contact, Leader};
+pub(crate) use compare::compare_replicas;
+pub(crate) use context::ControlContext;
 pub(crate) use forward::overview;
 pub(crate) use join::{belong, found, resume};
-pub(crate) use leader::{adopt_version, answer, lead};
-pub(crate) use orders::{obey, order};
+pub(crate) use leader::{answer, lead};
+pub(crate) use orders::obey;
 pub(crate) use record::{Hold, Joining};
 pub(crate) use routing::route;

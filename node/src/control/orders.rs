@@ -1,16 +1,13 @@
 //! Giving a node an [`Order`], and carrying one out.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use tenprint_coordinator::Descriptor;
 use tenprint_protocol::{NodeId, RangeId, Refusal};
 
+use super::context::ControlContext;
 use crate::{
     error::{blocking, unavailable},
-    host::Host,
     log::Command,
     machine::{Stamp, State, Summary},
     messages::{Holding, Inventory, Order, OrderDone},
@@ -27,23 +24,28 @@ const WITNESS_POLL: Duration = Duration::from_millis(10);
 
 /// Has `node`, which may be this one, carry an order out within `time`.
 pub(crate) async fn order(
-    host: &Arc<Host>,
+    context: &Arc<ControlContext>,
     node: NodeId,
     time: Duration,
     order: Order,
 ) -> Result<OrderDone, Refusal> {
-    if node == host.peers.me()?.node {
-        return tokio::time::timeout(time, obey(host, order))
+    if node == context.peers.me()?.node {
+        return context
+            .clock
+            .timeout(time, obey(context, order))
             .await
             .map_err(|_| unavailable("no answer in time"))?;
     }
-    host.peers.order(node, time, order).await
+    context.peers.order(node, time, order).await
 }
 
-pub(crate) async fn obey(host: &Arc<Host>, order: Order) -> Result<OrderDone, Refusal> {
-    let running = |range| host.registry.running(range);
+pub(crate) async fn obey(
+    context: &Arc<ControlContext>,
+    order: Order,
+) -> Result<OrderDone, Refusal> {
+    let running = |range| context.registry.running(range);
     match order {
-        Order::Create { range, guarded } => create(host, range, guarded).await?,
+        Order::Create { range, guarded } => create(context, range, guarded).await?,
         Order::Split {
             range,
             epoch,
@@ -66,20 +68,20 @@ pub(crate) async fn obey(host: &Arc<Host>, order: Order) -> Result<OrderDone, Re
         Order::Witness { range, token } => {
             drop(running(range)?.propose(Command::Verify { token }).await?)
         }
-        Order::Digest { range, token } => return digest(host, range, token).await,
+        Order::Digest { range, token } => return digest(context, range, token).await,
         Order::CatchUp { range, index } => {
             let has_applied =
                 |now: &Summary| now.progress.applied.is_some_and(|at| at.index >= index);
             running(range)?.machine.wait_until(has_applied).await;
         }
-        Order::Inventory => return settled_inventory(host).await.map(OrderDone::Inventory),
+        Order::Inventory => return settled_inventory(context).await.map(OrderDone::Inventory),
         Order::Recover { range, lost } => {
             if range == RangeId::COORDINATOR {
-                host.joining.recoveries.lock().reopening = Some(lost.clone());
+                context.joining.recoveries.lock().reopening = Some(lost.clone());
             }
-            host.peers.directory.write().removed.extend(lost);
-            host.save_directory().await.map_err(unavailable)?;
-            replica::force_sole_voter(host, range).await?;
+            context.peers.directory.write().removed.extend(lost);
+            context.save_directory().await.map_err(unavailable)?;
+            replica::force_sole_voter(&context.replicas, range).await?;
         }
         Order::Narrow { range, epoch, end } => drop(
             running(range)?
@@ -90,38 +92,48 @@ pub(crate) async fn obey(host: &Arc<Host>, order: Order) -> Result<OrderDone, Re
     Ok(OrderDone::Done)
 }
 
-async fn create(host: &Arc<Host>, range: Descriptor, guarded: bool) -> Result<(), Refusal> {
-    let me = host.peers.me()?.node;
+async fn create(
+    context: &Arc<ControlContext>,
+    range: Descriptor,
+    guarded: bool,
+) -> Result<(), Refusal> {
+    let me = context.peers.me()?.node;
     let id = *range
         .voters
         .iter()
         .find(|voter| voter.node == me)
         .ok_or_else(|| unavailable("the range is not for this node"))?;
-    replica::discard_older(host, range.id, id).await;
+    replica::discard_older(&context.replicas, range.id, id).await;
     let state = State::Range(RangeState::new(range.space, range.epoch, guarded));
     let (registry, stamp) = (
-        host.registry.clone(),
+        context.registry.clone(),
         Stamp::birth(range.version, range.voters, state),
     );
     blocking(move || registry.create(range.id, id, (range.space, range.interval), &stamp)).await
 }
 
-async fn digest(host: &Host, range: RangeId, token: u64) -> Result<OrderDone, Refusal> {
+async fn digest(
+    context: &ControlContext,
+    range: RangeId,
+    token: u64,
+) -> Result<OrderDone, Refusal> {
     let witness = async {
         loop {
-            match host
+            match context
                 .registry
                 .running(range)
                 .map(|replica| replica.machine.take_witness(token))
             {
                 Ok(Some(witness)) => return Ok(witness),
                 Err(damaged @ Refusal::Unavailable(_)) => return Err(damaged),
-                _ => tokio::time::sleep(WITNESS_POLL).await,
+                _ => context.clock.sleep(WITNESS_POLL).await,
             }
         }
     };
     let late = |_| unavailable("the replica did not reach that log position in time");
-    let witness = tokio::time::timeout(WITNESS_WAIT, witness)
+    let witness = context
+        .clock
+        .timeout(WITNESS_WAIT, witness)
         .await
         .map_err(late)??;
     let (entries, checksum) = blocking(move || witness.digest())
@@ -131,27 +143,27 @@ async fn digest(host: &Host, range: RangeId, token: u64) -> Result<OrderDone, Re
 }
 
 /// A replica that is starting would look like none, and a recovery would restart its range empty.
-async fn settled_inventory(host: &Host) -> Result<Inventory, Refusal> {
-    let began = Instant::now();
-    while began.elapsed() < START_WAIT {
-        if let Some(inventory) = inventory(host) {
+async fn settled_inventory(context: &ControlContext) -> Result<Inventory, Refusal> {
+    let began = context.clock.now();
+    while context.clock.since(began) < START_WAIT {
+        if let Some(inventory) = inventory(context) {
             return Ok(inventory);
         }
-        tokio::time::sleep(WITNESS_POLL).await;
+        context.clock.sleep(WITNESS_POLL).await;
     }
     Err(Refusal::Invalid(format!(
         "the node at {} is still starting or stopping replicas; run the command again in a moment",
-        host.identity.address
+        context.peers.identity.address
     )))
 }
 
-fn inventory(host: &Host) -> Option<Inventory> {
+fn inventory(context: &ControlContext) -> Option<Inventory> {
     let mut inventory = Inventory {
         holdings: Vec::new(),
         damaged: Vec::new(),
         map: Vec::new(),
     };
-    for (range, _, phase) in host.registry.all() {
+    for (range, _, phase) in context.registry.all() {
         match phase {
             Phase::Running(replica) => {
                 let members = replica.role().members;

@@ -12,6 +12,7 @@ use tenprint_coordinator::{Incarnation, NodeIdentity};
 use tenprint_protocol::{NodeId, Refusal, admin::Settings};
 
 use crate::{
+    clock::Clock,
     error::blocking,
     log::{Edit, Store},
     messages::{Directory, Member},
@@ -42,8 +43,7 @@ pub(crate) struct Joining {
     pub(super) hold: Hold,
     /// Stored with the directory.
     pub recoveries: Mutex<Recoveries>,
-    /// Held while the folder's format is raised.
-    pub(super) adopting: Arc<tokio::sync::Mutex<()>>,
+    clock: Clock,
     /// When this process founded or joined its cluster, if it did.
     pub(super) placed: OnceLock<Instant>,
     record: tokio::sync::Mutex<Record>,
@@ -57,6 +57,7 @@ impl Joining {
     /// Reads the node's record, or makes one, and counts this start.
     pub async fn resume(
         registry: &Arc<Registry>,
+        clock: Clock,
         address: String,
         zone: Option<String>,
         seeds: Vec<String>,
@@ -66,7 +67,7 @@ impl Joining {
         let mut record = match blocking(move || store.get::<String>(KEY)).await? {
             Some(json) => serde_json::from_str(&json)?,
             None => Record {
-                token: rand::random(),
+                token: registry.random.number(),
                 start: 0,
                 member: None,
                 founded_with: None,
@@ -91,7 +92,7 @@ impl Joining {
                 seeds,
                 hold,
                 recoveries: record.recoveries.clone().into(),
-                adopting: Arc::default(),
+                clock,
                 placed: OnceLock::new(),
                 record: record.into(),
                 deciding: Default::default(),
@@ -129,7 +130,7 @@ impl Joining {
         let is_new = self
             .expected
             .lock()
-            .replace((member, Instant::now()))
+            .replace((member, self.clock.now()))
             .is_none();
         if is_new && self.seeds.is_empty() {
             tracing::warn!("{}", expected_here(member));
@@ -139,7 +140,7 @@ impl Joining {
     /// A wiped node must not found a second cluster beside the one that it was in.
     pub(super) fn check_unexpected(&self) -> Result<(), Refusal> {
         match *self.expected.lock() {
-            Some((member, at)) if at.elapsed() < EXPECTED_FOR => {
+            Some((member, at)) if self.clock.since(at) < EXPECTED_FOR => {
                 Err(Refusal::Invalid(expected_here(member)))
             }
             _ => Ok(()),

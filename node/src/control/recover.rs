@@ -9,10 +9,7 @@
 //! other ranges restart. So whatever an interrupted recovery has left undone is either
 //! finished by the coordinator, or found by the next survey.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::{
@@ -22,22 +19,24 @@ use tenprint_protocol::{
 };
 
 use super::{
+    context::ControlContext,
     forward,
     orders::{ORDER_TIME, order},
     survey::{Survey, no_coordinator},
 };
 use crate::{
-    host::Host,
+    clock::Clock,
     messages::{Order, Request},
     peer::Lane,
+    tasks::Spawner,
 };
 
 const RETRY_EVERY: Duration = Duration::from_millis(100);
 
 /// The ranges that have lost their majority.
-pub(super) async fn list(host: &Arc<Host>) -> Result<Vec<LostRange>, Refusal> {
-    let mut listed = host.contact.listed.lock().await;
-    let lost = Survey::take(host).await?.lost_ranges();
+pub(super) async fn list(context: &Arc<ControlContext>) -> Result<Vec<LostRange>, Refusal> {
+    let mut listed = context.contact.listed.lock().await;
+    let lost = Survey::take(context).await?.lost_ranges();
     *listed = Some(lost.clone());
     Ok(lost)
 }
@@ -46,23 +45,26 @@ pub(super) async fn list(host: &Arc<Host>) -> Result<Vec<LostRange>, Refusal> {
 ///
 /// A client of the first release sends no list. It has accepted the one that it was last given.
 pub(super) async fn recover(
-    host: &Arc<Host>,
+    context: &Arc<ControlContext>,
     accepted: Option<Vec<LostRange>>,
 ) -> Result<Vec<LostRange>, Refusal> {
     // In a task of its own, so that it goes on if the operator's connection breaks.
-    host.see_through(|host| async move {
-        let listed = host.contact.listed.lock().await;
+    context.see_through(|context| async move {
+        let listed = context.contact.listed.lock().await;
         let accepted = accepted.or_else(|| listed.clone()).ok_or_else(|| {
             Refusal::Invalid("this node has listed no losses, so nothing was changed; run `tenprint cluster recover` again".into())
         })?;
-        run(&host, &accepted).await
+        run(&context, &accepted).await
     })
     .await
 }
 
-async fn run(host: &Arc<Host>, accepted: &[LostRange]) -> Result<Vec<LostRange>, Refusal> {
+async fn run(
+    context: &Arc<ControlContext>,
+    accepted: &[LostRange],
+) -> Result<Vec<LostRange>, Refusal> {
     failpoint::pause("recover-confirmed").await;
-    let mut survey = Survey::take(host).await?;
+    let mut survey = Survey::take(context).await?;
     let mut lost = survey.lost_ranges();
     if let Some(range) = lost.iter().find(|range| !is_accepted(range, accepted)) {
         return Err(Refusal::Invalid(format!(
@@ -74,29 +76,32 @@ async fn run(host: &Arc<Host>, accepted: &[LostRange]) -> Result<Vec<LostRange>,
     if lost.is_empty() {
         return Ok(lost);
     }
-    check_versions(host, &survey).await?;
+    check_versions(context, &survey).await?;
     let (gone, mut restarted) = (survey.silent_nodes(&lost), Vec::new());
     if let Some(coordinator) = lost.iter().find(|lost| lost.range == RangeId::COORDINATOR) {
-        restart(host, coordinator, &gone).await?;
+        restart(context, coordinator, &gone).await?;
         restarted.push(coordinator.clone());
-        persist(|| forward::ask(host, Request::Admin(AdminRequest::Status))).await?;
+        persist(context.clock, || {
+            forward::ask(context, Request::Admin(AdminRequest::Status))
+        })
+        .await?;
         // Now that it has replayed its log, its map may differ. What nobody has accepted is left for the next survey.
-        survey = Survey::take(host).await?;
+        survey = Survey::take(context).await?;
         lost = survey.lost_ranges();
         lost.retain(|range| {
             let silent = survey.silent_nodes(std::slice::from_ref(range));
             is_accepted(range, accepted) && silent.iter().all(|node| gone.contains(node))
         });
     }
-    let empty = fresh_replicas(&survey, &lost, host.peers.me()?.node);
+    let empty = fresh_replicas(&survey, &lost, context.peers.me()?.node);
     let reopen = || Request::Recovered {
         lost: gone.clone(),
         empty: empty.clone(),
     };
-    persist(|| forward::ask(host, reopen())).await?;
+    persist(context.clock, || forward::ask(context, reopen())).await?;
     for range in lost.iter().filter(|range| range.survivor.is_some()) {
         failpoint::pause(&format!("recover-range-{}", range.range)).await;
-        match restart(host, range, &gone).await {
+        match restart(context, range, &gone).await {
             // Its space was dropped, and the survivor has only now heard.
             Ok(()) | Err(Refusal::StaleRoute(_)) => {}
             Err(refusal) => return Err(refusal),
@@ -116,12 +121,12 @@ fn is_accepted(range: &LostRange, accepted: &[LostRange]) -> bool {
 }
 
 /// A coordinator of the first release would not close the repositories.
-async fn check_versions(host: &Host, survey: &Survey) -> Result<(), Refusal> {
-    let me = host.peers.me()?.node;
+async fn check_versions(context: &ControlContext, survey: &Survey) -> Result<(), Refusal> {
+    let me = context.peers.me()?.node;
     for node in survey.coordinators().into_iter().filter(|&node| node != me) {
-        let address = host.peers.address(node).unwrap_or_default();
+        let address = context.peers.address(node).unwrap_or_default();
         let version = |_, _, version| async move { Ok(version) };
-        if host
+        if context
             .peers
             .call_versioned(&address, Lane::Control, ORDER_TIME, version)
             .await?
@@ -150,25 +155,32 @@ fn fresh_replicas(survey: &Survey, lost: &[LostRange], node: NodeId) -> Vec<(Ran
         .collect()
 }
 
-async fn restart(host: &Arc<Host>, range: &LostRange, lost: &[NodeId]) -> Result<(), Refusal> {
+async fn restart(
+    context: &Arc<ControlContext>,
+    range: &LostRange,
+    lost: &[NodeId],
+) -> Result<(), Refusal> {
     let survivor = range.survivor.ok_or_else(no_coordinator)?;
     tracing::warn!("recovering range {} from node {survivor}", range.range);
     let recover = Order::Recover {
         range: range.range,
         lost: lost.to_vec(),
     };
-    order(host, survivor, ORDER_TIME, recover).await.map(drop)
+    order(context, survivor, ORDER_TIME, recover)
+        .await
+        .map(drop)
 }
 
 /// Repeats a step while the restarted groups elect their leaders.
 async fn persist<T, F: Future<Output = Result<T, Refusal>>>(
+    clock: Clock,
     step: impl Fn() -> F,
 ) -> Result<T, Refusal> {
-    let started = Instant::now();
+    let started = clock.now();
     loop {
         match step().await {
-            Err(refusal) if refusal.is_passing() && started.elapsed() < ORDER_TIME => {
-                tokio::time::sleep(RETRY_EVERY).await
+            Err(refusal) if refusal.is_passing() && clock.since(started) < ORDER_TIME => {
+                clock.sleep(RETRY_EVERY).await
             }
             done => return done,
         }

@@ -6,13 +6,13 @@ use rand::seq::IteratorRandom;
 use tenprint_coordinator::{Incarnation, Vitals};
 use tenprint_protocol::{Refusal, limits};
 
-use super::{forward, leader::adopt_version, record::Hold};
+use super::{context::ControlContext, forward, record::Hold};
 use crate::{
     error::{NodeError, unavailable},
     findings::ailments,
-    host::Host,
     messages::{Briefing, Led, REPORT_EVERY, ReplicaReport, Report, Request, Response, mismatch},
     replica::{self, Phase, Replica},
+    tasks::Spawner,
 };
 
 const RETRY_EVERY: Duration = Duration::from_millis(100);
@@ -21,20 +21,26 @@ const LEAST_GAP: Duration = Duration::from_millis(5);
 /// Asked after the coordinator's known members, in case it has moved altogether.
 const OTHER_CANDIDATES: usize = 3;
 
-pub(super) async fn report_forever(host: &Arc<Host>) {
+pub(super) async fn report_forever(context: &Arc<ControlContext>) {
     let mut directory_checksum = 0;
     loop {
-        let reported = report(host, &mut directory_checksum).await;
+        let reported = report(context, &mut directory_checksum).await;
         let pause = reported
             .inspect_err(|refusal| tracing::debug!("cannot report: {refusal}"))
             .map_or(RETRY_EVERY, |()| REPORT_EVERY);
-        tokio::time::sleep(LEAST_GAP).await;
-        let _ = tokio::time::timeout(pause, host.registry.news.notified()).await;
+        context.clock.sleep(LEAST_GAP).await;
+        let _ = context
+            .clock
+            .timeout(pause, context.registry.news.notified())
+            .await;
     }
 }
 
-async fn report(host: &Arc<Host>, directory_checksum: &mut u64) -> Result<(), Refusal> {
-    let node = host.peers.me()?.node;
+async fn report(
+    context: &Arc<ControlContext>,
+    directory_checksum: &mut u64,
+) -> Result<(), Refusal> {
+    let node = context.peers.me()?.node;
     let describe = |(range, id, phase)| ReplicaReport {
         range,
         id,
@@ -45,65 +51,72 @@ async fn report(host: &Arc<Host>, directory_checksum: &mut u64) -> Result<(), Re
             None
         },
     };
-    let replicas = host.registry.all().into_iter().map(describe).collect();
+    let replicas = context.registry.all().into_iter().map(describe).collect();
     let report = Report {
         node,
-        identity: host.identity.clone(),
-        load: host.load(),
+        identity: context.peers.identity.clone(),
+        load: context.replicas.load(),
         replicas,
         directory_checksum: *directory_checksum,
     };
     let vitals = Vitals {
         version: limits::WIRE_VERSION,
-        holds_version: host.joining.hold != Hold::No,
-        format: host.registry.folder.format(),
-        incarnation: host.joining.recoveries.lock().incarnation.clone(),
-        ailments: ailments(host),
+        holds_version: context.joining.hold != Hold::No,
+        format: context.registry.folder.format(),
+        incarnation: context.joining.recoveries.lock().incarnation.clone(),
+        ailments: ailments(&context.replicas),
     };
-    let briefing =
-        match forward::search(host, candidates(host), Request::CheckIn(report, vitals)).await? {
-            Response::CheckedIn(briefing) => briefing,
-            Response::Reported { discard, directory } => Briefing {
-                discard,
-                directory,
-                version: limits::FIRST_VERSION,
-                incarnation: Incarnation::default(),
-            },
-            Response::Removed => {
-                host.fail(NodeError::Removed(node));
-                return Ok(());
-            }
-            _ => return Err(mismatch()),
-        };
+    let briefing = match forward::search(
+        context,
+        candidates(context),
+        Request::CheckIn(report, vitals),
+    )
+    .await?
+    {
+        Response::CheckedIn(briefing) => briefing,
+        Response::Reported { discard, directory } => Briefing {
+            discard,
+            directory,
+            version: limits::FIRST_VERSION,
+            incarnation: Incarnation::default(),
+        },
+        Response::Removed => {
+            context.tasks.fail(NodeError::Removed(node));
+            return Ok(());
+        }
+        _ => return Err(mismatch()),
+    };
     if let Some(directory) = &briefing.directory {
         *directory_checksum = directory.checksum();
     }
-    heed(host, briefing);
+    heed(context, briefing);
     Ok(())
 }
 
 /// Writes only in the background, since a full disk must not stop the reports that say so.
-fn heed(host: &Arc<Host>, briefing: Briefing) {
+fn heed(context: &Arc<ControlContext>, briefing: Briefing) {
     let version = briefing.version;
-    if version > host.registry.folder.format() && host.joining.adopting.try_lock().is_ok() {
-        host.spawn(|host| async move { adopt_version(&host, version).await });
+    if version > context.registry.folder.format() && !context.registry.folder.is_adopting() {
+        context
+            .spawn(|context| async move { context.registry.folder.adopt_version(version).await });
     }
     let mut is_news = false;
     if let Some(directory) = briefing.directory {
-        let before = host.peers.directory.read().clone();
-        host.peers.directory.write().update(directory);
-        is_news = before != *host.peers.directory.read();
+        let before = context.peers.directory.read().clone();
+        context.peers.directory.write().update(directory);
+        is_news = before != *context.peers.directory.read();
     }
-    let mut recoveries = host.joining.recoveries.lock();
+    let mut recoveries = context.joining.recoveries.lock();
     if briefing.incarnation.number > recoveries.incarnation.number {
         (recoveries.incarnation, is_news) = (briefing.incarnation, true);
     }
     drop(recoveries);
     if is_news {
-        host.spawn(|host| async move { host.save_directory().await.map_err(unavailable) });
+        context.spawn(|context| async move { context.save_directory().await.map_err(unavailable) });
     }
     for (range, id) in briefing.discard {
-        host.spawn(|host| async move { replica::discard(&host, range, id).await });
+        context
+            .spawn(|context| async move { replica::discard(&context.replicas, range, id).await });
     }
 }
 
@@ -118,9 +131,9 @@ fn led(replica: &Replica) -> Option<Led> {
     })
 }
 
-fn candidates(host: &Host) -> Vec<String> {
-    let mut candidates = Vec::from_iter(host.contact.leader(host));
-    let directory = host.peers.directory.read();
+fn candidates(context: &ControlContext) -> Vec<String> {
+    let mut candidates = Vec::from_iter(context.leader_address());
+    let directory = context.peers.directory.read();
     let members = directory
         .coordinators
         .iter()
@@ -128,12 +141,12 @@ fn candidates(host: &Host) -> Vec<String> {
     let others = directory
         .nodes
         .values()
-        .sample(&mut rand::rng(), OTHER_CANDIDATES);
+        .sample(&mut context.random.generator(), OTHER_CANDIDATES);
     candidates.extend(
         members
             .chain(others)
             .map(|identity| identity.address.clone()),
     );
-    candidates.extend(host.joining.seeds.iter().cloned());
+    candidates.extend(context.joining.seeds.iter().cloned());
     candidates
 }

@@ -3,11 +3,12 @@
 use tenprint_coordinator::{ClusterState, Descriptor};
 use tenprint_protocol::{ClusterId, NodeId, RangeId, RangeRef, Refusal, Route, SpaceRoutes};
 
-use crate::{error::unavailable, host::Host};
+use super::context::ControlContext;
+use crate::error::unavailable;
 
 /// Routes from this node's own replica of the coordinator, which may be behind.
-pub(super) fn routes_from_replica(host: &Host, name: &str) -> Option<SpaceRoutes> {
-    let state = host
+pub(super) fn routes_from_replica(context: &ControlContext, name: &str) -> Option<SpaceRoutes> {
+    let state = context
         .registry
         .running(RangeId::COORDINATOR)
         .ok()?
@@ -15,11 +16,11 @@ pub(super) fn routes_from_replica(host: &Host, name: &str) -> Option<SpaceRoutes
         .summary()
         .cluster
         .clone()?;
-    space_routes(host, &state, name, |_| None).ok()
+    space_routes(context, &state, name, |_| None).ok()
 }
 
 pub(super) fn space_routes(
-    host: &Host,
+    context: &ControlContext,
     state: &ClusterState,
     name: &str,
     leader: impl Fn(RangeId) -> Option<NodeId>,
@@ -32,7 +33,8 @@ pub(super) fn space_routes(
         .ranges_of(space)
         .ok_or_else(|| unavailable("the range map is being put together again"))?;
     let address = |node| {
-        host.peers
+        context
+            .peers
             .address(node)
             .or_else(|| Some(state.nodes.get(&node)?.identity.address.clone()))
     };

@@ -10,9 +10,8 @@ use futures::future::try_join_all;
 use tenprint_coordinator::Descriptor;
 use tenprint_protocol::{NodeId, RangeId, Refusal, admin::LostRange};
 
-use super::orders::order;
+use super::{context::ControlContext, orders::order};
 use crate::{
-    host::Host,
     log::Members,
     messages::{Holding, Inventory, Order, OrderDone},
 };
@@ -29,11 +28,11 @@ pub(super) fn no_coordinator() -> Refusal {
 }
 
 impl Survey {
-    pub async fn take(host: &Arc<Host>) -> Result<Self, Refusal> {
-        host.peers.me()?;
-        let nodes = Vec::from_iter(host.peers.directory.read().nodes.keys().copied());
+    pub async fn take(context: &Arc<ControlContext>) -> Result<Self, Refusal> {
+        context.peers.me()?;
+        let nodes = Vec::from_iter(context.peers.directory.read().nodes.keys().copied());
         let ask = |node| async move {
-            match order(host, node, INVENTORY_TIME, Order::Inventory).await {
+            match order(context, node, INVENTORY_TIME, Order::Inventory).await {
                 Ok(OrderDone::Inventory(inventory)) => Ok(Some((node, inventory))),
                 // The node is there, but cannot tell yet.
                 Err(refusal @ Refusal::Invalid(_)) => Err(refusal),

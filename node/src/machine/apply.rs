@@ -13,7 +13,7 @@ use tenprint_protocol::{Epoch, Fingerprint, RangeId, Refusal, failpoint};
 use super::{CoordinatorState, Inner, Machine, Stamp, State, planted};
 use crate::{
     error::unavailable,
-    folder::{self, FolderId},
+    folder,
     log::{Command, LogEntry, Outcome, Payload},
     planted::Bug,
 };
@@ -129,7 +129,8 @@ impl Machine {
         let stamp = Stamp::birth(Version::FIRST, first_ids, State::Range(halved.clone()));
 
         failpoint::pause_blocking("split-committed");
-        let folder = (voters.contains(&self.id) && !self.home.knows(child)).then(FolderId::random);
+        let folder =
+            (voters.contains(&self.id) && !self.home.knows(child)).then(|| self.home.new_folder());
         let path = folder.map(|folder| self.home.path(folder));
         if Bug::SplitDropsTable.is_planted() {
             planted::drop_memory_table(&*self.home, &inner.index, at)?;

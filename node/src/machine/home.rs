@@ -12,6 +12,9 @@ use crate::folder::FolderId;
 pub(crate) trait Home: Send + Sync {
     fn engine(&self) -> &Engine;
 
+    /// A name for a folder that is yet to be made.
+    fn new_folder(&self) -> FolderId;
+
     fn path(&self, folder: FolderId) -> PathBuf;
 
     /// Stops the node if the error shows that its disk has failed. After a failed sync, no later one can be trusted.

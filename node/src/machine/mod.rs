@@ -225,7 +225,7 @@ impl Machine {
         let (index, interval) = self
             .lock_open()
             .map(|inner| (inner.index.clone(), inner.durable_interval))?;
-        let folder = FolderId::random();
+        let folder = self.home.new_folder();
         let path = self.home.path(folder);
         let stamp = index.export(&path).and_then(|stamp| decode_stamp(&stamp));
         Ok((

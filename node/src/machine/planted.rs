@@ -6,7 +6,7 @@ use tenprint_index::{IndexError, RangeIndex};
 use tenprint_protocol::{Change, Fingerprint, limits};
 
 use super::home::Home;
-use crate::folder::{self, FolderId};
+use crate::folder;
 
 /// Loses the entries from `at` on that the last checkpoint does not have.
 pub(super) fn drop_memory_table(
@@ -18,7 +18,7 @@ pub(super) fn drop_memory_table(
         let entries = index.view().scan(at, limits::BATCH_KEYS)?;
         Ok::<Vec<_>, IndexError>(entries.iter().map(|entry| entry.fingerprint).collect())
     };
-    let path = home.path(FolderId::random());
+    let path = home.path(home.new_folder());
     index.export(&path)?;
     let flushed = HashSet::<_>::from_iter(keys(&RangeIndex::open(home.engine(), &path)?.0)?);
     folder::remove(&path);

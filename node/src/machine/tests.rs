@@ -17,6 +17,7 @@ use crate::{
     error::blocking,
     folder::DataFolder,
     log::{Command, LogEntry, LogStore, Members, Outcome, Payload, Position, Types},
+    random::Random,
     range::RangeState,
     replica::Registry,
 };
@@ -39,8 +40,14 @@ impl Fixture {
     }
 
     fn open(root: Arc<TempDir>) -> Self {
-        let registry =
-            Arc::new(Registry::open(DataFolder::open(root.path()).unwrap(), MEMORY_BYTES).unwrap());
+        let registry = Arc::new(
+            Registry::open(
+                DataFolder::open(root.path()).unwrap(),
+                MEMORY_BYTES,
+                Random::SYSTEM,
+            )
+            .unwrap(),
+        );
         Self {
             registry,
             next_range: AtomicU64::new(1),

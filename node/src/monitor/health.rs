@@ -4,8 +4,7 @@ use tenprint_protocol::printable;
 
 use crate::{
     findings::findings,
-    host::Host,
-    replica::{Phase, Replica},
+    replica::{Phase, Replica, ReplicaContext},
 };
 
 /// A follower under load is always a few entries behind.
@@ -13,20 +12,21 @@ const READY_LAG_ENTRIES: u64 = 64;
 
 /// Why the node is not ready, if it is not. A node is ready when every replica that
 /// votes here has a leader and has caught up with it, so that another node may be stopped.
-pub(super) fn unreadiness(host: &Host) -> Option<String> {
-    if let Some(found) = findings(host)
+pub(super) fn unreadiness(context: &ReplicaContext) -> Option<String> {
+    if let Some(found) = findings(context)
         .iter()
         .find(|found| found.kind.is_disabling())
     {
         return Some(format!("{}; {}", found.detail, found.kind.remedy()));
     }
-    if host.peers.me().is_err() {
+    if context.peers.me().is_err() {
         return Some("the node is in no cluster yet".into());
     }
-    if host.is_leaving() {
+    if context.is_leaving() {
         return Some("the node is stopping".into());
     }
-    host.registry
+    context
+        .registry
         .all()
         .into_iter()
         .find_map(|(range, _, phase)| {
@@ -38,7 +38,7 @@ pub(super) fn unreadiness(host: &Host) -> Option<String> {
                 Phase::Running(replica) if replica.lag() > READY_LAG_ENTRIES => "is catching up",
                 Phase::Running(_) | Phase::Busy | Phase::Gone => return None,
             };
-            let unreachable = host.acquaintances.unreachable().into_iter();
+            let unreachable = context.acquaintances.unreachable().into_iter();
             let causes = unreachable.map(|(node, cause)| {
                 format!("\ncannot reach node {node} at {}", printable(&cause))
             });

@@ -16,9 +16,10 @@ use tokio::{net::TcpListener, time::timeout};
 
 use super::{health, metrics, page, sample::Sampler};
 use crate::{
+    control::ControlContext,
     error::blocking,
-    host::Host,
-    serving::{ACCEPT_PAUSE, Lobby},
+    serving::{ACCEPT_PAUSE, Gate, Lobby},
+    tasks::Spawner,
 };
 
 const CONNECTIONS: usize = 128;
@@ -28,7 +29,8 @@ const REQUEST_BYTES: usize = 32 << 10;
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:";
 
 struct Monitor {
-    host: Arc<Host>,
+    context: Arc<ControlContext>,
+    gate: Arc<Gate>,
     certificates: Option<Certificates>,
     sampler: Sampler,
     /// Held while a page is drawn, which for a large cluster takes a core some time.
@@ -37,7 +39,8 @@ struct Monitor {
 
 /// Answers one request on each connection. Never returns.
 pub(crate) async fn serve(
-    host: Arc<Host>,
+    context: Arc<ControlContext>,
+    gate: Arc<Gate>,
     listener: TcpListener,
     certificates: Option<Certificates>,
 ) {
@@ -47,7 +50,8 @@ pub(crate) async fn serve(
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .with_state(Arc::new(Monitor {
-            host: host.clone(),
+            context: context.clone(),
+            gate,
             certificates,
             sampler: Sampler::default(),
             drawing: Default::default(),
@@ -61,15 +65,16 @@ pub(crate) async fn serve(
         };
         let service = TowerToHyperService::new(router.clone());
         let connection = server.serve_connection(TokioIo::new(stream), service);
-        host.spawn(|_| lobby.enter().keep_for(timeout(CONNECTION_TIME, connection)));
+        context.spawn(|_| lobby.enter().keep_for(timeout(CONNECTION_TIME, connection)));
     }
 }
 
 async fn status_page(State(monitor): State<Arc<Monitor>>, uri: Uri) -> Response {
-    let view = monitor.sampler.view_with_rates(&monitor.host).await;
-    let (host, is_paused) = (monitor.host.clone(), uri.query() == Some("paused"));
+    let view = monitor.sampler.view_with_rates(&monitor.context).await;
+    let (context, is_paused) = (monitor.context.clone(), uri.query() == Some("paused"));
     let _drawing = monitor.drawing.lock().await;
-    let page = blocking(move || page::render(&view, &host.identity.address, is_paused)).await;
+    let page =
+        blocking(move || page::render(&view, &context.peers.identity.address, is_paused)).await;
     let headers = [
         (header::CONTENT_SECURITY_POLICY, POLICY),
         (header::CACHE_CONTROL, "no-store"),
@@ -78,14 +83,15 @@ async fn status_page(State(monitor): State<Arc<Monitor>>, uri: Uri) -> Response 
 }
 
 async fn scrape(State(monitor): State<Arc<Monitor>>) -> Response {
-    let (host, mut cluster) = (&monitor.host, None);
-    if metrics::leads_coordinator(host) {
-        let view = monitor.sampler.view(host).await;
+    let (context, mut cluster) = (&monitor.context, None);
+    if metrics::leads_coordinator(&context.replicas) {
+        let view = monitor.sampler.view(context).await;
         cluster = view.latest.filter(|_| view.trouble.is_none());
     }
     let expires = monitor.certificates.as_ref().map(Certificates::expires);
     match metrics::render(
-        host,
+        &context.replicas,
+        &monitor.gate,
         expires,
         cluster.as_ref().map(|sample| &*sample.overview),
     ) {
@@ -95,7 +101,7 @@ async fn scrape(State(monitor): State<Arc<Monitor>>) -> Response {
 }
 
 async fn readiness(State(monitor): State<Arc<Monitor>>) -> (StatusCode, String) {
-    match health::unreadiness(&monitor.host) {
+    match health::unreadiness(&monitor.context.replicas) {
         None => (StatusCode::OK, "ready\n".into()),
         Some(reason) => (StatusCode::SERVICE_UNAVAILABLE, reason + "\n"),
     }

@@ -17,7 +17,13 @@ use tenprint_protocol::{
 };
 
 use super::{health, page::state_name};
-use crate::{ailments::Kind, findings::findings, host::Host, meters::Label, replica::Phase};
+use crate::{
+    ailments::Kind,
+    findings::findings,
+    meters::Label,
+    replica::{Phase, ReplicaContext},
+    serving::Gate,
+};
 
 pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -49,14 +55,15 @@ impl Sheet {
     }
 }
 
-pub(super) fn leads_coordinator(host: &Host) -> bool {
-    let replica = host.registry.running(RangeId::COORDINATOR);
+pub(super) fn leads_coordinator(context: &ReplicaContext) -> bool {
+    let replica = context.registry.running(RangeId::COORDINATOR);
     replica.is_ok_and(|replica| replica.leading_term().is_some())
 }
 
 /// `cluster` is given on the coordinator's leader alone, so that it is exported once.
 pub(super) fn render(
-    host: &Host,
+    context: &ReplicaContext,
+    gate: &Gate,
     certificate_expires: Option<SystemTime>,
     cluster: Option<&Overview>,
 ) -> Result<String, fmt::Error> {
@@ -65,7 +72,7 @@ pub(super) fn render(
     sheet.gauges("build_info", "version", &version, "Always 1");
     sheet.gauge(
         "ready",
-        health::unreadiness(host).is_none(),
+        health::unreadiness(context).is_none(),
         "Whether /readyz says so",
     );
     if let Some(expires) = certificate_expires {
@@ -79,10 +86,10 @@ pub(super) fn render(
             help,
         );
     }
-    describe_requests(&mut sheet, host);
-    describe_index(&mut sheet, host);
-    describe_replicas(&mut sheet, host);
-    describe_health(&mut sheet, host);
+    describe_requests(&mut sheet, context, gate);
+    describe_index(&mut sheet, context);
+    describe_replicas(&mut sheet, context);
+    describe_health(&mut sheet, context);
     if let Some(overview) = cluster {
         describe_cluster(&mut sheet, &overview.status);
         describe_upkeep(&mut sheet, overview);
@@ -105,9 +112,9 @@ fn to_classic_format(text: &str) -> String {
     classic
 }
 
-fn describe_requests(sheet: &mut Sheet, host: &Host) {
-    let (meters, gate) = (&host.meters, &host.gate);
-    sheet.counter("lookups", host.load().lookups, "Fingerprints looked up");
+fn describe_requests(sheet: &mut Sheet, context: &ReplicaContext, gate: &Gate) {
+    let meters = &context.meters;
+    sheet.counter("lookups", meters.lookups.get(), "Fingerprints looked up");
     sheet.counter(
         "inserts",
         meters.inserts.get(),
@@ -151,8 +158,8 @@ fn describe_requests(sheet: &mut Sheet, host: &Host) {
     );
 }
 
-fn describe_index(sheet: &mut Sheet, host: &Host) {
-    let engine = host.registry.engine.stats();
+fn describe_index(sheet: &mut Sheet, context: &ReplicaContext) {
+    let engine = context.registry.engine.stats();
     sheet.counter("index_runs", engine.runs, "Index runs started");
     sheet.counter(
         "page_loads",
@@ -172,7 +179,7 @@ fn describe_index(sheet: &mut Sheet, host: &Host) {
     );
 
     let (mut entries, mut bytes) = (0, 0);
-    for replica in host.registry.all_running() {
+    for replica in context.registry.all_running() {
         let stats = replica.machine.summary().index.stats();
         (entries, bytes) = (entries + stats.entries, bytes + stats.disk_bytes);
     }
@@ -184,20 +191,20 @@ fn describe_index(sheet: &mut Sheet, host: &Host) {
     );
     sheet.gauge(
         "disk_free_bytes",
-        host.disk.free_bytes(),
+        context.disk.free_bytes(),
         "Room in the data folder",
     );
     sheet.gauge(
         "disk_full",
-        host.is_disk_full(),
+        context.is_disk_full(),
         "Whether inserts are refused for lack of room",
     );
 }
 
-fn describe_replicas(sheet: &mut Sheet, host: &Host) {
+fn describe_replicas(sheet: &mut Sheet, context: &ReplicaContext) {
     let mut states = ["leader", "follower", "learner", "leaderless", "damaged"].map(|s| (s, 0));
     let mut lag = 0;
-    for (.., phase) in host.registry.all() {
+    for (.., phase) in context.registry.all() {
         let state = match &phase {
             Phase::Running(replica) if !health::votes(replica) => "learner",
             Phase::Running(replica) if !replica.is_content() => "leaderless",
@@ -220,7 +227,7 @@ fn describe_replicas(sheet: &mut Sheet, host: &Host) {
         "The most that a follower here has yet to apply",
     );
 
-    let meters = &host.meters;
+    let meters = &context.meters;
     sheet.counter(
         "elections",
         meters.elections.get(),
@@ -243,8 +250,8 @@ fn describe_replicas(sheet: &mut Sheet, host: &Host) {
     );
 }
 
-fn describe_health(sheet: &mut Sheet, host: &Host) {
-    let found = findings(host);
+fn describe_health(sheet: &mut Sheet, context: &ReplicaContext) {
+    let found = findings(context);
     let count = |kind: Kind| {
         (
             kind.name(),
@@ -258,15 +265,15 @@ fn describe_health(sheet: &mut Sheet, host: &Host) {
         "What is wrong with this node",
     );
 
-    let logs = host.registry.store.footprint();
+    let logs = context.registry.store.footprint();
     sheet.gauge("log_bytes", logs.held_bytes(), "The files of all Raft logs");
     sheet.gauge("log_limit_bytes", logs.limit_bytes(), "The bound on them");
     sheet.gauge(
         "claims_bytes",
-        host.claim_room.held_bytes(),
+        context.claim_room.held_bytes(),
         "Memory held by claims",
     );
-    let replicas = host.registry.all_running().into_iter();
+    let replicas = context.registry.all_running().into_iter();
     let remembered: u64 = replicas
         .map(|replica| replica.machine.summary().remembered.bytes)
         .sum();
@@ -276,7 +283,7 @@ fn describe_health(sheet: &mut Sheet, host: &Host) {
         "Memory held by the outcomes of recent writes",
     );
 
-    let meters = &host.meters;
+    let meters = &context.meters;
     sheet.counter(
         "comparisons",
         meters.comparisons.get(),

@@ -12,7 +12,7 @@ use tenprint_protocol::{
 };
 use tokio::sync::Mutex;
 
-use crate::{control, host::Host};
+use crate::control::{self, ControlContext};
 
 const FRESH_FOR: Duration = Duration::from_secs(1);
 const FETCH_TIME: Duration = Duration::from_secs(3);
@@ -45,10 +45,10 @@ pub(super) struct View {
 }
 
 impl Sampler {
-    pub async fn view(&self, host: &Arc<Host>) -> View {
+    pub async fn view(&self, context: &Arc<ControlContext>) -> View {
         let mut history = self.0.lock().await;
         if history.asked.is_none_or(|at| at.elapsed() >= FRESH_FOR) {
-            let fetched = fetch(host).await;
+            let fetched = fetch(context).await;
             let at = Instant::now();
             history.asked = Some(at);
             history.trouble = fetched.as_ref().err().cloned();
@@ -66,18 +66,18 @@ impl Sampler {
     }
 
     /// Waits for a second sample if there is only one.
-    pub async fn view_with_rates(&self, host: &Arc<Host>) -> View {
-        let view = self.view(host).await;
+    pub async fn view_with_rates(&self, context: &Arc<ControlContext>) -> View {
+        let view = self.view(context).await;
         if view.trouble.is_some() || view.earlier.is_some() {
             return view;
         }
         tokio::time::sleep(FRESH_FOR).await;
-        self.view(host).await
+        self.view(context).await
     }
 }
 
-async fn fetch(host: &Arc<Host>) -> Result<Arc<Overview>, String> {
-    match tokio::time::timeout(FETCH_TIME, control::overview(host)).await {
+async fn fetch(context: &Arc<ControlContext>) -> Result<Arc<Overview>, String> {
+    match tokio::time::timeout(FETCH_TIME, control::overview(context)).await {
         Ok(Ok(overview)) => Ok(overview.into()),
         Ok(Err(refusal)) => Err(refusal.to_string()),
         Err(_) => Err("the coordinator does not answer".into()),

@@ -4,207 +4,106 @@
 //! genuine (see `lineage`), and whether it can be reached at the address that it gives.
 //! After a restart it exchanges no Raft message with a node until that one has accepted it.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use futures::future::join_all;
-use parking_lot::Mutex;
 use tenprint_protocol::{NodeId, Refusal, failpoint, limits};
-use tokio::{sync::Notify, task::JoinHandle, time::timeout};
+use tokio::task::JoinHandle;
 
-use super::{lineage::Lineage, peers::Lane};
+use super::{
+    acquaintances::{Acquaintances, Trouble},
+    context::PeerContext,
+    peers::{Lane, Peers},
+};
 use crate::{
     ailments::Kind,
     error::{NodeError, unavailable},
-    host::Host,
-    messages::{Envelope, Introduction, Mark, Member, PeerClient, Recognition, Standing},
+    messages::{Envelope, Introduction, Member, PeerClient, Recognition, Standing},
+    tasks::Spawner,
 };
 
 const TICK: Duration = Duration::from_millis(200);
 /// Lets a burst of requests for an introduction go in one round.
 const LEAST_GAP: Duration = Duration::from_millis(10);
-/// How often a node that has written nothing introduces itself all the same.
-const IDLE_EVERY: Duration = Duration::from_secs(2);
 const ANSWER_TIME: Duration = Duration::from_secs(3);
 /// How long a start or a stop waits for nodes that do not answer.
 const ROUND_TIME: Duration = Duration::from_secs(1);
 const SAVE_EVERY: Duration = Duration::from_millis(500);
-/// Trouble with an address is reported once it has lasted this long.
-const LASTING: Duration = Duration::from_secs(3);
-
-/// What this node and each other one know of each other.
-pub(crate) struct Acquaintances {
-    pub lineage: Lineage,
-    nodes: Mutex<BTreeMap<NodeId, Acquaintance>>,
-    /// Some node is waiting for an introduction.
-    wanted: Notify,
-    /// Another node has begun a new run.
-    worth_saving: Notify,
-}
-
-#[derive(Default)]
-struct Acquaintance {
-    has_accepted: bool,
-    told: Option<(Mark, Instant)>,
-    /// This node cannot reach that one.
-    failure: Option<Trouble>,
-    /// That node says that it cannot reach this one.
-    complaint: Option<Trouble>,
-    /// The address from which a copy of its folder was last turned away.
-    copy_at: Option<String>,
-}
-
-struct Trouble {
-    since: Instant,
-    cause: String,
-    is_logged: bool,
-}
-
-impl Trouble {
-    fn update(trouble: &mut Option<Self>, cause: Option<String>) {
-        let before = trouble.take();
-        *trouble = cause.map(|cause| match before {
-            Some(before) => Self { cause, ..before },
-            None => Self {
-                since: Instant::now(),
-                cause,
-                is_logged: false,
-            },
-        });
-    }
-
-    fn is_lasting(&self) -> bool {
-        self.since.elapsed() >= LASTING
-    }
-}
-
-impl Acquaintances {
-    pub fn new(lineage: Lineage) -> Self {
-        Self {
-            lineage,
-            nodes: Mutex::default(),
-            wanted: Notify::new(),
-            worth_saving: Notify::new(),
-        }
-    }
-
-    /// Refuses to deal with a node that has yet to accept this one's folder.
-    pub fn check_accepted_by(&self, node: NodeId) -> Result<(), Refusal> {
-        let has_accepted = || {
-            self.nodes
-                .lock()
-                .get(&node)
-                .is_some_and(|known| known.has_accepted)
-        };
-        if self.lineage.is_new() || has_accepted() {
-            return Ok(());
-        }
-        Err(unavailable(format!(
-            "node {node} has yet to accept this node's folder"
-        )))
-    }
-
-    /// Has the introductions made now, since `node` is heard from and has yet to accept this one.
-    pub fn hasten(&self, node: NodeId) {
-        if self.check_accepted_by(node).is_err() {
-            self.wanted.notify_one();
-        }
-    }
-
-    /// The nodes that cannot be reached, each with its address and the cause.
-    pub fn unreachable(&self) -> Vec<(NodeId, String)> {
-        let nodes = self.nodes.lock();
-        let failed = |(&node, known): (&NodeId, &Acquaintance)| {
-            Some((node, known.failure.as_ref()?.cause.clone()))
-        };
-        nodes.iter().filter_map(failed).collect()
-    }
-
-    /// The nodes whose folders were found to be copies, each with the address of the copy.
-    pub fn copies(&self) -> Vec<(NodeId, String)> {
-        let nodes = self.nodes.lock();
-        let copy = |(&node, known): (&NodeId, &Acquaintance)| Some((node, known.copy_at.clone()?));
-        nodes.iter().filter_map(copy).collect()
-    }
-
-    fn with<T>(&self, node: NodeId, work: impl FnOnce(&mut Acquaintance) -> T) -> T {
-        work(self.nodes.lock().entry(node).or_default())
-    }
-
-    fn is_due(&self, node: NodeId) -> bool {
-        let is_current =
-            |(mark, at): (Mark, Instant)| mark == self.lineage.mark() && at.elapsed() < IDLE_EVERY;
-        !self.with(node, |known| known.told.is_some_and(is_current))
-    }
-}
 
 /// Resolves once the nodes that answer know how far this one has got, or have found it to be a copy.
-pub(crate) async fn introduce_to_all(host: &Arc<Host>) {
-    let introduce = |node| host.spawn(move |host| introduce(host, node));
-    let _ = timeout(
-        ROUND_TIME,
-        join_all(others(host).into_iter().map(introduce)),
-    )
-    .await;
+pub(crate) async fn introduce_to_all(context: &Arc<PeerContext>) {
+    let introduce = |node| context.spawn(move |context| introduce(context, node));
+    let _ = context
+        .clock
+        .timeout(
+            ROUND_TIME,
+            join_all(others(context).into_iter().map(introduce)),
+        )
+        .await;
 }
 
 /// Keeps every other node up to date on this one. Never returns.
-pub(crate) async fn introduce_forever(host: Arc<Host>) {
-    let known = &host.acquaintances;
+pub(crate) async fn introduce_forever(context: Arc<PeerContext>) {
+    let known = &context.acquaintances;
     let mut under_way: HashMap<NodeId, JoinHandle<_>> = HashMap::new();
     loop {
-        let others = others(&host);
+        let (others, now) = (others(&context), context.clock.now());
         under_way.retain(|_, introduction| !introduction.is_finished());
         known.nodes.lock().retain(|node, _| others.contains(node));
-        for node in others.into_iter().filter(|&node| known.is_due(node)) {
-            let begin = || host.spawn(|host| introduce(host, node));
+        for node in others.into_iter().filter(|&node| known.is_due(node, now)) {
+            let begin = || context.spawn(|context| introduce(context, node));
             under_way.entry(node).or_insert_with(begin);
         }
         let complaint = known.nodes.lock().iter().find_map(|(node, known)| {
-            let cause = &known.complaint.as_ref().filter(|it| it.is_lasting())?.cause;
+            let cause = &known
+                .complaint
+                .as_ref()
+                .filter(|it| it.is_lasting(now))?
+                .cause;
             Some(format!(
                 "node {node} cannot reach it at the address that it advertises: {cause}"
             ))
         });
-        host.complaints.set(Kind::Unreachable, complaint);
-        tokio::time::sleep(LEAST_GAP).await;
-        let _ = timeout(TICK, known.wanted.notified()).await;
+        context.complaints.set(Kind::Unreachable, complaint);
+        context.clock.sleep(LEAST_GAP).await;
+        let _ = context.clock.timeout(TICK, known.wanted.notified()).await;
     }
 }
 
 /// Stores the other nodes' marks as they come. Never returns.
-pub(crate) async fn save_marks(host: Arc<Host>) {
-    let known = &host.acquaintances;
+pub(crate) async fn save_marks(context: Arc<PeerContext>) {
+    let known = &context.acquaintances;
     loop {
-        let _ = timeout(SAVE_EVERY, known.worth_saving.notified()).await;
+        let _ = context
+            .clock
+            .timeout(SAVE_EVERY, known.worth_saving.notified())
+            .await;
         // The store fails only for good, and the node then exits.
         let _ = known.lineage.save().await;
     }
 }
 
 /// In ascending order.
-fn others(host: &Host) -> Vec<NodeId> {
-    let Ok(me) = host.peers.me() else {
+fn others(context: &PeerContext) -> Vec<NodeId> {
+    let Ok(me) = context.peers.me() else {
         return Vec::new();
     };
-    let directory = host.peers.directory.read();
+    let directory = context.peers.directory.read();
     let nodes = directory.nodes.keys().copied();
     nodes.filter(|&node| node != me.node).collect()
 }
 
-async fn introduce(host: Arc<Host>, node: NodeId) {
-    let mark = host.acquaintances.lineage.mark();
-    let answer = converse(&host, node).await;
-    host.acquaintances.with(node, |known| {
+async fn introduce(context: Arc<PeerContext>, node: NodeId) {
+    let mark = context.acquaintances.lineage.mark();
+    let answer = converse(&context, node).await;
+    let now = context.clock.now();
+    context.acquaintances.with(node, |known| {
         known.has_accepted |= answer.is_ok();
-        known.told = answer.is_ok().then(|| (mark, Instant::now()));
+        known.told = answer.is_ok().then(|| (mark, now));
         let failure = answer.as_ref().err().map(ToString::to_string);
-        Trouble::update(&mut known.failure, failure);
-        Trouble::update(&mut known.complaint, answer.ok().flatten());
-        if let Some(failure) = known.failure.as_mut().filter(|it| it.is_lasting())
+        Trouble::update(&mut known.failure, failure, now);
+        Trouble::update(&mut known.complaint, answer.ok().flatten(), now);
+        if let Some(failure) = known.failure.as_mut().filter(|it| it.is_lasting(now))
             && !std::mem::replace(&mut failure.is_logged, true)
         {
             tracing::warn!("cannot reach node {node} at {}", failure.cause);
@@ -213,18 +112,21 @@ async fn introduce(host: Arc<Host>, node: NodeId) {
 }
 
 /// Succeeds once `node` has accepted this run. Returns why it cannot reach this node, if it cannot.
-async fn converse(host: &Host, node: NodeId) -> Result<Option<String>, Refusal> {
-    let (lineage, mut standing) = (&host.acquaintances.lineage, Standing::Unchecked);
+async fn converse(context: &PeerContext, node: NodeId) -> Result<Option<String>, Refusal> {
+    let (lineage, mut standing) = (&context.acquaintances.lineage, Standing::Unchecked);
     // The first answer has the last run's mark, and the second confirms this run's.
     for _ in 0..2 {
-        let Some(Recognition { mark, unreachable }) = send(host, node, standing).await? else {
+        let Some(Recognition { mark, unreachable }) = send(context, node, standing).await? else {
             return Ok(None);
         };
         if !lineage.includes(mark) {
-            let _ = timeout(TICK, send(host, node, Standing::Copy)).await;
-            host.fail(NodeError::Copy {
-                folder: host.registry.folder.root().into(),
-                node: host.peers.me()?.node,
+            let _ = context
+                .clock
+                .timeout(TICK, send(context, node, Standing::Copy))
+                .await;
+            context.tasks.fail(NodeError::Copy {
+                folder: context.peers.folder.root().into(),
+                node: context.peers.me()?.node,
                 witness: node,
             });
             break;
@@ -234,7 +136,7 @@ async fn converse(host: &Host, node: NodeId) -> Result<Option<String>, Refusal> 
         }
         standing = Standing::Follows(mark);
     }
-    let address = host.peers.address(node).unwrap_or_default();
+    let address = context.peers.address(node).unwrap_or_default();
     Err(unavailable(format!(
         "{address}: it does not accept this node's folder"
     )))
@@ -242,12 +144,12 @@ async fn converse(host: &Host, node: NodeId) -> Result<Option<String>, Refusal> 
 
 /// `None` from a node of the first version, which keeps no marks.
 async fn send(
-    host: &Host,
+    context: &PeerContext,
     node: NodeId,
     standing: Standing,
 ) -> Result<Option<Recognition>, Refusal> {
-    let me = host.peers.me()?;
-    let address = host
+    let me = context.peers.me()?;
+    let address = context
         .peers
         .address(node)
         .ok_or_else(|| unavailable("no known address"))?;
@@ -256,30 +158,31 @@ async fn send(
         to: Member { node, ..me },
     };
     let introduction = Introduction {
-        identity: host.identity.clone(),
-        mark: host.acquaintances.lineage.mark(),
+        identity: context.peers.identity.clone(),
+        mark: context.acquaintances.lineage.mark(),
         standing,
     };
-    let call = |client: PeerClient, context, version| async move {
+    let call = |client: PeerClient, rpc, version| async move {
         if version == limits::FIRST_VERSION || failpoint::is_set("no-marks") {
             return Ok(Ok(None));
         }
-        let answer = client.introduce(context, envelope, introduction).await?;
+        let answer = client.introduce(rpc, envelope, introduction).await?;
         Ok(answer.map(Some))
     };
-    let answer = host
+    let answer = context
         .peers
         .call_versioned(&address, Lane::Signals, ANSWER_TIME, call);
     answer.await?.map_err(|refusal| {
         if matches!(refusal, Refusal::Denied(_)) {
-            host.fail(NodeError::Removed(me.node));
+            context.tasks.fail(NodeError::Removed(me.node));
         }
         unavailable(format!("{address}: {refusal}"))
     })
 }
 
 pub(crate) fn answer_introduction(
-    host: &Host,
+    peers: &Peers,
+    all: &Acquaintances,
     from: NodeId,
     introduction: Introduction,
 ) -> Recognition {
@@ -292,10 +195,10 @@ pub(crate) fn answer_introduction(
         Standing::Follows(mark) => Some(mark),
         Standing::Unchecked | Standing::Copy => None,
     };
-    let all = &host.acquaintances;
+
     let kept = all.lineage.hear(from, mark, follows);
     if kept == mark {
-        host.peers.directory.write().learn(from, &identity);
+        peers.directory.write().learn(from, &identity);
     }
     if follows.is_some() {
         all.worth_saving.notify_one();

@@ -20,6 +20,7 @@ use tenprint_protocol::NodeId;
 use crate::{
     log::{Edit, Store},
     messages::Mark,
+    random::Random,
 };
 
 const RUN_PREFIX: &[u8] = b"H";
@@ -36,10 +37,10 @@ pub(crate) struct Lineage {
 
 impl Lineage {
     /// Records a new run, unless the node can have no peers. Blocks.
-    pub fn begin(store: Arc<Store>, has_peers: bool) -> io::Result<Self> {
+    pub fn begin(store: Arc<Store>, has_peers: bool, random: Random) -> io::Result<Self> {
         let earlier: Vec<Mark> = store.all(RUN_PREFIX)?;
         let began = Mark {
-            run: rand::random(),
+            run: random.number(),
             sequence: store.sequence(),
         };
         if has_peers {
@@ -120,7 +121,7 @@ mod tests {
     fn run<T>(root: &Path, work: impl FnOnce(&Lineage) -> T) -> T {
         let folder = DataFolder::open(root).unwrap();
         let store = Arc::new(Store::open(&folder, 64 << 20).unwrap());
-        let done = work(&Lineage::begin(store.clone(), true).unwrap());
+        let done = work(&Lineage::begin(store.clone(), true, Random::SYSTEM).unwrap());
         store.close();
         folder.unlock();
         done

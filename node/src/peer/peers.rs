@@ -8,17 +8,21 @@ use std::{
 
 use parking_lot::{Mutex, RwLock};
 use tarpc::{client::RpcError, context::Context};
+use tenprint_coordinator::NodeIdentity;
 use tenprint_protocol::{
-    NodeId, Refusal, limits,
+    NodeId, Refusal,
+    admin::Settings,
+    limits,
     transport::{CallError, Dialer, Link, Service, TransportError},
 };
 
 use crate::{
+    clock::Clock,
     error::unavailable,
     folder::DataFolder,
     messages::{
-        Directory, Envelope, LEADER_SILENCE, Member, Order, OrderDone, PeerClient, PeerRequest,
-        PeerResponse, PulseReply,
+        Directory, Envelope, Hello, LEADER_SILENCE, Member, Order, OrderDone, PeerClient,
+        PeerRequest, PeerResponse, PulseReply,
     },
 };
 
@@ -36,9 +40,11 @@ pub(crate) enum Lane {
 type PeerLink = Link<PeerRequest, PeerResponse>;
 
 pub(crate) struct Peers {
+    pub identity: NodeIdentity,
     pub dialer: Dialer,
+    pub clock: Clock,
     /// Its format is the oldest wire version that another node may speak.
-    folder: Arc<DataFolder>,
+    pub(super) folder: Arc<DataFolder>,
     /// Set once, when this node has joined a cluster.
     pub member: OnceLock<Member>,
     pub directory: RwLock<Directory>,
@@ -58,21 +64,40 @@ struct Heard {
 }
 
 impl Peers {
-    pub fn new(dialer: Dialer, directory: Directory, folder: Arc<DataFolder>) -> Self {
+    pub fn new(
+        identity: NodeIdentity,
+        dialer: Dialer,
+        clock: Clock,
+        directory: Directory,
+        folder: Arc<DataFolder>,
+    ) -> Self {
         Self {
+            identity,
             dialer,
+            clock,
             folder,
             member: OnceLock::new(),
             directory: RwLock::new(directory),
             links: Mutex::default(),
             heard: Mutex::default(),
             warned: Mutex::default(),
-            pages_free_at: Mutex::new(Instant::now()),
+            pages_free_at: Mutex::new(clock.now()),
         }
     }
 
     pub fn me(&self) -> Result<Member, Refusal> {
         self.member.get().copied().ok_or(Refusal::NotInitialised)
+    }
+
+    pub fn hello(&self) -> Hello {
+        Hello {
+            identity: self.identity.clone(),
+            member: self.me().ok(),
+        }
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.directory.read().settings
     }
 
     pub fn address(&self, node: NodeId) -> Option<String> {
@@ -103,14 +128,14 @@ impl Peers {
             .lock()
             .get(&node)
             .copied()
-            .filter(|heard| heard.at.elapsed() < 2 * LEADER_SILENCE)
+            .filter(|heard| self.clock.since(heard.at) < 2 * LEADER_SILENCE)
     }
 
     pub fn note_pulse(&self, node: NodeId, reply: &PulseReply) {
         self.heard.lock().insert(
             node,
             Heard {
-                at: Instant::now(),
+                at: self.clock.now(),
                 disk_full: reply.disk_full,
                 leaving: reply.leaving,
             },
@@ -145,7 +170,7 @@ impl Peers {
     where
         F: Future<Output = Result<T, RpcError>>,
     {
-        let call = |client, context, _| call(client, context);
+        let call = |client, rpc, _| call(client, rpc);
         self.call_versioned(address, lane, time, call).await
     }
 
@@ -173,10 +198,10 @@ impl Peers {
             .entry((address.into(), lane))
             .or_insert_with(dial)
             .clone();
-        let call = |client, context, version| {
+        let call = |client, rpc, version| {
             let reply = self
                 .check_version(version)
-                .map(|()| call(client, context, version));
+                .map(|()| call(client, rpc, version));
             async move {
                 match reply {
                     Ok(reply) => reply.await.map(Ok),
@@ -196,9 +221,9 @@ impl Peers {
         use TransportError::{PlainText, Refused, Tls};
         if matches!(error, CallError::Dial(PlainText | Refused(_) | Tls(_))) {
             let mut warned = self.warned.lock();
-            warned.retain(|_, at| at.elapsed() < WARN_EVERY);
+            warned.retain(|_, at| self.clock.since(*at) < WARN_EVERY);
             if !warned.contains_key(address) {
-                warned.insert(address.into(), Instant::now());
+                warned.insert(address.into(), self.clock.now());
                 tracing::warn!("cannot talk to {address}: {error}");
             }
         }
@@ -224,11 +249,11 @@ impl Peers {
             to: Member { node, ..me },
         };
         let answer = self
-            .call_address(&address, lane, time, |client, context| {
-                call(client, context, envelope)
+            .call_address(&address, lane, time, |client, rpc| {
+                call(client, rpc, envelope)
             })
             .await??;
-        let at = Instant::now();
+        let at = self.clock.now();
         self.heard
             .lock()
             .entry(node)
@@ -252,7 +277,7 @@ impl Peers {
             node,
             Lane::Control,
             time,
-            |client, context, envelope| async move { client.order(context, envelope, order).await },
+            |client, rpc, envelope| async move { client.order(rpc, envelope, order).await },
         );
         done.await
     }

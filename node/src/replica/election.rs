@@ -17,10 +17,10 @@ use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::{NodeId, Refusal};
 use tokio::sync::Notify;
 
-use super::{Replica, Role};
+use super::{Replica, Role, context::ReplicaContext};
 use crate::{
+    clock::Clock,
     error::unavailable,
-    host::Host,
     log::Ballot,
     machine::Summary,
     messages::{LEADER_SILENCE, Order},
@@ -34,8 +34,9 @@ const MOST_DELAY_FACTOR: u32 = 4;
 const EAGER_RETRY: Duration = Duration::from_millis(40);
 const HAND_OVER_TIME: Duration = Duration::from_secs(2);
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Election {
+    clock: Clock,
     state: Mutex<State>,
     leader_gone: Notify,
 }
@@ -53,10 +54,18 @@ struct State {
 }
 
 impl Election {
+    pub(super) fn new(clock: Clock) -> Self {
+        Self {
+            clock,
+            state: Mutex::default(),
+            leader_gone: Notify::new(),
+        }
+    }
+
     /// A current leader has been heard from.
     pub fn hear_leader(&self) {
         let mut state = self.state.lock();
-        (state.vouched, state.is_leader_gone) = (Some(Instant::now()), false);
+        (state.vouched, state.is_leader_gone) = (Some(self.clock.now()), false);
     }
 
     pub fn hear_of_commit(&self, committed: Option<u64>) {
@@ -66,14 +75,14 @@ impl Election {
     /// Gives the candidate that got our vote time to win.
     pub fn note_vote(&self) {
         let mut state = self.state.lock();
-        (state.voted, state.is_leader_gone) = (Some(Instant::now()), false);
+        (state.voted, state.is_leader_gone) = (Some(self.clock.now()), false);
     }
 
     fn has_live_leader(&self) -> bool {
         self.state
             .lock()
             .vouched
-            .is_some_and(|vouched| vouched.elapsed() < LEADER_SILENCE)
+            .is_some_and(|vouched| self.clock.since(vouched) < LEADER_SILENCE)
     }
 
     /// From when the group counts as leaderless, for a replica that began at `started`.
@@ -148,18 +157,18 @@ impl Replica {
     }
 
     /// Campaigns whenever the group has been without a leader for long enough. Never returns.
-    pub(super) async fn campaign(&self, host: &Host, is_favourite: bool) {
-        let started = Instant::now();
+    pub(super) async fn campaign(&self, context: &ReplicaContext, is_favourite: bool) {
+        let started = self.clock.now();
         if is_favourite {
             self.campaign_eagerly(started).await;
         }
         let mut campaigns = 0_u32;
         loop {
             let factor = campaigns.clamp(1, MOST_DELAY_FACTOR);
-            let delay = Duration::from_millis(rand::random_range(CAMPAIGN_DELAY_MS)) * factor;
+            let delay = Duration::from_millis(context.random.within(CAMPAIGN_DELAY_MS)) * factor;
             let due = || self.election.vacant_from(started) + delay;
             tokio::select! {
-                () = tokio::time::sleep_until(due().max(Instant::now() + delay).into()) => {}
+                () = self.clock.sleep_until(due().max(self.clock.now() + delay)) => {}
                 () = self.election.leader_gone.notified() => {
                     campaigns = 0;
                     continue;
@@ -172,7 +181,7 @@ impl Replica {
             if self.election.has_live_leader() || self.role().is_leader {
                 campaigns = 0;
             }
-            if Instant::now() >= due() && !host.is_leaving() && !self.store.pace().is_hung() {
+            if self.clock.now() >= due() && !context.is_leaving() && !self.store.pace().is_hung() {
                 let _ = self.raft.trigger().elect(true).await;
                 campaigns = campaigns.saturating_add(1);
             }
@@ -184,29 +193,30 @@ impl Replica {
         // The stored vote says where it began: a new group's role shows term 0 for a moment.
         let stored = self.log.vote().map_or(0, |vote| vote.term);
         let term = stored.max(Version::FIRST.term());
-        while started.elapsed() < LEADER_SILENCE
+        while self.clock.since(started) < LEADER_SILENCE
             && self.role().ballot.term <= term
             && !self.election.has_live_leader()
         {
             let _ = self.raft.trigger().elect(true).await;
             let is_alone = self.role().members.all_voters().len() == 1;
-            tokio::time::sleep(if is_alone {
-                LEADER_SILENCE
-            } else {
-                EAGER_RETRY
-            })
-            .await;
+            self.clock
+                .sleep(if is_alone {
+                    LEADER_SILENCE
+                } else {
+                    EAGER_RETRY
+                })
+                .await;
         }
     }
 
     /// Has the coordinator told of every change of leader. Never returns.
-    pub(super) async fn announce_leaders(&self, host: &Host) {
+    pub(super) async fn announce_leaders(&self, context: &ReplicaContext) {
         let (mut metrics, mut won) = (self.raft.server_metrics(), None);
         while metrics.changed().await.is_ok() {
             let ballot = self.role().ballot;
             if self.role().is_leader {
                 if won.replace(ballot.term) != Some(ballot.term) {
-                    host.meters.elections.inc();
+                    context.meters.elections.inc();
                 }
                 let has_caught_up = |summary: &Summary| {
                     summary
@@ -214,11 +224,12 @@ impl Replica {
                         .applied
                         .is_some_and(|at| at.term >= ballot.term)
                 };
-                let _ =
-                    tokio::time::timeout(LEADER_SILENCE, self.machine.wait_until(has_caught_up))
-                        .await;
+                let _ = self
+                    .clock
+                    .timeout(LEADER_SILENCE, self.machine.wait_until(has_caught_up))
+                    .await;
                 self.grown.notify_one();
-                host.registry.news.notify_one();
+                context.registry.news.notify_one();
             }
         }
         std::future::pending().await

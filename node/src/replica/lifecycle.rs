@@ -7,14 +7,16 @@ use openraft::{Config, Raft, SnapshotPolicy, storage::RaftLogStorage};
 use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::{RangeId, Refusal};
 
-use super::{Replica, network::Network, registry::Phase};
+use super::{
+    Replica, context::ReplicaContext, election::Election, network::Network, registry::Phase,
+};
 use crate::{
     error::{blocking, unavailable},
-    host::Host,
     log::{LogEntry, LogStore, Members, Payload, Position},
     machine::{Adapter, Home, Machine, is_passing},
     messages::LEADER_SILENCE,
     range::ClaimTable,
+    tasks::Spawner,
 };
 
 const AT_ONCE: usize = 8;
@@ -45,28 +47,33 @@ fn raft_config() -> Config {
 }
 
 /// Starts every replica that is due.
-pub(crate) async fn start_due(host: &Arc<Host>) {
+pub(crate) async fn start_due(context: &Arc<ReplicaContext>) {
     let start = |(range, id, _)| async move {
-        if let Some(Phase::Due { parent }) = host
+        if let Some(Phase::Due { parent }) = context
             .registry
             .take(range, id, |phase| matches!(phase, Phase::Due { .. }))
         {
-            start(host, range, id, parent).await;
+            start(context, range, id, parent).await;
         }
     };
-    stream::iter(host.registry.all())
+    stream::iter(context.registry.all())
         .for_each_concurrent(AT_ONCE, start)
         .await;
 }
 
-async fn start(host: &Arc<Host>, range: RangeId, id: ReplicaId, parent: Option<RangeId>) {
-    let replica = match open(host, range, id).await {
+async fn start(
+    context: &Arc<ReplicaContext>,
+    range: RangeId,
+    id: ReplicaId,
+    parent: Option<RangeId>,
+) {
+    let replica = match open(context, range, id).await {
         Ok(replica) => replica,
-        Err(cause) => return mark_damaged(host, range, cause),
+        Err(cause) => return mark_damaged(context, range, cause),
     };
     let members = replica.machine.summary().progress.members.all_voters();
     let is_favourite = match (parent, replica.log.vote()) {
-        (Some(parent), _) => host
+        (Some(parent), _) => context
             .registry
             .running(parent)
             .is_ok_and(|parent| parent.role().is_leader),
@@ -74,49 +81,57 @@ async fn start(host: &Arc<Host>, range: RangeId, id: ReplicaId, parent: Option<R
         // A new space's ranges share their leads out.
         (None, _) => members.iter().nth(range.0 as usize % members.len().max(1)) == Some(&id),
     };
-    host.registry.put(range, Phase::Running(replica.clone()));
-    host.spawn(|host| async move {
+    context.registry.put(range, Phase::Running(replica.clone()));
+    context.spawn(|context| async move {
         let Some(cause) = replica
             .stop
-            .run_until_cancelled(replica.run(&host, is_favourite))
+            .run_until_cancelled(replica.run(&context, is_favourite))
             .await
         else {
             return;
         };
-        if take_and_stop(&host, range, id).await {
-            mark_damaged(&host, range, cause);
+        if take_and_stop(&context, range, id).await {
+            mark_damaged(&context, range, cause);
         }
     });
 }
 
-fn mark_damaged(host: &Host, range: RangeId, cause: String) {
+fn mark_damaged(context: &ReplicaContext, range: RangeId, cause: String) {
     // When the store has failed, the node's last words say why.
-    if !host.registry.store.has_failed() {
+    if !context.registry.store.has_failed() {
         tracing::error!("this node's replica of range {range} is damaged, and stops: {cause}");
     }
-    host.registry.put(range, Phase::Damaged(cause));
+    context.registry.put(range, Phase::Damaged(cause));
 }
 
-async fn open(host: &Arc<Host>, range: RangeId, id: ReplicaId) -> Result<Arc<Replica>, String> {
-    let folder = host.registry.folder_of(range).ok_or("it has no folder")?;
+async fn open(
+    context: &Arc<ReplicaContext>,
+    range: RangeId,
+    id: ReplicaId,
+) -> Result<Arc<Replica>, String> {
+    let folder = context
+        .registry
+        .folder_of(range)
+        .ok_or("it has no folder")?;
     let machine = loop {
-        let registry = host.registry.clone();
+        let registry = context.registry.clone();
         match blocking(move || Machine::open(registry, range, id, folder)).await {
-            Err(error) if is_passing(&error) && !host.is_leaving() => {
+            Err(error) if is_passing(&error) && !context.is_leaving() => {
                 tracing::warn!("range {range} waits: {error}")
             }
             opened => break Arc::new(opened.map_err(|error| error.to_string())?),
         }
-        tokio::time::sleep(RETRY_EVERY).await;
+        context.clock.sleep(RETRY_EVERY).await;
     };
     let summary = machine.summary();
-    host.registry
+    context
+        .registry
         .reserve(range, summary.space, summary.interval);
-    let store = host.registry.store.clone();
+    let store = context.registry.store.clone();
     let joined = async {
         let log = blocking(move || LogStore::open(store, range, id, summary.durable.applied)).await;
         join_group(
-            host,
+            context,
             machine.clone(),
             log.map_err(|error| error.to_string())?,
         )
@@ -130,7 +145,7 @@ async fn open(host: &Arc<Host>, range: RangeId, id: ReplicaId) -> Result<Arc<Rep
 }
 
 async fn join_group(
-    host: &Arc<Host>,
+    context: &Arc<ReplicaContext>,
     machine: Arc<Machine>,
     log: LogStore,
 ) -> Result<Arc<Replica>, String> {
@@ -144,7 +159,7 @@ async fn join_group(
         log: log.clone(),
         stop: stop.clone(),
     };
-    let network = Network::new(host, range);
+    let network = Network::new(context, range);
     let raft = Raft::new(id, Arc::new(raft_config()), network, log.clone(), adapter).await;
     let raft = raft.map_err(|error| error.to_string())?;
     Ok(Arc::new(Replica {
@@ -154,12 +169,13 @@ async fn join_group(
         raft,
         machine,
         log,
-        election: Default::default(),
-        peers: host.peers.clone(),
-        store: host.registry.store.clone(),
+        election: Election::new(context.clock),
+        clock: context.clock,
+        peers: context.peers.clone(),
+        store: context.registry.store.clone(),
         retention: Default::default(),
         comparison: Default::default(),
-        claims: ClaimTable::new(host.claim_room.clone()).into(),
+        claims: ClaimTable::new(context.claim_room.clone()).into(),
         reshaping: Default::default(),
         grown: Default::default(),
         scrub_wanted: Default::default(),
@@ -175,8 +191,8 @@ impl Replica {
 }
 
 /// Stops the replica and leaves its slot to the caller, unless another task has the slot.
-async fn take_and_stop(host: &Host, range: RangeId, id: ReplicaId) -> bool {
-    let taken = host.registry.take(range, id, |phase| {
+async fn take_and_stop(context: &ReplicaContext, range: RangeId, id: ReplicaId) -> bool {
+    let taken = context.registry.take(range, id, |phase| {
         matches!(phase, Phase::Running(_) | Phase::Damaged(_))
     });
     if let Some(Phase::Running(replica)) = &taken {
@@ -188,12 +204,12 @@ async fn take_and_stop(host: &Host, range: RangeId, id: ReplicaId) -> bool {
 }
 
 /// Deletes a replica that its range has removed.
-pub(crate) async fn discard(host: &Arc<Host>, range: RangeId, id: ReplicaId) {
+pub(crate) async fn discard(context: &Arc<ReplicaContext>, range: RangeId, id: ReplicaId) {
     // In a task of its own, so that an impatient caller cannot leave the slot taken.
-    let task = host.spawn(|host| async move {
-        if take_and_stop(&host, range, id).await {
+    let task = context.spawn(|context| async move {
+        if take_and_stop(&context, range, id).await {
             tracing::info!("discarding the replica of range {range}");
-            let registry = host.registry.clone();
+            let registry = context.registry.clone();
             // The store fails only for good, and the node then exits.
             let _ = blocking(move || registry.bury(range, id)).await;
         }
@@ -202,56 +218,60 @@ pub(crate) async fn discard(host: &Arc<Host>, range: RangeId, id: ReplicaId) {
 }
 
 /// Makes way for `id`, if this node has an earlier member of its range.
-pub(crate) async fn discard_older(host: &Arc<Host>, range: RangeId, id: ReplicaId) {
-    if let Some((held, _)) = host
+pub(crate) async fn discard_older(context: &Arc<ReplicaContext>, range: RangeId, id: ReplicaId) {
+    if let Some((held, _)) = context
         .registry
         .get(range)
         .filter(|(held, _)| held.since < id.since)
     {
-        discard(host, range, held).await;
+        discard(context, range, held).await;
     }
 }
 
 /// Restarts a replica as its range's only voter, with all of its log taken as committed.
-pub(crate) async fn force_sole_voter(host: &Arc<Host>, range: RangeId) -> Result<(), Refusal> {
-    let replica = host.registry.running(range)?;
-    host.see_through(|host| async move {
-        if !take_and_stop(&host, range, replica.id).await {
-            return Err(unavailable("the replica is stopping"));
-        }
-        let forced = async {
-            let (last, vote) = replica
-                .log
-                .last()
-                .zip(replica.log.vote())
-                .ok_or_else(|| unavailable("the replica is empty"))?;
-            let position = Position {
-                term: vote.term + Version::RECOVERY_TERMS,
-                leader: replica.id,
-                index: last.index + 1,
+pub(crate) async fn force_sole_voter(
+    context: &Arc<ReplicaContext>,
+    range: RangeId,
+) -> Result<(), Refusal> {
+    let replica = context.registry.running(range)?;
+    context
+        .see_through(|context| async move {
+            if !take_and_stop(&context, range, replica.id).await {
+                return Err(unavailable("the replica is stopping"));
+            }
+            let forced = async {
+                let (last, vote) = replica
+                    .log
+                    .last()
+                    .zip(replica.log.vote())
+                    .ok_or_else(|| unavailable("the replica is empty"))?;
+                let position = Position {
+                    term: vote.term + Version::RECOVERY_TERMS,
+                    leader: replica.id,
+                    index: last.index + 1,
+                };
+                let entry = LogEntry {
+                    position,
+                    payload: Payload::Members(Members::of([replica.id])),
+                };
+                replica
+                    .log
+                    .clone()
+                    .force_append(entry)
+                    .await
+                    .map_err(unavailable)
             };
-            let entry = LogEntry {
-                position,
-                payload: Payload::Members(Members::of([replica.id])),
-            };
-            replica
-                .log
-                .clone()
-                .force_append(entry)
-                .await
-                .map_err(unavailable)
-        };
-        let result = forced.await;
-        host.registry.put(range, Phase::Due { parent: None });
-        result
-    })
-    .await
+            let result = forced.await;
+            context.registry.put(range, Phase::Due { parent: None });
+            result
+        })
+        .await
 }
 
 /// Stops every replica with a last checkpoint, so that the next start has nothing to replay.
-pub(crate) async fn stop_all(host: &Host, purge_logs: bool) {
+pub(crate) async fn stop_all(context: &ReplicaContext, purge_logs: bool) {
     let stop = |replica: Arc<Replica>| async move {
-        host.registry.put(replica.range, Phase::Busy);
+        context.registry.put(replica.range, Phase::Busy);
         replica.leave_group().await;
         let machine = replica.machine.clone();
         let durable = blocking(move || {
@@ -265,7 +285,7 @@ pub(crate) async fn stop_all(host: &Host, purge_logs: bool) {
             let _ = replica.log.clone().purge(durable.into()).await;
         }
     };
-    stream::iter(host.registry.all_running())
+    stream::iter(context.registry.all_running())
         .for_each_concurrent(AT_ONCE, stop)
         .await;
 }

@@ -117,7 +117,7 @@ impl Replica {
                 .count()
                 < learners.len()
             {
-                tokio::time::sleep(CATCH_UP_POLL).await;
+                self.clock.sleep(CATCH_UP_POLL).await;
             }
         };
         let late = |_| {
@@ -126,7 +126,8 @@ impl Replica {
                 self.range
             ))
         };
-        tokio::time::timeout(CATCH_UP_TIME, caught_up)
+        self.clock
+            .timeout(CATCH_UP_TIME, caught_up)
             .await
             .map_err(late)
     }

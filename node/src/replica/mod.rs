@@ -1,6 +1,7 @@
 //! A running member of one Raft group.
 
 mod compare;
+mod context;
 mod election;
 mod lifecycle;
 mod membership;
@@ -9,7 +10,7 @@ mod pulse;
 
 use std::{sync::Arc, time::Duration};
 
-pub(crate) use compare::compare_replicas;
+pub(crate) use context::ReplicaContext;
 use election::Election;
 pub(crate) use lifecycle::{discard, discard_older, force_sole_voter, start_due, stop_all};
 use openraft::{
@@ -27,6 +28,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    clock::Clock,
     error::unavailable,
     log::{Ballot, Command, LogEntry, LogStore, Members, Outcome, Position, Store, Types},
     machine::{Adapter, Machine},
@@ -44,7 +46,7 @@ mod split;
 mod upkeep;
 
 /// How long a proposal or a read-index check may take before its outcome counts as unknown.
-const CONSENSUS_TIME: Duration = Duration::from_secs(30);
+pub(crate) const CONSENSUS_TIME: Duration = Duration::from_secs(30);
 
 pub(crate) struct Replica {
     pub range: RangeId,
@@ -53,6 +55,7 @@ pub(crate) struct Replica {
     pub machine: Arc<Machine>,
     pub log: LogStore,
     pub election: Election,
+    clock: Clock,
     peers: Arc<Peers>,
     store: Arc<Store>,
     retention: retention::Retention,
@@ -184,15 +187,15 @@ impl Replica {
     /// Waits for a round of consensus, but not for ever, nor at a leader that has been cut off.
     async fn while_leading<T>(&self, round: impl Future<Output = T>) -> Option<T> {
         let cut_off = async {
-            tokio::time::sleep(LEADER_SILENCE).await;
+            self.clock.sleep(LEADER_SILENCE).await;
             while self.stands_as_leader(&self.role()) {
-                tokio::time::sleep(LEADER_SILENCE / 4).await;
+                self.clock.sleep(LEADER_SILENCE / 4).await;
             }
         };
         tokio::select! {
             biased;
             outcome = round => Some(outcome),
-            _ = tokio::time::timeout(CONSENSUS_TIME, cut_off) => None,
+            _ = self.clock.timeout(CONSENSUS_TIME, cut_off) => None,
         }
     }
 

@@ -19,9 +19,9 @@ use prometheus_client::metrics::counter::Counter;
 use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_protocol::RangeId;
 
-use super::{registry::Registry, send};
+use super::{context::ReplicaContext, registry::Registry, send};
 use crate::{
-    host::Host,
+    clock::Clock,
     log::{Position, Types},
     machine::RaftSnapshot,
     messages::{Offer, RaftMessage, RaftReply, Target},
@@ -36,6 +36,7 @@ const BIRTH_TIME: Duration = Duration::from_secs(2);
 /// One group's way to its other members.
 #[derive(Clone)]
 pub(crate) struct Network {
+    clock: Clock,
     peers: Arc<Peers>,
     acquaintances: Arc<Acquaintances>,
     registry: Arc<Registry>,
@@ -51,14 +52,15 @@ pub(crate) struct Channel {
 }
 
 impl Network {
-    pub fn new(host: &Host, range: RangeId) -> Self {
+    pub fn new(context: &ReplicaContext, range: RangeId) -> Self {
         Self {
-            peers: host.peers.clone(),
-            acquaintances: host.acquaintances.clone(),
-            registry: host.registry.clone(),
-            reversions: host.meters.log_reversions.clone(),
+            clock: context.clock,
+            peers: context.peers.clone(),
+            acquaintances: context.acquaintances.clone(),
+            registry: context.registry.clone(),
+            reversions: context.meters.log_reversions.clone(),
             range,
-            started: Instant::now(),
+            started: context.clock.now(),
         }
     }
 }
@@ -73,7 +75,7 @@ impl RaftNetworkFactory<Types> for Network {
                 range: self.range,
                 replica,
             },
-            opened: Instant::now(),
+            opened: self.clock.now(),
         }
     }
 }
@@ -96,8 +98,8 @@ impl Channel {
             target.replica.node,
             lane,
             time,
-            |client, context, envelope| async move {
-                client.raft(context, envelope, target, message).await
+            |client, rpc, envelope| async move {
+                client.raft(rpc, envelope, target, message).await
             },
         );
         reply.await.map_err(unreachable)
@@ -118,21 +120,23 @@ impl Channel {
             return;
         };
         let (target, summary) = (self.target, replica.machine.summary());
-        if target.replica.since == Version::FIRST && started.elapsed() > BIRTH_TIME {
+        if target.replica.since == Version::FIRST && self.network.clock.since(*started) > BIRTH_TIME
+        {
             let offer = Offer {
                 ballot: replica.role().ballot,
                 space: summary.space,
                 interval: summary.interval,
                 files: Vec::new(),
             };
-            let offered = peers.call(
-                target.replica.node,
-                Lane::Control,
-                SIGNAL_TIME,
-                |client, context, envelope| async move {
-                    client.offer(context, envelope, target, offer).await
-                },
-            );
+            let offered =
+                peers.call(
+                    target.replica.node,
+                    Lane::Control,
+                    SIGNAL_TIME,
+                    |client, rpc, envelope| async move {
+                        client.offer(rpc, envelope, target, offer).await
+                    },
+                );
             // The next campaign tries again.
             let _ = offered.await;
         }
@@ -195,8 +199,8 @@ impl RaftNetworkV2<Types> for Channel {
             entries: request.entries.into_iter().map(Into::into).collect(),
             committed: request.leader_commit.map(Into::into),
         };
-        let may_be_born =
-            self.target.replica.since == Version::FIRST && self.opened.elapsed() < BIRTH_TIME;
+        let may_be_born = self.target.replica.since == Version::FIRST
+            && self.network.clock.since(self.opened) < BIRTH_TIME;
         let reply = self.send(message).await?;
         if was_confirmed && matches!(reply, RaftReply::Conflict | RaftReply::Absent) {
             self.report_reversion();

@@ -13,34 +13,35 @@ use tenprint_protocol::{
 };
 use tokio::task::JoinHandle;
 
+use super::context::ReplicaContext;
 use crate::{
     error::NodeError,
-    host::Host,
     messages::{LEADER_SILENCE, Lead, Pulse, PulseReply, Target},
     peer::Lane,
+    tasks::Spawner,
 };
 
 const PULSE_EVERY: Duration = Duration::from_millis(200);
 
 /// Sends pulses to every node that this one shares a group with. Never returns.
-pub(crate) async fn send_pulses(host: Arc<Host>) {
+pub(crate) async fn send_pulses(context: Arc<ReplicaContext>) {
     let mut under_way: HashMap<NodeId, JoinHandle<_>> = HashMap::new();
     loop {
         under_way.retain(|_, pulse| !pulse.is_finished());
         let is_accepted =
-            |(node, _): &(NodeId, _)| host.acquaintances.check_accepted_by(*node).is_ok();
-        for (node, leads) in leads_by_peer(&host).into_iter().filter(is_accepted) {
+            |(node, _): &(NodeId, _)| context.acquaintances.check_accepted_by(*node).is_ok();
+        for (node, leads) in leads_by_peer(&context).into_iter().filter(is_accepted) {
             under_way
                 .entry(node)
-                .or_insert_with(|| host.spawn(|host| send(host, node, leads)));
+                .or_insert_with(|| context.spawn(|context| send(context, node, leads)));
         }
-        tokio::time::sleep(PULSE_EVERY).await;
+        context.clock.sleep(PULSE_EVERY).await;
     }
 }
 
-fn leads_by_peer(host: &Host) -> BTreeMap<NodeId, Vec<Lead>> {
+fn leads_by_peer(context: &ReplicaContext) -> BTreeMap<NodeId, Vec<Lead>> {
     let mut peers = BTreeMap::<_, Vec<_>>::new();
-    for replica in host.registry.all_running() {
+    for replica in context.registry.all_running() {
         let role = replica.role();
         let vouches = replica.stands_as_leader(&role);
         let members = role
@@ -65,36 +66,36 @@ fn leads_by_peer(host: &Host) -> BTreeMap<NodeId, Vec<Lead>> {
     peers
 }
 
-async fn send(host: Arc<Host>, node: NodeId, leads: Vec<Lead>) {
+async fn send(context: Arc<ReplicaContext>, node: NodeId, leads: Vec<Lead>) {
     let pulse = Pulse {
-        identity: host.identity.clone(),
+        identity: context.peers.identity.clone(),
         leads,
     };
-    let reply = host.peers.call(
+    let reply = context.peers.call(
         node,
         Lane::Signals,
         LEADER_SILENCE,
-        |client, context, envelope| async move { client.pulse(context, envelope, pulse).await },
+        |client, rpc, envelope| async move { client.pulse(rpc, envelope, pulse).await },
     );
-    match (reply.await, host.peers.me()) {
+    match (reply.await, context.peers.me()) {
         (Ok(reply), _) => {
-            host.peers.note_pulse(node, &reply);
+            context.peers.note_pulse(node, &reply);
             for replica in reply
                 .behind
                 .into_iter()
-                .filter_map(|range| host.registry.running(range).ok())
+                .filter_map(|range| context.registry.running(range).ok())
             {
                 // A group that is too busy to listen has heartbeats enough, and must not hold up the next pulse.
                 let _ = futures::FutureExt::now_or_never(replica.raft.trigger().heartbeat());
             }
         }
-        (Err(Refusal::Denied(_)), Ok(me)) => host.fail(NodeError::Removed(me.node)),
+        (Err(Refusal::Denied(_)), Ok(me)) => context.tasks.fail(NodeError::Removed(me.node)),
         (Err(refusal), _) => {
             tracing::debug!("no pulse to node {node}: {refusal}");
             // A node that is behind a closed port for good must not be given up on again and again.
-            if host.peers.answers(node) && has_ended(&host, node).await {
-                for replica in host.registry.all_running() {
-                    host.spawn(|_| async move { replica.give_up_on(node).await });
+            if context.peers.answers(node) && has_ended(&context, node).await {
+                for replica in context.registry.all_running() {
+                    context.spawn(|_| async move { replica.give_up_on(node).await });
                 }
             }
         }
@@ -102,28 +103,28 @@ async fn send(host: Arc<Host>, node: NodeId, leads: Vec<Lead>) {
 }
 
 /// Whether the node's machine says that nothing listens at its address.
-async fn has_ended(host: &Host, node: NodeId) -> bool {
-    let Some(address) = host.peers.address(node) else {
+async fn has_ended(context: &ReplicaContext, node: NodeId) -> bool {
+    let Some(address) = context.peers.address(node) else {
         return false;
     };
-    let dial = host.peers.dialer.dial(&address, Service::Peer);
+    let dial = context.peers.dialer.dial(&address, Service::Peer);
     matches!(
-        tokio::time::timeout(PULSE_EVERY, dial).await,
+        context.clock.timeout(PULSE_EVERY, dial).await,
         Ok(Err(TransportError::Io(error))) if error.kind() == ErrorKind::ConnectionRefused
     )
 }
 
-pub(crate) fn answer_pulse(host: &Host, from: NodeId, pulse: Pulse) -> PulseReply {
-    host.peers.directory.write().learn(from, &pulse.identity);
-    host.acquaintances.hasten(from);
-    let (mut behind, is_hung) = (Vec::new(), host.registry.store.pace().is_hung());
+pub(crate) fn answer_pulse(context: &ReplicaContext, from: NodeId, pulse: Pulse) -> PulseReply {
+    context.peers.directory.write().learn(from, &pulse.identity);
+    context.acquaintances.hasten(from);
+    let (mut behind, is_hung) = (Vec::new(), context.registry.store.pace().is_hung());
     for Lead {
         target,
         ballot,
         committed,
     } in pulse.leads
     {
-        let Some(replica) = host
+        let Some(replica) = context
             .registry
             .running(target.range)
             .ok()
@@ -142,7 +143,7 @@ pub(crate) fn answer_pulse(host: &Host, from: NodeId, pulse: Pulse) -> PulseRepl
     }
     PulseReply {
         behind,
-        disk_full: host.is_disk_full(),
-        leaving: host.declines_work(),
+        disk_full: context.is_disk_full(),
+        leaving: context.declines_work(),
     }
 }

@@ -17,12 +17,10 @@ use openraft::Snapshot;
 use tenprint_index::{IndexError, MANIFEST};
 use tenprint_protocol::{RangeId, Refusal, failpoint};
 
-use super::{Replica, registry::Registry};
+use super::{Replica, context::ReplicaContext, registry::Registry};
 use crate::{
-    control,
     error::{blocking, unavailable},
     folder::{self, FolderId},
-    host::Host,
     log::Ballot,
     machine::{RaftSnapshot, Received, Stamp, State},
     messages::{Offer, Piece, Target},
@@ -33,7 +31,7 @@ const PARTIAL_SUFFIX: &str = ".part";
 
 /// Makes the replica if it is new, and says how much of each file is here.
 pub(crate) async fn offer(
-    host: &Arc<Host>,
+    context: &Arc<ReplicaContext>,
     target: Target,
     offer: Offer,
 ) -> Result<Vec<u64>, Refusal> {
@@ -42,11 +40,11 @@ pub(crate) async fn offer(
         .iter()
         .try_for_each(|(name, _)| check_name(name))?;
     let Target { range, replica: id } = target;
-    replica::discard_older(host, range, id).await;
-    if host.is_disk_full() || host.declines_work() {
+    replica::discard_older(context, range, id).await;
+    if context.is_disk_full() || context.declines_work() {
         return Err(unavailable("the node takes no pages now"));
     }
-    let registry = host.registry.clone();
+    let registry = context.registry.clone();
     blocking(move || {
         let blank = Stamp::blank(offer.space);
         let created = registry.create(range, id, (offer.space, offer.interval), &blank);
@@ -90,13 +88,17 @@ fn resume(folder: &Path, files: &[(String, u64)]) -> io::Result<Vec<u64>> {
     Ok(files.iter().map(held).collect())
 }
 
-pub(crate) async fn piece(host: &Host, range: RangeId, piece: Piece) -> Result<(), Refusal> {
+pub(crate) async fn piece(
+    context: &ReplicaContext,
+    range: RangeId,
+    piece: Piece,
+) -> Result<(), Refusal> {
     check_name(&piece.name)?;
-    if host.is_disk_full() {
+    if context.is_disk_full() {
         return Err(unavailable("the node has no room for pages"));
     }
     failpoint::pause("raft-snapshot-piece").await;
-    let folder = host.registry.folder.incoming_for(range);
+    let folder = context.registry.folder.incoming_for(range);
     let write = move || {
         let path = partial(&folder, &piece.name);
         let file = File::options()
@@ -114,7 +116,7 @@ pub(crate) async fn piece(host: &Host, range: RangeId, piece: Piece) -> Result<(
 }
 
 pub(crate) async fn install(
-    host: &Host,
+    context: &ReplicaContext,
     replica: &Replica,
     offer: Offer,
 ) -> Result<Ballot, Refusal> {
@@ -122,7 +124,7 @@ pub(crate) async fn install(
         .files
         .iter()
         .try_for_each(|(name, _)| check_name(name))?;
-    let (registry, range, ballot) = (host.registry.clone(), replica.range, offer.ballot);
+    let (registry, range, ballot) = (context.registry.clone(), replica.range, offer.ballot);
     let received = blocking(move || {
         let received = gather(&registry, range, &offer.files)?;
         if !received
@@ -138,7 +140,11 @@ pub(crate) async fn install(
     })
     .await?;
     if let State::Coordinator(state) = &received.stamp.state {
-        control::adopt_version(host, state.cluster.version).await?;
+        context
+            .registry
+            .folder
+            .adopt_version(state.cluster.version)
+            .await?;
     }
     failpoint::pause("raft-snapshot-received").await;
     let snapshot = Snapshot {
@@ -150,8 +156,8 @@ pub(crate) async fn install(
         .install_full_snapshot(ballot.into(), snapshot)
         .await
         .map_err(unavailable)?;
-    host.meters.raft_snapshots.inc();
-    let incoming = host.registry.folder.incoming_for(range);
+    context.meters.raft_snapshots.inc();
+    let incoming = context.registry.folder.incoming_for(range);
     blocking(move || folder::remove(&incoming)).await;
     Ok(response.vote.into())
 }
@@ -162,7 +168,10 @@ fn gather(
     range: RangeId,
     files: &[(String, u64)],
 ) -> Result<Received, Refusal> {
-    let (incoming, id) = (registry.folder.incoming_for(range), FolderId::random());
+    let (incoming, id) = (
+        registry.folder.incoming_for(range),
+        FolderId::draw(registry.random),
+    );
     let path = registry.folder.replica(id);
     let link = || {
         fs::create_dir(&path)?;

@@ -15,6 +15,7 @@ use crate::{
     folder::{self, DataFolder, FolderId},
     log::{Edit, LogStore, Store},
     machine::{Home, Stamp},
+    random::Random,
 };
 
 const KEY_PREFIX: &[u8] = b"R";
@@ -32,6 +33,7 @@ pub(crate) struct Registry {
     pub folder: Arc<DataFolder>,
     pub store: Arc<Store>,
     pub engine: Engine,
+    pub random: Random,
     slots: Mutex<BTreeMap<RangeId, Slot>>,
     /// Some slot has become [`Phase::Due`].
     pub due: Notify,
@@ -72,7 +74,7 @@ pub(crate) enum Phase {
 
 impl Registry {
     /// Blocks.
-    pub fn open(folder: DataFolder, memory_bytes: u64) -> io::Result<Self> {
+    pub fn open(folder: DataFolder, memory_bytes: u64, random: Random) -> io::Result<Self> {
         let store = Arc::new(Store::open(&folder, memory_bytes)?);
         let (folder, engine) = (Arc::new(folder), Engine::new(memory_bytes));
         let registrations: Vec<Registration> = store.all(KEY_PREFIX)?;
@@ -102,6 +104,7 @@ impl Registry {
             folder,
             store,
             engine,
+            random,
             slots,
             due: Notify::new(),
             news: Notify::new(),
@@ -224,7 +227,7 @@ impl Registry {
                 },
             )
         };
-        let folder = FolderId::random();
+        let folder = self.new_folder();
         let path = self.folder.replica(folder);
         let index = stamp.encode().and_then(|stamp| {
             RangeIndex::create(&self.engine, &path, wanted.1, stamp).map_err(io::Error::other)
@@ -272,6 +275,10 @@ impl Registry {
 impl Home for Registry {
     fn engine(&self) -> &Engine {
         &self.engine
+    }
+
+    fn new_folder(&self) -> FolderId {
+        FolderId::draw(self.random)
     }
 
     fn path(&self, folder: FolderId) -> PathBuf {

@@ -1,6 +1,6 @@
 //! Clients' reads and writes, at a range's leader.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tenprint_index::IndexError;
 use tenprint_protocol::{
@@ -8,10 +8,9 @@ use tenprint_protocol::{
     Write, failpoint, limits,
 };
 
-use super::Replica;
+use super::{Replica, context::ReplicaContext};
 use crate::{
     error::{blocking, unavailable},
-    host::{Host, now_ms},
     log::{Command, Outcome},
     planted::Bug,
 };
@@ -114,7 +113,7 @@ impl Replica {
     ) -> Result<Claims, Refusal> {
         keys.check()?;
         self.check(epoch, &keys)?;
-        let pending = self.claims.lock().claim(lease, &keys, Instant::now());
+        let pending = self.claims.lock().claim(lease, &keys, self.clock.now());
         let answers = self.look_up(keys.clone()).await?;
         let present = keys
             .iter()
@@ -129,7 +128,7 @@ impl Replica {
 
     pub fn hold_claims(&self, epoch: Epoch, lease: LeaseId, keep: bool) -> Result<(), Refusal> {
         self.check::<Fingerprint>(epoch, &[])?;
-        self.claims.lock().hold(lease, keep, Instant::now());
+        self.claims.lock().hold(lease, keep, self.clock.now());
         Ok(())
     }
 
@@ -146,7 +145,12 @@ impl Replica {
             .map(drop)
     }
 
-    pub async fn write(&self, host: &Host, epoch: Epoch, write: Write) -> Result<Answers, Refusal> {
+    pub async fn write(
+        &self,
+        context: &ReplicaContext,
+        epoch: Epoch,
+        write: Write,
+    ) -> Result<Answers, Refusal> {
         match &write.change {
             Change::Insert(entries) | Change::RemoveIf(entries) => {
                 entries.check().and_then(|()| self.check(epoch, entries))?
@@ -156,14 +160,14 @@ impl Replica {
         let change = write.change.clone();
         let command = Command::Write {
             epoch,
-            now_ms: now_ms(),
+            now_ms: self.clock.wall_ms(),
             write,
         };
         if command.is_insert() {
-            self.check_room(host).await?;
+            self.check_room(context).await?;
         }
         self.wait_for_log_room().await?;
-        let _share = host.admit(command.size_bytes()).await;
+        let _share = context.admit(command.size_bytes()).await;
         let Outcome::Answers(answers) = self.propose(command).await? else {
             return Err(Refusal::Invalid(format!(
                 "range {} takes no writes",
@@ -181,7 +185,7 @@ impl Replica {
     async fn wait_for_log_room(&self) -> Result<(), Refusal> {
         let room = async {
             while self.is_held_back() {
-                tokio::time::sleep(LOG_ROOM_POLL).await;
+                self.clock.sleep(LOG_ROOM_POLL).await;
             }
         };
         self.while_leading(room).await.ok_or_else(|| {
@@ -193,10 +197,10 @@ impl Replica {
     }
 
     /// A range takes inserts while a majority of its replicas has room, and one of those leads.
-    async fn check_room(&self, host: &Host) -> Result<(), Refusal> {
+    async fn check_room(&self, context: &ReplicaContext) -> Result<(), Refusal> {
         let is_full = |node| {
             if node == self.id.node {
-                host.is_disk_full()
+                context.is_disk_full()
             } else {
                 self.peers.is_disk_full(node)
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tenprint_index::IndexError;
-use tokio::{sync::watch, time::sleep};
+use tokio::sync::watch;
 
 use super::Replica;
 use crate::{
@@ -70,7 +70,7 @@ impl Replica {
                 () = self.machine.checkpoint_wanted.notified() => true,
                 () = self.machine.wait_until(|now| is_log_long(now) || can_flush_expired(now)) => true,
                 _ = expired.changed() => self.has_unflushed_expired(),
-                () = sleep(ROUND) => self.is_worth_an_idle_flush(&before),
+                () = self.clock.sleep(ROUND) => self.is_worth_an_idle_flush(&before),
             };
             if is_due && let Err(error) = self.checkpoint().await {
                 return error;
@@ -117,7 +117,7 @@ impl Replica {
                     return result;
                 }
             }
-            sleep(RETRY_EVERY).await;
+            self.clock.sleep(RETRY_EVERY).await;
         }
     }
 

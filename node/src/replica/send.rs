@@ -5,7 +5,7 @@ use std::{
     io::{self, Read, Seek},
     path::{Path, PathBuf},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use futures::{StreamExt, TryStreamExt, stream};
@@ -20,6 +20,7 @@ use crate::{
     machine::Machine,
     messages::{Offer, Piece, Target},
     peer::{Lane, Peers},
+    random::Random,
 };
 
 const PIECE_BYTES: u64 = 1 << 20;
@@ -53,11 +54,11 @@ pub(super) async fn send_checkpoint(
     if !peers.answers(node) || peers.is_disk_full(node) {
         return Err(unavailable("the receiver is away, or has no room"));
     }
-    let data = registry.folder.clone();
+    let (data, random) = (registry.folder.clone(), registry.random);
     let (export, offer) = blocking(move || {
         let (id, stamp, interval) = machine.export().map_err(unavailable)?;
         let export = Export(data.replica(id));
-        let files = list(&export.0).map_err(unavailable)?;
+        let files = list(&export.0, random).map_err(unavailable)?;
         Ok::<_, Refusal>((
             export,
             Offer {
@@ -75,9 +76,7 @@ pub(super) async fn send_checkpoint(
         node,
         Lane::Pages,
         PIECE_TIME,
-        |client, context, envelope| async move {
-            client.offer(context, envelope, target, offered).await
-        },
+        |client, rpc, envelope| async move { client.offer(rpc, envelope, target, offered).await },
     );
     let files = offer.files.clone().into_iter().zip(held.await?).enumerate();
     let send = |(position, ((name, size), held)): (usize, ((String, u64), u64))| {
@@ -94,9 +93,7 @@ pub(super) async fn send_checkpoint(
         node,
         Lane::Pages,
         INSTALL_TIME,
-        |client, context, envelope| async move {
-            client.install(context, envelope, target, offer).await
-        },
+        |client, rpc, envelope| async move { client.install(rpc, envelope, target, offer).await },
     );
     let installed = installed.await;
     if let (Err(Refusal::Invalid(_)), Ok(replica)) = (&installed, registry.running(target.range)) {
@@ -107,9 +104,9 @@ pub(super) async fn send_checkpoint(
 }
 
 /// The manifest first. It is the one file whose name does not fix its content, so it travels under a new one.
-fn list(folder: &Path) -> io::Result<Vec<(String, u64)>> {
+fn list(folder: &Path, random: Random) -> io::Result<Vec<(String, u64)>> {
     let mut files = vec![(
-        format!("manifest-{:016x}", rand::random::<u64>()),
+        format!("manifest-{:016x}", random.number()),
         fs::metadata(folder.join(MANIFEST))?.len(),
     )];
     for entry in fs::read_dir(folder)? {
@@ -148,9 +145,7 @@ async fn send_file(
             target.replica.node,
             Lane::Pages,
             PIECE_TIME,
-            |client, context, envelope| async move {
-                client.piece(context, envelope, target, piece).await
-            },
+            |client, rpc, envelope| async move { client.piece(rpc, envelope, target, piece).await },
         );
         sent.await?;
     }
@@ -167,14 +162,14 @@ fn read_piece(path: &Path, offset: u64, length: u64) -> io::Result<Vec<u8>> {
 
 /// Waits for this node's share of bandwidth, which all its transfers draw on.
 async fn throttle(peers: &Peers, bytes: u64) {
-    let rate = peers.directory.read().settings.move_bytes_per_second;
+    let rate = peers.settings().move_bytes_per_second;
     if rate > 0 {
         let turn = {
             let mut free_at = peers.pages_free_at.lock();
-            let turn = Instant::now().max(*free_at);
+            let turn = peers.clock.now().max(*free_at);
             *free_at = turn + Duration::from_secs_f64(bytes as f64 / rate as f64);
             turn
         };
-        tokio::time::sleep_until(turn.into()).await;
+        peers.clock.sleep_until(turn).await;
     }
 }

@@ -34,7 +34,7 @@ impl Replica {
             self.propose(Command::Checkpoint).await?;
             let applied = self.machine.summary().progress.applied;
             // Every replica flushes now. This one stands in for the others' pace.
-            let flushed = tokio::time::timeout(FLUSH_TIME, self.checkpoint()).await;
+            let flushed = self.clock.timeout(FLUSH_TIME, self.checkpoint()).await;
             if flushed.is_err() || self.machine.summary().durable.applied < applied {
                 return Err(unavailable(format!(
                     "range {} is still flushing",

@@ -4,15 +4,9 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use tenprint_index::IndexError;
-use tokio::time::{Instant, sleep};
 
-use super::Replica;
-use crate::{
-    error::blocking,
-    host::{Host, now_ms},
-    log::Command,
-    machine::is_passing,
-};
+use super::{Replica, context::ReplicaContext};
+use crate::{error::blocking, log::Command, machine::is_passing};
 
 const SCRUB_POLL: Duration = Duration::from_secs(5);
 const CUT_PAUSE: Duration = Duration::from_millis(20);
@@ -22,11 +16,11 @@ const WITNESS_TIME: Duration = Duration::from_secs(60);
 
 impl Replica {
     /// Does the replica's background work. Returns only if it is damaged, with the cause.
-    pub(super) async fn run(&self, host: &Host, is_favourite: bool) -> String {
+    pub(super) async fn run(&self, context: &ReplicaContext, is_favourite: bool) -> String {
         let endless = futures::future::join4(
-            self.campaign(host, is_favourite),
-            self.announce_leaders(host),
-            self.cut_pages(host),
+            self.campaign(context, is_favourite),
+            self.announce_leaders(context),
+            self.cut_pages(context),
             self.age_log(),
         );
         let mut endless = std::pin::pin!(endless);
@@ -39,7 +33,7 @@ impl Replica {
                 cause = summary.index.damaged() => cause,
                 cause = self.raft_failure() => cause,
                 error = self.keep_log_short() => error.to_string(),
-                error = self.scrub(host) => error.to_string(),
+                error = self.scrub(context) => error.to_string(),
                 _ = &mut endless => continue,
             };
             if self.machine.summary().folder == summary.folder {
@@ -59,19 +53,22 @@ impl Replica {
 
     /// Drops the claims of silent leases, and the witnesses that nobody asked for.
     pub fn let_lapse(&self) {
-        self.claims.lock().expire(std::time::Instant::now());
+        self.claims.lock().expire(self.clock.now());
         self.machine.forget_witnesses_older_than(WITNESS_TIME);
     }
 
     /// Has all replicas cut their outcomes down to `keep_bytes`, if this one leads and the cluster version allows.
-    pub async fn forget_outcomes(&self, host: &Host, keep_bytes: u64) {
+    pub async fn forget_outcomes(&self, context: &ReplicaContext, keep_bytes: u64) {
         let command = Command::ForgetOutcomes {
-            silent_since_ms: now_ms().saturating_sub(OUTCOME_TIME.as_millis() as u64),
+            silent_since_ms: self
+                .clock
+                .wall_ms()
+                .saturating_sub(OUTCOME_TIME.as_millis() as u64),
             keep_bytes,
         };
         if self.machine.summary().remembered.outcome_bytes > keep_bytes
             && self.role().is_leader
-            && command.since() <= host.registry.folder.format()
+            && command.since() <= context.registry.folder.format()
         {
             // The next round tries again.
             let _ = self.propose(command).await;
@@ -79,13 +76,13 @@ impl Replica {
     }
 
     /// Page cuts go through the log, so that all replicas can split at the same boundaries.
-    async fn cut_pages(&self, host: &Host) {
+    async fn cut_pages(&self, context: &ReplicaContext) {
         loop {
             self.grown.notified().await;
-            if self.role().is_leader && self.cut_to(host.settings().page_bytes).await {
+            if self.role().is_leader && self.cut_to(context.peers.settings().page_bytes).await {
                 self.grown.notify_one();
             }
-            sleep(CUT_PAUSE).await;
+            self.clock.sleep(CUT_PAUSE).await;
         }
     }
 
@@ -96,20 +93,22 @@ impl Replica {
         !points.is_empty() && self.propose(Command::Cut(points)).await.is_ok()
     }
 
-    async fn scrub(&self, host: &Host) -> IndexError {
+    async fn scrub(&self, context: &ReplicaContext) -> IndexError {
         // A random first wait spreads the replicas out, and covers nodes that restart often.
-        let (mut share, mut since) = (rand::random_range(0.0..1.0), Instant::now());
+        let (mut share, mut since) = (context.random.fraction(), self.clock.now());
         loop {
-            let every = Duration::from_millis(host.settings().scrub_every_ms);
-            let asked = tokio::time::timeout(every.min(SCRUB_POLL), self.scrub_wanted.notified())
+            let every = Duration::from_millis(context.peers.settings().scrub_every_ms);
+            let asked = self
+                .clock
+                .timeout(every.min(SCRUB_POLL), self.scrub_wanted.notified())
                 .await
                 .is_ok();
-            if asked || since.elapsed() >= every.mul_f64(share) {
-                let _one_at_a_time = host.scrubbing.lock().await;
+            if asked || self.clock.since(since) >= every.mul_f64(share) {
+                let _one_at_a_time = context.scrubbing.lock().await;
                 let index = self.machine.summary().index.clone();
                 match blocking(move || index.scrub()).await {
                     Err(error) if !is_passing(&error) => return error,
-                    _ => (share, since) = (1.0, Instant::now()),
+                    _ => (share, since) = (1.0, self.clock.now()),
                 }
             }
         }

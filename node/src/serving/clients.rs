@@ -1,6 +1,6 @@
 //! Answering clients.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::Arc;
 
 use tarpc::context::Context;
 use tenprint_protocol::{
@@ -10,10 +10,14 @@ use tenprint_protocol::{
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
 };
 
-use crate::{control, host::Host, range::key_count, replica::Replica};
+use crate::{
+    control::{self, ControlContext},
+    range::key_count,
+    replica::Replica,
+};
 
 #[derive(Clone)]
-pub(crate) struct IndexServer(pub Arc<Host>);
+pub(crate) struct IndexServer(pub Arc<ControlContext>);
 
 impl IndexServer {
     /// Runs a request on the range's replica, and adds the routes that a stale client needs.
@@ -89,22 +93,22 @@ impl Index for IndexServer {
                 replica.query(range.epoch, keys).await
             })
             .await?;
-        self.0.lookups.fetch_add(count, Relaxed);
+        self.0.meters.lookups.inc_by(count);
         Ok(answers)
     }
 
     async fn write(self, _: Context, range: RangeRef, write: Write) -> Result<Answers, Refusal> {
-        let (host, count) = (&self.0, key_count(&write.change) as u64);
+        let (context, count) = (&self.0, key_count(&write.change) as u64);
         let meter = match write.change {
-            Change::Insert(_) => &host.meters.inserts,
-            Change::Remove(_) | Change::RemoveIf(_) => &host.meters.removals,
+            Change::Insert(_) => &context.meters.inserts,
+            Change::Remove(_) | Change::RemoveIf(_) => &context.meters.removals,
         };
         let answers = self
             .on(range, |replica| async move {
-                replica.write(host, range.epoch, write).await
+                replica.write(&context.replicas, range.epoch, write).await
             })
             .await?;
-        host.writes.fetch_add(count, Relaxed);
+        context.meters.writes.inc_by(count);
         meter.inc_by(count);
         Ok(answers)
     }
@@ -135,7 +139,7 @@ impl Index for IndexServer {
                 replica.claim(range.epoch, lease, keys).await
             })
             .await?;
-        self.0.lookups.fetch_add(count, Relaxed);
+        self.0.meters.lookups.inc_by(count);
         Ok(claims)
     }
 

@@ -15,8 +15,8 @@ use super::{
     lobby::{Lobby, Place},
     peers::PeerServer,
 };
-use crate::host::Host;
 use crate::messages::Peer;
+use crate::{control::ControlContext, tasks::Spawner};
 
 /// Enough for a probe and a few renewals.
 const CLIENT_OWN_BYTES: usize = 32 << 10;
@@ -67,30 +67,32 @@ impl Door {
 }
 
 /// Serves every caller. Never returns.
-pub(crate) async fn accept(host: Arc<Host>, mut listener: Listener) {
+pub(crate) async fn accept(context: Arc<ControlContext>, gate: Arc<Gate>, mut listener: Listener) {
     let mut lobby = Lobby::new(limits::GREETINGS);
     loop {
         match listener.accept().await {
-            Ok(incoming) => drop(host.spawn(|host| welcome(host, incoming, lobby.enter()))),
+            Ok(incoming) => {
+                context.spawn(|context| welcome(context, gate.clone(), incoming, lobby.enter()));
+            }
             Err(error) => {
                 tracing::debug!("cannot accept a connection: {error}");
-                host.meters.connections_refused.inc();
-                tokio::time::sleep(ACCEPT_PAUSE).await;
+                context.meters.connections_refused.inc();
+                context.clock.sleep(ACCEPT_PAUSE).await;
             }
         }
     }
 }
 
-async fn welcome(host: Arc<Host>, incoming: Incoming, place: Place) {
+async fn welcome(context: Arc<ControlContext>, gate: Arc<Gate>, incoming: Incoming, place: Place) {
     let origin = incoming.origin().map(tracing::field::display);
     let mut _inside = None;
     let admit = |service, role, version| {
         access::check_service(service, role)?;
         _inside = Some(match service {
-            Service::Index => host.gate.clients.enter()?,
+            Service::Index => gate.clients.enter()?,
             Service::Peer => {
-                host.peers.check_version(version)?;
-                host.gate.peers.enter()?
+                context.peers.check_version(version)?;
+                gate.peers.enter()?
             }
         });
         Ok(())
@@ -100,14 +102,14 @@ async fn welcome(host: Arc<Host>, incoming: Incoming, place: Place) {
         // Port checks connect and hang up.
         None | Some(Err(TransportError::Io(_) | TransportError::TimedOut)) => return,
         Some(Err(error)) => {
-            host.meters.connections_refused.inc();
+            context.meters.connections_refused.inc();
             return tracing::info!(origin, "{error}");
         }
     };
     let serve = async {
         match service {
-            Service::Index => serve_client(&host, &caller, connection).await,
-            Service::Peer => serve_peer(&host, caller.version, connection).await,
+            Service::Index => serve_client(&context, &gate, &caller, connection).await,
+            Service::Peer => serve_peer(&context, &gate, caller.version, connection).await,
         }
     };
     tokio::select! {
@@ -118,43 +120,55 @@ async fn welcome(host: Arc<Host>, incoming: Incoming, place: Place) {
     }
 }
 
-async fn serve_client(host: &Arc<Host>, caller: &Caller, connection: Connection) -> io::Result<()> {
-    let handle = |context, request: IndexRequest| {
+async fn serve_client(
+    context: &Arc<ControlContext>,
+    gate: &Gate,
+    caller: &Caller,
+    connection: Connection,
+) -> io::Result<()> {
+    let handle = |rpc, request: IndexRequest| {
         let denial = access::denial(&request, caller.role);
         if denial.is_some() {
             tracing::info!("{} is denied to {caller}", request.name());
         }
-        let host = host.clone();
+        let context = context.clone();
         async move {
-            let began = std::time::Instant::now();
+            let began = context.clock.now();
             let response = match denial {
                 Some(denial) => denial,
                 None => {
-                    let server = IndexServer(host.clone()).serve();
-                    server.serve(context, request).await?
+                    let server = IndexServer(context.clone()).serve();
+                    server.serve(rpc, request).await?
                 }
             };
-            host.meters.note_answer(&response, began.elapsed());
+            context
+                .meters
+                .note_answer(&response, context.clock.since(began));
             Ok(response)
         }
     };
-    transport::serve(connection, &host.gate.clients.budget, answer_bytes, handle).await
+    transport::serve(connection, &gate.clients.budget, answer_bytes, handle).await
 }
 
-async fn serve_peer(host: &Arc<Host>, version: u16, connection: Connection) -> io::Result<()> {
-    let handle = |context, request| {
-        let host = host.clone();
+async fn serve_peer(
+    context: &Arc<ControlContext>,
+    gate: &Gate,
+    version: u16,
+    connection: Connection,
+) -> io::Result<()> {
+    let handle = |rpc, request| {
+        let context = context.clone();
         async move {
             // The cluster version may have risen since the handshake.
             let outdated = |reason| ServerError::new(io::ErrorKind::Unsupported, reason);
-            host.peers.check_version(version).map_err(outdated)?;
-            PeerServer(host, version)
+            context.peers.check_version(version).map_err(outdated)?;
+            PeerServer(context, version)
                 .serve()
-                .serve(context, request)
+                .serve(rpc, request)
                 .await
         }
     };
-    transport::serve(connection, &host.gate.peers.budget, |_| 0, handle).await
+    transport::serve(connection, &gate.peers.budget, |_| 0, handle).await
 }
 
 /// The other requests are about as large as their answers.

@@ -9,9 +9,8 @@ use tarpc::context::Context;
 use tenprint_protocol::{ClusterId, Refusal, admin::Settings, failpoint};
 
 use crate::{
-    control,
+    control::{self, ControlContext},
     error::unavailable,
-    host::Host,
     log::{Ballot, LogEntry, Payload, Position, Types},
     messages::{
         Envelope, Hello, Introduction, Offer, Order, OrderDone, Peer, Piece, Pulse, PulseReply,
@@ -23,7 +22,7 @@ use crate::{
 
 /// Serves one connection, which has this wire version.
 #[derive(Clone)]
-pub(crate) struct PeerServer(pub Arc<Host>, pub u16);
+pub(crate) struct PeerServer(pub Arc<ControlContext>, pub u16);
 
 impl PeerServer {
     /// Refuses what is meant for another node, or comes from a removed one.
@@ -71,7 +70,7 @@ impl PeerServer {
 
 impl Peer for PeerServer {
     async fn hello(self, _: Context) -> Hello {
-        self.0.hello()
+        self.0.peers.hello()
     }
 
     async fn found(self, _: Context, settings: Settings) -> Result<(), Refusal> {
@@ -103,7 +102,11 @@ impl Peer for PeerServer {
         pulse: Pulse,
     ) -> Result<PulseReply, Refusal> {
         self.open(envelope)?;
-        Ok(replica::answer_pulse(&self.0, envelope.from, pulse))
+        Ok(replica::answer_pulse(
+            &self.0.replicas,
+            envelope.from,
+            pulse,
+        ))
     }
 
     async fn raft(
@@ -114,11 +117,14 @@ impl Peer for PeerServer {
         message: RaftMessage,
     ) -> Result<RaftReply, Refusal> {
         self.open(envelope)?;
-        self.0.acquaintances.check_accepted_by(envelope.from)?;
+        self.0
+            .replicas
+            .acquaintances
+            .check_accepted_by(envelope.from)?;
         if let RaftMessage::Append { entries, .. } = &message {
             let is_insert = |entry: &LogEntry| matches!(&entry.payload, Payload::Command(command) if command.is_insert());
-            if self.0.disk.is_exhausted() && entries.iter().any(is_insert) {
-                return Err(Refusal::DiskFull(self.0.identity.address.clone()));
+            if self.0.replicas.disk.is_exhausted() && entries.iter().any(is_insert) {
+                return Err(Refusal::DiskFull(self.0.peers.identity.address.clone()));
             }
             if cfg!(debug_assertions) && failpoint::is_set(&format!("deaf-{}", target.range)) {
                 return Err(unavailable("deaf"));
@@ -128,7 +134,7 @@ impl Peer for PeerServer {
                 Payload::Blank | Payload::Members(_) => None,
             };
             if let Some(version) = entries.iter().filter_map(since).max() {
-                control::adopt_version(&self.0, version).await?;
+                self.0.registry.folder.adopt_version(version).await?;
             }
         }
         match self.find(target)? {
@@ -145,7 +151,7 @@ impl Peer for PeerServer {
         offer: Offer,
     ) -> Result<Vec<u64>, Refusal> {
         self.open(envelope)?;
-        replica::receive::offer(&self.0, target, offer).await
+        replica::receive::offer(&self.0.replicas, target, offer).await
     }
 
     async fn piece(
@@ -156,7 +162,7 @@ impl Peer for PeerServer {
         piece: Piece,
     ) -> Result<(), Refusal> {
         self.open(envelope)?;
-        replica::receive::piece(&self.0, target.range, piece).await
+        replica::receive::piece(&self.0.replicas, target.range, piece).await
     }
 
     async fn install(
@@ -170,7 +176,7 @@ impl Peer for PeerServer {
         let replica = self
             .find(target)?
             .ok_or_else(|| unavailable("the Raft snapshot was not offered"))?;
-        replica::receive::install(&self.0, &replica, offer).await
+        replica::receive::install(&self.0.replicas, &replica, offer).await
     }
 
     async fn order(
@@ -191,7 +197,8 @@ impl Peer for PeerServer {
     ) -> Result<Recognition, Refusal> {
         self.open(envelope)?;
         Ok(peer::answer_introduction(
-            &self.0,
+            &self.0.peers,
+            &self.0.replicas.acquaintances,
             envelope.from,
             introduction,
         ))

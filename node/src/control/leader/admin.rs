@@ -82,7 +82,7 @@ pub(super) async fn answer(office: &Office, request: AdminRequest) -> Result<Adm
 async fn survey(office: &Office) -> Result<Overview, Refusal> {
     office.replica.confirm_leadership().await?;
     office.wait_for_reports().await?;
-    let census = look(&office.host, Catalogue::census).await?;
+    let census = look(&office.context, Catalogue::census).await?;
     let state = office.state()?;
     let observed = office.observed(&state);
     Ok(blocking(move || overview(&state, &observed, census)).await)
@@ -101,10 +101,10 @@ async fn guard<'a>(
 }
 
 async fn verify(office: &Office, range: RangeId) -> Result<Vec<ReplicaDigest>, Refusal> {
-    let (state, token) = (office.state()?, rand::random());
+    let (state, token) = (office.state()?, office.context.random.number());
     let nodes = state.range(range)?.descriptor.nodes();
     order(
-        &office.host,
+        &office.context,
         office.leader_of(range)?,
         ORDER_TIME,
         Order::Witness { range, token },
@@ -112,7 +112,7 @@ async fn verify(office: &Office, range: RangeId) -> Result<Vec<ReplicaDigest>, R
     .await?;
     let digest = |node| async move {
         let digest = match order(
-            &office.host,
+            &office.context,
             node,
             limits::REQUEST_TIME,
             Order::Digest { range, token },

@@ -11,18 +11,17 @@ use tenprint_protocol::{
 
 use super::{Office, admin, catalogue::Answer, executor::narrow_where_behind, reopen, under_way};
 use crate::{
-    control::addresses,
+    control::{addresses, context::ControlContext},
     error::unavailable,
-    host::Host,
     messages::{Briefing, Directory, Member, Report, Request, Response, mismatch},
 };
 
 impl Office {
     async fn join(&self, identity: NodeIdentity, version: u16) -> Result<Response, Refusal> {
-        addresses::check_reachable(&self.host, &identity).await?;
-        let _alone = self.host.leader.deciding.lock().await;
+        addresses::check_reachable(&self.context, &identity).await?;
+        let _alone = self.context.leader.deciding.lock().await;
         // A rise has raised this node's format before it was proposed.
-        self.host
+        self.context
             .peers
             .check_version(version)
             .map_err(unavailable)?;
@@ -30,7 +29,7 @@ impl Office {
         let node = state.node_with_token(identity.token).ok_or_else(mismatch)?;
         tracing::info!("node {node} has joined from {}", identity.address);
         self.with_heard(|heard| heard.welcome(node));
-        self.host.peers.directory.write().learn(node, &identity);
+        self.context.peers.directory.write().learn(node, &identity);
         Ok(Response::Joined(
             Member {
                 cluster: state.id,
@@ -96,10 +95,10 @@ impl Office {
         let could_rise = vitals.version > state.version;
         // Only now, or the cluster could look settled while its map lacks a split.
         if self.with_heard(|heard| heard.take_in(&report, vitals)) {
-            self.host.leader.wake.notify_one();
+            self.context.leader.wake.notify_one();
         }
         if could_rise {
-            self.host.leader.chores.notify_one();
+            self.context.leader.chores.notify_one();
         }
         let held = report
             .replicas
@@ -124,7 +123,7 @@ impl Office {
 
     /// Answers a client.
     async fn catalogue(&self, request: CatalogueRequest) -> Answer {
-        let _open = (self.host.leader.catalogue_open.try_read()).map_err(|_| under_way())?;
+        let _open = (self.context.leader.catalogue_open.try_read()).map_err(|_| under_way())?;
         let retires = matches!(
             request,
             CatalogueRequest::Leased {
@@ -143,15 +142,15 @@ impl Office {
 
 /// Answers a request that came with this wire version, if this node leads the coordinator.
 pub(crate) async fn answer(
-    host: &Arc<Host>,
+    context: &Arc<ControlContext>,
     version: u16,
     request: Request,
 ) -> Result<Response, Refusal> {
     if let Request::CheckIn(_, vitals) = &request {
-        reopen::check_not_lost(host, vitals)?;
+        reopen::check_not_lost(context, vitals)?;
     }
-    let office = Office::enter(host)?;
-    if reopen::is_pending(host) && !request.serves_recovery() {
+    let office = Office::enter(context)?;
+    if reopen::is_pending(context) && !request.serves_recovery() {
         return Err(under_way());
     }
     match request {

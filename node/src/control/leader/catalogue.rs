@@ -1,6 +1,6 @@
 //! Requests about leases and snapshots, at the coordinator's leader.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use tenprint_coordinator::Catalogue;
 use tenprint_protocol::{
@@ -11,8 +11,9 @@ use tenprint_protocol::{
 
 use super::Office;
 use crate::{
+    clock::Clock,
+    control::context::ControlContext,
     error::{blocking, unavailable},
-    host::{Host, now_ms},
     log::{Command, Outcome},
     messages::mismatch,
 };
@@ -24,13 +25,20 @@ pub(super) type Answer = Result<Result<CatalogueReply, CatalogueError>, Refusal>
 
 /// Looks at the catalogue of this node's replica of the coordinator, with the steady time.
 pub(super) async fn look<T: Send + 'static>(
-    host: &Arc<Host>,
+    context: &Arc<ControlContext>,
     look: impl FnOnce(&Catalogue, u64) -> T + Send + 'static,
 ) -> Result<T, Refusal> {
-    let (host, replica) = (host.clone(), host.registry.running(RangeId::COORDINATOR)?);
+    let (context, replica) = (
+        context.clone(),
+        context.registry.running(RangeId::COORDINATOR)?,
+    );
     let seen = blocking(move || {
         replica.machine.with_coordinator(|state| {
-            let now_ms = host.leader.clock.lock().read(state.now_ms, Instant::now());
+            let now_ms = context
+                .leader
+                .steady_clock
+                .lock()
+                .read(state.now_ms, context.clock.now());
             look(&state.catalogue, now_ms)
         })
     });
@@ -38,21 +46,25 @@ pub(super) async fn look<T: Send + 'static>(
         .ok_or_else(|| unavailable("the coordinator has no state yet"))
 }
 
-fn wall_ms() -> u64 {
-    now_ms() + DAY_MS * u64::from(failpoint::is_set("clock-a-day-ahead"))
+fn wall_ms(clock: Clock) -> u64 {
+    clock.wall_ms() + DAY_MS * u64::from(failpoint::is_set("clock-a-day-ahead"))
 }
 
 impl Office {
     /// Puts a request through the log.
     pub(super) async fn log_request(&self, request: CatalogueRequest) -> Answer {
-        let host = self.host.clone();
-        let times = look(&self.host, move |catalogue, steady_ms| {
-            let wall_ms = wall_ms();
+        let context = self.context.clone();
+        let times = look(&self.context, move |catalogue, steady_ms| {
+            let wall_ms = wall_ms(context.clock);
             if catalogue.is_leased(None, steady_ms) {
                 return (steady_ms, wall_ms);
             }
             (
-                host.leader.clock.lock().set(wall_ms, Instant::now()),
+                context
+                    .leader
+                    .steady_clock
+                    .lock()
+                    .set(wall_ms, context.clock.now()),
                 wall_ms,
             )
         });

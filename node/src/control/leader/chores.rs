@@ -5,23 +5,26 @@ use std::{sync::Arc, time::Duration};
 use tenprint_protocol::Refusal;
 
 use super::{Office, catalogue::look};
-use crate::host::Host;
+use crate::control::context::ControlContext;
 
 const ROUND: Duration = Duration::from_secs(2);
 const LEAST_GAP: Duration = Duration::from_millis(50);
 
 /// Never returns.
-pub(super) async fn do_chores(host: Arc<Host>) {
+pub(super) async fn do_chores(context: Arc<ControlContext>) {
     loop {
-        let _ = tokio::time::timeout(ROUND, host.leader.chores.notified()).await;
+        let _ = context
+            .clock
+            .timeout(ROUND, context.leader.chores.notified())
+            .await;
         // Looking keeps a follower's steady clock with the log.
-        let _ = look(&host, |_, _| ()).await;
-        if let Ok(office) = Office::enter(&host)
+        let _ = look(&context, |_, _| ()).await;
+        if let Ok(office) = Office::enter(&context)
             && let Err(refusal) = round(&office).await
         {
             tracing::debug!("a chore is left for later: {refusal}");
         }
-        tokio::time::sleep(LEAST_GAP).await;
+        context.clock.sleep(LEAST_GAP).await;
     }
 }
 

@@ -15,10 +15,13 @@ use tokio::task::JoinHandle;
 
 use super::{Office, chores::do_chores, reopen};
 use crate::{
-    control::orders::{ORDER_TIME, order},
+    control::{
+        context::ControlContext,
+        orders::{ORDER_TIME, order},
+    },
     error::{blocking, unavailable},
-    host::Host,
     messages::{Order, OrderDone, REPORT_EVERY, mismatch},
+    tasks::Spawner,
 };
 
 /// Lets a burst of changes go into one plan.
@@ -47,12 +50,12 @@ impl Jobs {
     {
         if self.is_free(range) && self.0.len() < JOBS_AT_ONCE {
             let job = job(office.clone());
-            let task = office.host.spawn(|host| async move {
+            let task = office.context.spawn(|context| async move {
                 if let Err(refusal) = job.await {
                     tracing::debug!("range {range}: {refusal}");
-                    tokio::time::sleep(RETRY_PAUSE).await;
+                    context.clock.sleep(RETRY_PAUSE).await;
                 }
-                host.leader.wake.notify_one();
+                context.leader.wake.notify_one();
             });
             self.0.insert(
                 range,
@@ -80,31 +83,34 @@ impl Jobs {
 }
 
 /// Runs the cluster whenever this node leads the coordinator. Never returns.
-pub(crate) async fn lead(host: Arc<Host>) {
-    host.spawn(do_chores);
+pub(crate) async fn lead(context: Arc<ControlContext>) {
+    context.spawn(do_chores);
     let mut jobs = Jobs::default();
     loop {
-        let _ = tokio::time::timeout(REPORT_EVERY, host.leader.wake.notified()).await;
-        let Ok(office) = Office::enter(&host) else {
+        let _ = context
+            .clock
+            .timeout(REPORT_EVERY, context.leader.wake.notified())
+            .await;
+        let Ok(office) = Office::enter(&context) else {
             jobs.0.drain().for_each(|(_, job)| job.task.abort());
             continue;
         };
         if let Err(refusal) = round(&office, &mut jobs).await {
             tracing::debug!("a round of planning failed: {refusal}");
         }
-        tokio::time::sleep(LEAST_GAP).await;
+        context.clock.sleep(LEAST_GAP).await;
     }
 }
 
 async fn round(office: &Office, jobs: &mut Jobs) -> Result<(), Refusal> {
     // The lead must stay with the node that has the note.
-    if reopen::is_pending(&office.host) {
+    if reopen::is_pending(&office.context) {
         return Ok(());
     }
     let state = office.state()?;
     jobs.tidy(office);
     resume(office, &state, jobs);
-    if !office.has_heard_enough(&state) || office.host.is_leaving() {
+    if !office.has_heard_enough(&state) || office.context.replicas.is_leaving() {
         return Ok(());
     }
     let observed = office.observed(&state);
@@ -192,8 +198,8 @@ pub(super) fn narrow_where_behind<'a>(
                 end,
             };
             office
-                .host
-                .spawn(|host| async move { order(&host, node, ORDER_TIME, narrow).await });
+                .context
+                .spawn(|context| async move { order(&context, node, ORDER_TIME, narrow).await });
         }
     }
 }
@@ -202,7 +208,7 @@ async fn create(office: Office, range: Descriptor, guarded: bool) -> Result<(), 
     const CREATE_TIME: Duration = Duration::from_secs(5);
     let create = |node| {
         order(
-            &office.host,
+            &office.context,
             node,
             CREATE_TIME,
             Order::Create {
@@ -247,7 +253,7 @@ async fn set_voters(
 
 impl Office {
     async fn order_leader(&self, range: RangeId, given: Order) -> Result<OrderDone, Refusal> {
-        order(&self.host, self.leader_of(range)?, ORDER_TIME, given)
+        order(&self.context, self.leader_of(range)?, ORDER_TIME, given)
             .await
             .map_err(|refusal| match refusal {
                 Refusal::NotLeader(_) | Refusal::StaleRoute(_) => {
@@ -284,7 +290,7 @@ impl Office {
             return Err(mismatch());
         };
         failpoint::pause("split-done").await;
-        self.host.meters.splits.inc();
+        self.context.meters.splits.inc();
         tracing::info!("range {range} has split, and range {child} has its upper part");
         // The split has happened, whatever becomes of this: the halves' reports say the same.
         let _ = self.commit(Command::Describe(vec![left])).await;

@@ -9,20 +9,16 @@ mod reopen;
 mod spaces;
 mod version;
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 pub(crate) use answer::answer;
 pub(crate) use executor::lead;
 use tenprint_coordinator::{ClusterState, Command, Observed};
 use tenprint_protocol::{NodeId, RangeId, Refusal};
 use tokio::sync::MutexGuard;
-pub(crate) use version::adopt_version;
 
-use super::heard::Heard;
-use crate::{error::unavailable, host::Host, log, replica::Replica};
+use super::{context::ControlContext, heard::Heard};
+use crate::{error::unavailable, log, replica::Replica};
 
 const POLL: Duration = Duration::from_millis(2);
 /// How long a request waits for reports that should be on their way.
@@ -31,26 +27,26 @@ const REPORT_WAIT: Duration = Duration::from_secs(1);
 /// This node as the coordinator's leader, in one term.
 #[derive(Clone)]
 pub(super) struct Office {
-    pub host: Arc<Host>,
+    pub context: Arc<ControlContext>,
     pub replica: Arc<Replica>,
     term: u64,
 }
 
 impl Office {
     /// Refuses, with a hint at the leader, unless this node leads.
-    pub fn enter(host: &Arc<Host>) -> Result<Self, Refusal> {
-        let replica = host.registry.running(RangeId::COORDINATOR).ok();
+    pub fn enter(context: &Arc<ControlContext>) -> Result<Self, Refusal> {
+        let replica = context.registry.running(RangeId::COORDINATOR).ok();
         match replica.and_then(|replica| Some((replica.leading_term()?, replica))) {
             Some((term, replica)) => Ok(Self {
-                host: host.clone(),
+                context: context.clone(),
                 replica,
                 term,
             }),
-            None => Err(Refusal::NotLeader(
-                host.contact
-                    .leader(host)
-                    .filter(|address| *address != host.identity.address),
-            )),
+            None => {
+                Err(Refusal::NotLeader(context.leader_address().filter(
+                    |address| *address != context.peers.identity.address,
+                )))
+            }
         }
     }
 
@@ -66,25 +62,29 @@ impl Office {
     /// Logs a command, and returns the state after it.
     pub async fn commit(&self, command: Command) -> Result<Arc<ClusterState>, Refusal> {
         let is_move = matches!(command, Command::StartMove { .. });
-        adopt_version(&self.host, command.since()).await?;
+        self.context
+            .registry
+            .folder
+            .adopt_version(command.since())
+            .await?;
         self.replica.propose(log::Command::Cluster(command)).await?;
-        self.host.meters.moves.inc_by(is_move.into());
-        self.host.leader.wake.notify_one();
+        self.context.meters.moves.inc_by(is_move.into());
+        self.context.leader.wake.notify_one();
         self.state()
     }
 
     /// The state for a check that must still hold when its command applies. Until the
     /// guard is dropped, no node joins and nobody else makes such a check.
     pub async fn decide_alone(&self) -> Result<(MutexGuard<'_, ()>, Arc<ClusterState>), Refusal> {
-        let alone = self.host.leader.deciding.lock().await;
+        let alone = self.context.leader.deciding.lock().await;
         // An earlier holder may have stopped waiting for its command, which this one follows in the log.
         Ok((alone, self.commit(Command::Describe(Vec::new())).await?))
     }
 
     fn with_heard<T>(&self, look: impl FnOnce(&mut Heard) -> T) -> T {
-        let mut heard = self.host.leader.heard.lock();
+        let mut heard = self.context.leader.heard.lock();
         heard.take_if(|heard| heard.term < self.term);
-        look(heard.get_or_insert_with(|| Heard::new(self.term)))
+        look(heard.get_or_insert_with(|| Heard::new(self.term, self.context.clock)))
     }
 
     /// Whether every node has reported in this term, or has had the time to.
@@ -115,9 +115,9 @@ impl Office {
 
     /// Waits a moment for `test` to hold, and says whether it does.
     pub async fn soon(&self, test: impl Fn() -> bool) -> bool {
-        let started = Instant::now();
-        while !test() && started.elapsed() < REPORT_WAIT {
-            tokio::time::sleep(POLL).await;
+        let started = self.context.clock.now();
+        while !test() && self.context.clock.since(started) < REPORT_WAIT {
+            self.context.clock.sleep(POLL).await;
         }
         test()
     }

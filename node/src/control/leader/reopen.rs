@@ -14,22 +14,23 @@ use tenprint_protocol::{
 
 use super::{Office, catalogue::look};
 use crate::{
+    control::context::ControlContext,
     error::{NodeError, unavailable},
-    host::Host,
     messages::mismatch,
+    tasks::Spawner,
 };
 
-pub(super) fn is_pending(host: &Host) -> bool {
-    host.joining.recoveries.lock().reopening.is_some()
+pub(super) fn is_pending(context: &ControlContext) -> bool {
+    context.joining.recoveries.lock().reopening.is_some()
 }
 
 /// Stops this node if a reporting one knows of a later recovery that gave it up.
-pub(super) fn check_not_lost(host: &Host, vitals: &Vitals) -> Result<(), Refusal> {
-    let (me, theirs) = (host.peers.me()?.node, &vitals.incarnation);
+pub(super) fn check_not_lost(context: &ControlContext, vitals: &Vitals) -> Result<(), Refusal> {
+    let (me, theirs) = (context.peers.me()?.node, &vitals.incarnation);
     if theirs.lost.contains(&me)
-        && theirs.number > host.joining.recoveries.lock().incarnation.number
+        && theirs.number > context.joining.recoveries.lock().incarnation.number
     {
-        host.fail(NodeError::Removed(me));
+        context.tasks.fail(NodeError::Removed(me));
         return Err(unavailable("a recovery has removed this node"));
     }
     Ok(())
@@ -39,7 +40,7 @@ impl Office {
     /// Refuses the report of a node that knows a later incarnation, so that it takes no orders from here.
     pub(super) fn check_incarnation(&self, vitals: &Vitals) -> Result<(), Refusal> {
         let (ours, theirs) = (self.state()?.incarnation.number, vitals.incarnation.number);
-        if theirs > ours && !is_pending(&self.host) {
+        if theirs > ours && !is_pending(&self.context) {
             return Err(unavailable(format!(
                 "this coordinator is of incarnation {ours}, and a recovery has begun incarnation {theirs}"
             )));
@@ -49,11 +50,11 @@ impl Office {
 
     /// Finishes what this node's note says is pending.
     pub(super) async fn reopen_if_pending(&self) -> Result<(), Refusal> {
-        let _closed = match is_pending(&self.host) {
-            true => self.host.leader.catalogue_open.write().await,
+        let _closed = match is_pending(&self.context) {
+            true => self.context.leader.catalogue_open.write().await,
             false => return Ok(()),
         };
-        let pending = self.host.joining.recoveries.lock().reopening.clone();
+        let pending = self.context.joining.recoveries.lock().reopening.clone();
         match pending {
             Some(lost) => self.reopen_closed(lost, Vec::new()).await,
             None => Ok(()),
@@ -68,9 +69,9 @@ impl Office {
     ) -> Result<(), Refusal> {
         let office = self.clone();
         // A caller that has given up repeats the request, and then finds less to do.
-        self.host
-            .see_through(|host| async move {
-                let _closed = host.leader.catalogue_open.write().await;
+        self.context
+            .see_through(|context| async move {
+                let _closed = context.leader.catalogue_open.write().await;
                 office.reopen_closed(lost, empty).await
             })
             .await
@@ -111,7 +112,7 @@ impl Office {
             }
         }
         if self
-            .host
+            .context
             .joining
             .recoveries
             .lock()
@@ -119,7 +120,7 @@ impl Office {
             .take()
             .is_some()
         {
-            self.host.save_directory().await.map_err(unavailable)?;
+            self.context.save_directory().await.map_err(unavailable)?;
         }
         Ok(())
     }
@@ -130,7 +131,7 @@ impl Office {
     async fn close_repositories(&self) -> Result<(), Refusal> {
         let _alone = self.decide_alone().await?;
         self.demand(CatalogueRequest::EndAllLeases).await?;
-        for space in look(&self.host, |catalogue, _| catalogue.ready_spaces()).await? {
+        for space in look(&self.context, |catalogue, _| catalogue.ready_spaces()).await? {
             // The first lease has the repository forgotten. The second enters it anew, as unfilled.
             for action in [Action::Retire(space.clone()), Action::End] {
                 let (lease, token) = self.open_rebuild(&space).await?;
@@ -148,7 +149,7 @@ impl Office {
     }
 
     async fn open_rebuild(&self, space: &str) -> Result<(LeaseId, u64), Refusal> {
-        let token = rand::random();
+        let token = self.context.random.number();
         let application = Application {
             repository: space.into(),
             purpose: Purpose::Rebuild,

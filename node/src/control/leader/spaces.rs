@@ -11,7 +11,7 @@ impl Office {
     async fn check_may_create(&self, name: &str) -> Result<(), Refusal> {
         let name = name.to_owned();
         if !name.starts_with(REPOSITORY_SPACE_PREFIX)
-            || look(&self.host, move |catalogue, _| catalogue.knows(&name)).await?
+            || look(&self.context, move |catalogue, _| catalogue.knows(&name)).await?
         {
             return Ok(());
         }
@@ -44,7 +44,7 @@ impl Office {
             self.soon(|| ranges.iter().all(|range| self.leader_of(range.id).is_ok()))
                 .await;
         }
-        space_routes(&self.host, &state, &name, |range| {
+        space_routes(&self.context, &state, &name, |range| {
             self.leader_of(range).ok()
         })
     }
@@ -56,7 +56,7 @@ impl Office {
             return Ok(());
         };
         let asked = name.clone();
-        if look(&self.host, move |catalogue, now_ms| {
+        if look(&self.context, move |catalogue, now_ms| {
             catalogue.is_leased(Some(&asked), now_ms)
         })
         .await?
@@ -87,7 +87,7 @@ impl Office {
     /// A repository is in the catalogue before its space is made, so the spaces are read first.
     async fn retired(&self) -> Result<Vec<SpaceId>, Refusal> {
         let state = self.state()?;
-        look(&self.host, move |catalogue, _| {
+        look(&self.context, move |catalogue, _| {
             let is_retired =
                 |name: &str| name.starts_with(REPOSITORY_SPACE_PREFIX) && !catalogue.knows(name);
             let retired = state.spaces.iter().filter(|(name, _)| is_retired(name));
@@ -99,7 +99,7 @@ impl Office {
     async fn log_drop(&self, state: &ClusterState, space: SpaceId) -> Result<(), Refusal> {
         self.commit(Command::DropSpace(space)).await?;
         // The answer to this node's next report has it delete its replicas.
-        self.host.registry.news.notify_one();
+        self.context.registry.news.notify_one();
         tracing::info!(
             "dropped the space {:?}",
             state.name_of(space).unwrap_or_default()

@@ -1,4 +1,4 @@
-//! The cluster version: raising it as the coordinator's leader, and following it as a node.
+//! Raising the cluster version, as the coordinator's leader.
 //!
 //! A node raises its folder's format before it stores anything of a later version,
 //! be it a log entry or a Raft snapshot. From then on it talks to no older node.
@@ -7,34 +7,13 @@ use tenprint_coordinator::{ClusterState, Command, due_version};
 use tenprint_protocol::Refusal;
 
 use super::Office;
-use crate::{
-    control::{addresses, record::Hold},
-    error::{blocking, unavailable},
-    host::Host,
-};
-
-/// Makes the node's folder fit for the records of this cluster version.
-pub(crate) async fn adopt_version(host: &Host, version: u16) -> Result<(), Refusal> {
-    if version <= host.registry.folder.format() {
-        return Ok(());
-    }
-    // A disk that hangs then holds up one thread, and not one for each caller.
-    let turn = host.joining.adopting.clone().lock_owned().await;
-    let folder = host.registry.folder.clone();
-    let raised = blocking(move || {
-        let _turn = turn;
-        folder.raise_format(version)
-    });
-    raised
-        .await
-        .map_err(|error| unavailable(format!("cannot raise the folder's format: {error}")))
-}
+use crate::control::{addresses, record::Hold};
 
 impl Office {
     /// Raises the cluster version, if it is time to.
     pub(super) async fn raise_if_due(&self) -> Result<(), Refusal> {
         let due = |state: &ClusterState| due_version(state, &self.observed(state));
-        if due(&*self.state()?).is_none() || addresses::awaits_founders(&self.host).await {
+        if due(&*self.state()?).is_none() || addresses::awaits_founders(&self.context).await {
             return Ok(());
         }
         let (_alone, state) = self.decide_alone().await?;
@@ -49,7 +28,7 @@ impl Office {
     pub(super) async fn require_version(&self, version: u16, feature: &str) -> Result<(), Refusal> {
         if self.state()?.version < version {
             self.wait_for_reports().await?;
-            match self.host.joining.hold {
+            match self.context.joining.hold {
                 Hold::UntilNeeded => drop(self.commit(Command::Raise(version)).await?),
                 Hold::No | Hold::ByFlag => self.raise_if_due().await?,
             }
