@@ -61,7 +61,7 @@ impl Node {
         if let Some(bound) = listener.local_address() {
             dialer = dialer.with_loopback_source(bound.ip());
         }
-        let node = Self::run(config, folder, listener, dialer).await?;
+        let node = Self::launch(config, folder, listener, dialer).await?;
         if let Some(certificates) = certificates.clone() {
             node.replicas
                 .spawn(|context| watch::certificates(context, certificates));
@@ -80,7 +80,7 @@ impl Node {
             ..NodeConfig::new(data, EMBEDDED_ADDRESS)
         };
         let (listener, dialer) = Listener::in_process();
-        let node = Self::run(config, DataFolder::open(data)?, listener, dialer).await?;
+        let node = Self::launch(config, DataFolder::open(data)?, listener, dialer).await?;
         let ready = tokio::select! {
             ready = node.become_ready() => ready,
             failure = node.failure() => Err(failure),
@@ -92,7 +92,7 @@ impl Node {
         Ok(node)
     }
 
-    async fn run(
+    async fn launch(
         config: NodeConfig,
         folder: DataFolder,
         listener: Listener,

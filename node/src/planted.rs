@@ -11,8 +11,8 @@ pub(crate) enum Bug {
     NoFsync,
     /// A replica that takes itself for the leader answers reads unchecked.
     NoReadIndex,
-    /// A split's child gets the pages, but not its share of the memory table.
-    SplitDropsTable,
+    /// A split's child gets the pages, but not its share of the memtable.
+    SplitDropsMemtable,
 }
 
 impl Bug {
@@ -20,7 +20,7 @@ impl Bug {
         let name = match self {
             Self::NoFsync => "no-fsync",
             Self::NoReadIndex => "no-read-index",
-            Self::SplitDropsTable => "split-drops-table",
+            Self::SplitDropsMemtable => "split-drops-table",
         };
         cfg!(feature = "planted-bugs")
             && env::var_os("TENPRINT_PLANTED_BUG").is_some_and(|planted| planted == name)

@@ -70,7 +70,7 @@ pub(crate) async fn logs(context: Arc<ReplicaContext>) {
             blocking(move || store.measure()).await;
         }
         if footprint.is_crowded() {
-            footprint.end_generation();
+            footprint.end_era();
         }
     }
 }

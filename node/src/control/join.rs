@@ -8,7 +8,7 @@ use tenprint_protocol::{ClusterId, Interval, RangeId, Refusal, SpaceId, admin::S
 use super::{addresses, context::ControlContext, forward, report};
 use crate::{
     error::{NodeError, blocking, unavailable},
-    machine::{CoordinatorState, Home, Stamp, State},
+    machine::{Bookmark, CoordinatorState, Home, State},
     messages::{Directory, Member, Request, Response, mismatch},
     tasks::Spawner,
 };
@@ -36,13 +36,13 @@ pub(crate) async fn resume(context: &Arc<ControlContext>) -> Result<(), Refusal>
         now_ms: 0,
     });
     let (registry, id) = (context.registry.clone(), ReplicaId::first(member.node));
-    let stamp = Stamp::birth(Version::FIRST, [id], state);
+    let bookmark = Bookmark::birth(Version::FIRST, [id], state);
     blocking(move || {
         registry.create(
             RangeId::COORDINATOR,
             id,
             (SpaceId(0), Interval::ALL),
-            &stamp,
+            &bookmark,
         )
     })
     .await

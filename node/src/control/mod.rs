@@ -3,6 +3,7 @@
 //! Every node reports twice a second to whichever node leads range 0, and passes
 //! clients' requests on to it. That leader keeps the reports in memory, logs what
 //! they say about ranges, and carries out what `tenprint_coordinator::plan` decides.
+//! All that is in `leader`. The other modules are what every node does.
 
 mod addresses;
 mod clients;

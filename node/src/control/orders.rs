@@ -9,7 +9,7 @@ use super::context::ControlContext;
 use crate::{
     error::{blocking, unavailable},
     log::Command,
-    machine::{Stamp, State, Summary},
+    machine::{Bookmark, State, Summary},
     messages::{Holding, Inventory, Order, OrderDone},
     range::RangeState,
     replica::{self, Phase},
@@ -105,11 +105,11 @@ async fn create(
         .ok_or_else(|| unavailable("the range is not for this node"))?;
     replica::discard_older(&context.replicas, range.id, id).await;
     let state = State::Range(RangeState::new(range.space, range.epoch, guarded));
-    let (registry, stamp) = (
+    let (registry, bookmark) = (
         context.registry.clone(),
-        Stamp::birth(range.version, range.voters, state),
+        Bookmark::birth(range.version, range.voters, state),
     );
-    blocking(move || registry.create(range.id, id, (range.space, range.interval), &stamp)).await
+    blocking(move || registry.create(range.id, id, (range.space, range.interval), &bookmark)).await
 }
 
 async fn digest(

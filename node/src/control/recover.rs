@@ -5,7 +5,7 @@
 //! had are gone. Those nodes are removed, so that they cannot come back and
 //! outvote the survivors with their old membership.
 //!
-//! The coordinator restarts first, then does [its part](super::reopen), and only then do the
+//! The coordinator restarts first, then does its part (`leader::reopen`), and only then do the
 //! other ranges restart. So whatever an interrupted recovery has left undone is either
 //! finished by the coordinator, or found by the next survey.
 
@@ -54,12 +54,12 @@ pub(super) async fn recover(
         let accepted = accepted.or_else(|| listed.clone()).ok_or_else(|| {
             Refusal::Invalid("this node has listed no losses, so nothing was changed; run `tenprint cluster recover` again".into())
         })?;
-        run(&context, &accepted).await
+        restart_lost(&context, &accepted).await
     })
     .await
 }
 
-async fn run(
+async fn restart_lost(
     context: &Arc<ControlContext>,
     accepted: &[LostRange],
 ) -> Result<Vec<LostRange>, Refusal> {

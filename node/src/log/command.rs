@@ -33,7 +33,7 @@ pub(crate) enum Command {
         epoch: Epoch,
         end: Fingerprint,
     },
-    /// Has every replica flush its memory table, so that a split finds it small.
+    /// Has every replica flush its memtable, so that a split finds it small.
     Checkpoint,
     /// Has every replica keep a view of this moment under the token.
     Verify {

@@ -287,9 +287,9 @@ fn options(memory_bytes: u64) -> Options {
     options.set_log_level(LogLevel::Header);
     options.set_keep_log_file_num(1);
     options.set_stats_dump_period_sec(0);
-    let mut table = BlockBasedOptions::default();
-    table.set_block_cache(&Cache::new_lru_cache(1 << 20));
-    options.set_block_based_table_factory(&table);
+    let mut blocks = BlockBasedOptions::default();
+    blocks.set_block_cache(&Cache::new_lru_cache(1 << 20));
+    options.set_block_based_table_factory(&blocks);
     options
 }
 

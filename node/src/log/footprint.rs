@@ -2,12 +2,12 @@
 //!
 //! The logs share files, and a file goes only with the last of its entries. So entries
 //! have to go in about the order in which they came, whichever range they belong to.
-//! A *generation* is a quarter of the bound, in bytes written. When one ends, every
-//! replica gives up what it had committed before that generation began.
+//! An *era* is a quarter of the bound, in bytes written. When one ends, every
+//! replica gives up what it had committed before that era began.
 //!
-//! That leaves two generations, and what has yet to be compacted away. If the files
+//! That leaves two eras, and what has yet to be compacted away. If the files
 //! reach three all the same, some replica cannot flush, and the logs are *crowded*:
-//! generations end with every tick, and a replica that is behind takes no more entries.
+//! eras end with every tick, and a replica that is behind takes no more entries.
 
 use std::{
     fs,
@@ -18,7 +18,7 @@ use std::{
 use tokio::sync::watch;
 
 const LEAST_LIMIT_BYTES: u64 = 128 << 20;
-const GENERATIONS: u64 = 4;
+const ERAS: u64 = 4;
 const RECLAIM_EVERY_BYTES: u64 = 64 << 20;
 /// Logs up to this size are not worth a flush or a compaction.
 const SMALL_BYTES: u64 = 16 << 20;
@@ -31,7 +31,7 @@ pub(crate) struct Footprint {
     /// What `written_bytes` was at the last compaction.
     reclaimed_at_bytes: AtomicU64,
     has_garbage: AtomicBool,
-    generations: watch::Sender<()>,
+    eras: watch::Sender<()>,
 }
 
 impl Footprint {
@@ -42,7 +42,7 @@ impl Footprint {
             written_bytes: AtomicU64::new(0),
             reclaimed_at_bytes: AtomicU64::new(0),
             has_garbage: AtomicBool::new(false),
-            generations: watch::Sender::new(()),
+            eras: watch::Sender::new(()),
         }
     }
 
@@ -63,21 +63,21 @@ impl Footprint {
     }
 
     pub fn is_crowded(&self) -> bool {
-        self.held_bytes() > self.limit_bytes - self.generation_bytes()
+        self.held_bytes() > self.limit_bytes - self.era_bytes()
     }
 
-    /// Changes whenever a generation ends.
-    pub fn generations(&self) -> watch::Receiver<()> {
-        self.generations.subscribe()
+    /// Changes whenever an era ends.
+    pub fn eras(&self) -> watch::Receiver<()> {
+        self.eras.subscribe()
     }
 
-    pub fn end_generation(&self) {
-        self.generations.send_replace(());
+    pub fn end_era(&self) {
+        self.eras.send_replace(());
     }
 
     /// Whether a compaction would be worth its cost. It costs least while little is written.
     pub fn is_reclaim_due(&self, is_quiet: bool) -> bool {
-        let every_bytes = RECLAIM_EVERY_BYTES.min(self.generation_bytes() / 2);
+        let every_bytes = RECLAIM_EVERY_BYTES.min(self.era_bytes() / 2);
         self.has_garbage.load(Relaxed)
             && (self.unreclaimed_bytes() > every_bytes
                 || self.is_crowded()
@@ -89,16 +89,16 @@ impl Footprint {
         self.written_bytes().saturating_sub(reclaimed_at_bytes)
     }
 
-    fn generation_bytes(&self) -> u64 {
-        self.limit_bytes / GENERATIONS
+    fn era_bytes(&self) -> u64 {
+        self.limit_bytes / ERAS
     }
 
     pub(super) fn note_write(&self, bytes: u64, deletes: bool) {
         self.held_bytes.fetch_add(bytes, Relaxed);
         self.has_garbage.fetch_or(deletes, Relaxed);
         let before = self.written_bytes.fetch_add(bytes, Relaxed);
-        if before % self.generation_bytes() + bytes >= self.generation_bytes() {
-            self.end_generation();
+        if before % self.era_bytes() + bytes >= self.era_bytes() {
+            self.end_era();
         }
     }
 

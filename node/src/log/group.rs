@@ -187,7 +187,7 @@ impl LogStore {
                     .store
                     .get::<LogEntry>(&entry_key(&shared.prefix, index))
             });
-            // A purge or truncation may overtake this read. It then gives one unbroken run.
+            // A purge or truncation may overtake this read. It then gives one unbroken stretch.
             let entries = stored.chain(in_memory.into_iter().map(|entry| Ok(Some(entry))));
             take_bytes(
                 entries

@@ -12,7 +12,7 @@ use tenprint_index::{IndexError, RangeIndex};
 use tenprint_protocol::{RangeId, Refusal};
 use tokio_util::sync::CancellationToken;
 
-use super::{Home, Machine, Progress, Stamp, is_passing, open_folder};
+use super::{Bookmark, Home, Machine, Progress, is_passing, open_folder};
 use crate::{
     error::blocking,
     folder::{self, FolderId},
@@ -28,12 +28,12 @@ pub(crate) enum RaftSnapshot {
     Received(Received),
 }
 
-/// A checked folder of page files from a peer. Deleted unless it is installed.
+/// A checked folder of layer files from a peer. Deleted unless it is installed.
 pub(crate) struct Received {
     home: Arc<dyn Home>,
     folder: FolderId,
     index: RangeIndex,
-    pub stamp: Box<Stamp>,
+    pub bookmark: Box<Bookmark>,
     kept: bool,
 }
 
@@ -41,12 +41,12 @@ impl Received {
     /// Opens the folder and reads it all, so that damage never spreads. Blocks.
     pub fn check(home: Arc<dyn Home>, folder: FolderId) -> Result<Self, IndexError> {
         let opened = open_folder(&*home, folder);
-        let (index, stamp) = opened.inspect_err(|_| folder::remove(&home.path(folder)))?;
+        let (index, bookmark) = opened.inspect_err(|_| folder::remove(&home.path(folder)))?;
         let received = Self {
             home,
             folder,
             index,
-            stamp: stamp.into(),
+            bookmark: bookmark.into(),
             kept: false,
         };
         received.index.scrub().map(|()| received)
@@ -56,9 +56,9 @@ impl Received {
         self.index.interval()
     }
 
-    pub(super) fn keep(mut self) -> (RangeIndex, FolderId, Stamp) {
+    pub(super) fn keep(mut self) -> (RangeIndex, FolderId, Bookmark) {
         self.kept = true;
-        (self.index.clone(), self.folder, (*self.stamp).clone())
+        (self.index.clone(), self.folder, (*self.bookmark).clone())
     }
 }
 
@@ -79,7 +79,7 @@ pub(crate) struct Adapter {
 }
 
 impl Adapter {
-    /// Waits out a full memory table or a full disk. Any other trouble stops the group.
+    /// Waits out a full memtable or a full disk. Any other trouble stops the group.
     async fn apply_entry(&self, entry: LogEntry) -> Result<Result<Outcome, Refusal>, IndexError> {
         let entry = Arc::new(entry);
         loop {

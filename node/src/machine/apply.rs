@@ -10,7 +10,7 @@ use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_index::IndexError;
 use tenprint_protocol::{Epoch, Fingerprint, RangeId, Refusal, failpoint};
 
-use super::{CoordinatorState, Inner, Machine, Stamp, State, planted};
+use super::{Bookmark, CoordinatorState, Inner, Machine, State, planted};
 use crate::{
     error::unavailable,
     folder,
@@ -29,20 +29,20 @@ impl Machine {
                 if members.voters.len() > 1 && self.range != RangeId::COORDINATOR {
                     failpoint::pause_blocking("move-joint");
                 }
-                inner.stamp.progress.members = members.clone();
-                inner.stamp.progress.members_since = Some(entry.position);
+                inner.bookmark.progress.members = members.clone();
+                inner.bookmark.progress.members_since = Some(entry.position);
                 Ok(Outcome::Done)
             }
             Payload::Command(command) => self.obey(&mut inner, command)?,
         };
-        inner.stamp.progress.applied = Some(entry.position);
+        inner.bookmark.progress.applied = Some(entry.position);
         inner.applied_bytes += entry.size_bytes() as u64;
         self.publish(&inner);
         Ok(outcome)
     }
 
     fn obey(&self, inner: &mut Inner, command: &Command) -> Applied {
-        match (command, &mut inner.stamp.state) {
+        match (command, &mut inner.bookmark.state) {
             (Command::Write { .. }, _) if failpoint::is_set("write-skipped") => {}
             (
                 Command::Write {
@@ -96,12 +96,12 @@ impl Machine {
 
     /// Hands the pages from `at` on to `child`.
     ///
-    /// The child is on disk, with its share of the memory table, before this
+    /// The child is on disk, with its share of the memtable, before this
     /// replica moves on, and so before it can checkpoint or purge past the split.
     /// After a crash the split is replayed, and finds the child already there.
     fn split(&self, inner: &mut Inner, epoch: Epoch, at: Fingerprint, child: RangeId) -> Applied {
         let (State::Range(range), members) =
-            (&mut inner.stamp.state, &inner.stamp.progress.members)
+            (&mut inner.bookmark.state, &inner.bookmark.progress.members)
         else {
             return Ok(Err(misdirected()));
         };
@@ -126,20 +126,20 @@ impl Machine {
         halved.epoch = Epoch(epoch.0 + 1);
         let voters = members.all_voters();
         let first_ids = voters.iter().map(|voter| ReplicaId::first(voter.node));
-        let stamp = Stamp::birth(Version::FIRST, first_ids, State::Range(halved.clone()));
+        let bookmark = Bookmark::birth(Version::FIRST, first_ids, State::Range(halved.clone()));
 
         failpoint::pause_blocking("split-committed");
         let folder =
             (voters.contains(&self.id) && !self.home.knows(child)).then(|| self.home.new_folder());
         let path = folder.map(|folder| self.home.path(folder));
-        if Bug::SplitDropsTable.is_planted() {
-            planted::drop_memory_table(&*self.home, &inner.index, at)?;
+        if Bug::SplitDropsMemtable.is_planted() {
+            planted::drop_memtable(&*self.home, &inner.index, at)?;
         }
         inner.index.cut(&[at]);
         let split = inner.index.split(
             at,
             path.as_deref()
-                .zip(Some(stamp.encode().map_err(IndexError::Io)?)),
+                .zip(Some(bookmark.encode().map_err(IndexError::Io)?)),
         );
         let pages_rewritten =
             split.inspect_err(|_| path.iter().for_each(|path| folder::remove(path)))?;

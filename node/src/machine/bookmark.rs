@@ -19,7 +19,7 @@ const MOST_WAIT_MS: u64 = 10 * 60_000;
 
 /// Stored in the index's manifest, so that it becomes durable with the pages.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Stamp {
+pub(crate) struct Bookmark {
     pub progress: Progress,
     pub state: State,
 }
@@ -59,7 +59,7 @@ impl CoordinatorState {
     }
 }
 
-impl Stamp {
+impl Bookmark {
     /// Of a group that begins with `state`, and an empty log.
     pub fn birth(
         version: Version,

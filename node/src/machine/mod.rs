@@ -1,6 +1,6 @@
-//! A replica's state machine: a paged index, and a [`Stamp`] on it.
+//! A replica's state machine: a paged index, and a [`Bookmark`] on it.
 //!
-//! Applying an entry touches only memory. A checkpoint makes pages and stamp
+//! Applying an entry touches only memory. A checkpoint makes pages and bookmark
 //! durable together, and is at the same time the Raft snapshot: after a crash
 //! the log is replayed from it, and the log is purged only up to it.
 
@@ -16,7 +16,7 @@ mod witness;
 use std::{collections::VecDeque, sync::Arc};
 
 pub(crate) use adapter::{Adapter, RaftSnapshot, Received};
-pub(crate) use bookmark::{CoordinatorState, Progress, Stamp, State};
+pub(crate) use bookmark::{Bookmark, CoordinatorState, Progress, State};
 pub(crate) use home::Home;
 use parking_lot::Mutex;
 use tenprint_coordinator::{ClusterState, Descriptor, ReplicaId, Version};
@@ -46,7 +46,7 @@ pub(crate) struct Machine {
 }
 
 struct Inner {
-    stamp: Stamp,
+    bookmark: Bookmark,
     index: RangeIndex,
     folder: FolderId,
     durable: Progress,
@@ -76,11 +76,11 @@ pub(crate) struct Summary {
 }
 
 impl Inner {
-    fn new(index: RangeIndex, folder: FolderId, stamp: Stamp) -> Self {
+    fn new(index: RangeIndex, folder: FolderId, bookmark: Bookmark) -> Self {
         Self {
-            durable: stamp.progress.clone(),
+            durable: bookmark.progress.clone(),
             durable_interval: index.interval(),
-            stamp,
+            bookmark,
             index,
             folder,
             applied_bytes: 0,
@@ -90,8 +90,8 @@ impl Inner {
     }
 
     fn summary(&self) -> Arc<Summary> {
-        let (space, epoch) = self.stamp.space_and_epoch();
-        let (cluster, remembered) = match &self.stamp.state {
+        let (space, epoch) = self.bookmark.space_and_epoch();
+        let (cluster, remembered) = match &self.bookmark.state {
             State::Coordinator(state) => (Some(state.cluster.clone()), Remembered::default()),
             State::Range(range) => (None, range.remembered()),
         };
@@ -101,7 +101,7 @@ impl Inner {
             space,
             epoch,
             interval: self.index.interval(),
-            progress: self.stamp.progress.clone(),
+            progress: self.bookmark.progress.clone(),
             durable: self.durable.clone(),
             applied_bytes: self.applied_bytes,
             durable_bytes: self.durable_bytes,
@@ -118,8 +118,8 @@ impl Machine {
         id: ReplicaId,
         folder: FolderId,
     ) -> Result<Self, IndexError> {
-        let (index, stamp) = open_folder(&*home, folder)?;
-        let inner = Inner::new(index, folder, stamp);
+        let (index, bookmark) = open_folder(&*home, folder)?;
+        let inner = Inner::new(index, folder, bookmark);
         Ok(Self {
             range,
             id,
@@ -191,24 +191,24 @@ impl Machine {
         let _persisting = self.persisting.lock();
         let (pending, progress, interval, bytes) = {
             let inner = self.lock_open()?;
-            if inner.durable == inner.stamp.progress {
+            if inner.durable == inner.bookmark.progress {
                 return Ok(());
             }
             if failpoint::is_set("checkpoint-fails") {
                 return Err(IndexError::Io(std::io::ErrorKind::StorageFull.into()));
             }
-            let (stamp, index, bytes) = (
-                inner.stamp.clone(),
+            let (bookmark, index, bytes) = (
+                inner.bookmark.clone(),
                 inner.index.clone(),
                 inner.applied_bytes,
             );
-            // A range's stamp must match its entries. The coordinator has none, and a large stamp.
-            let _inner = matches!(stamp.state, State::Range(_)).then_some(inner);
+            // A range's bookmark must match its entries. The coordinator has none, and a large bookmark.
+            let _inner = matches!(bookmark.state, State::Range(_)).then_some(inner);
             if self.range == RangeId::COORDINATOR {
                 failpoint::pause_blocking("catalogue-encoding");
             }
-            let pending = index.checkpoint(stamp.encode().map_err(IndexError::Io)?);
-            (pending, stamp.progress, index.interval(), bytes)
+            let pending = index.checkpoint(bookmark.encode().map_err(IndexError::Io)?);
+            (pending, bookmark.progress, index.interval(), bytes)
         };
         pending
             .wait()
@@ -220,17 +220,19 @@ impl Machine {
     }
 
     /// Links the last checkpoint's files into a folder of their own.
-    pub fn export(&self) -> Result<(FolderId, Stamp, Interval), IndexError> {
+    pub fn export(&self) -> Result<(FolderId, Bookmark, Interval), IndexError> {
         let _persisting = self.persisting.lock();
         let (index, interval) = self
             .lock_open()
             .map(|inner| (inner.index.clone(), inner.durable_interval))?;
         let folder = self.home.new_folder();
         let path = self.home.path(folder);
-        let stamp = index.export(&path).and_then(|stamp| decode_stamp(&stamp));
+        let bookmark = index
+            .export(&path)
+            .and_then(|bookmark| decode_bookmark(&bookmark));
         Ok((
             folder,
-            stamp.inspect_err(|_| folder::remove(&path))?,
+            bookmark.inspect_err(|_| folder::remove(&path))?,
             interval,
         ))
     }
@@ -239,7 +241,7 @@ impl Machine {
     fn install(&self, received: Received) -> Result<(), IndexError> {
         let _persisting = self.persisting.lock();
         let mut inner = self.lock_open()?;
-        let (index, folder, stamp) = received.keep();
+        let (index, folder, bookmark) = received.keep();
         self.home
             .record(self.range, self.id, folder)
             .map_err(|_| IndexError::Closed)?;
@@ -247,7 +249,7 @@ impl Machine {
         let new = Inner {
             applied_bytes: bytes,
             durable_bytes: bytes,
-            ..Inner::new(index, folder, stamp)
+            ..Inner::new(index, folder, bookmark)
         };
         let old = std::mem::replace(&mut *inner, new);
         self.publish(&inner);
@@ -259,7 +261,7 @@ impl Machine {
 
     /// Looks at the coordinator's state, between two entries. Blocks.
     pub fn with_coordinator<T>(&self, look: impl FnOnce(&CoordinatorState) -> T) -> Option<T> {
-        match &self.inner.lock().stamp.state {
+        match &self.inner.lock().bookmark.state {
             State::Coordinator(state) => Some(look(state)),
             State::Range(_) => None,
         }
@@ -275,15 +277,15 @@ impl Machine {
     }
 }
 
-fn open_folder(home: &dyn Home, folder: FolderId) -> Result<(RangeIndex, Stamp), IndexError> {
-    let (index, stamp) = RangeIndex::open(home.engine(), &home.path(folder))?;
-    let stamp = decode_stamp(&stamp).inspect_err(|_| index.close())?;
-    Ok((index, stamp))
+fn open_folder(home: &dyn Home, folder: FolderId) -> Result<(RangeIndex, Bookmark), IndexError> {
+    let (index, bookmark) = RangeIndex::open(home.engine(), &home.path(folder))?;
+    let bookmark = decode_bookmark(&bookmark).inspect_err(|_| index.close())?;
+    Ok((index, bookmark))
 }
 
-fn decode_stamp(bytes: &[u8]) -> Result<Stamp, IndexError> {
-    Stamp::decode(bytes).map_err(|error| {
-        IndexError::Corrupt(format!("the manifest's stamp cannot be read: {error}"))
+fn decode_bookmark(bytes: &[u8]) -> Result<Bookmark, IndexError> {
+    Bookmark::decode(bytes).map_err(|error| {
+        IndexError::Corrupt(format!("the manifest's bookmark cannot be read: {error}"))
     })
 }
 

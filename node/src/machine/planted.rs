@@ -9,7 +9,7 @@ use super::home::Home;
 use crate::folder;
 
 /// Loses the entries from `at` on that the last checkpoint does not have.
-pub(super) fn drop_memory_table(
+pub(super) fn drop_memtable(
     home: &dyn Home,
     index: &RangeIndex,
     at: Fingerprint,

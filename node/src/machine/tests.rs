@@ -63,16 +63,16 @@ impl Fixture {
         Self::open(root)
     }
 
-    fn create(&self, stamp: &Stamp) -> Machine {
+    fn create(&self, bookmark: &Bookmark) -> Machine {
         let range = RangeId(self.next_range.fetch_add(1, Relaxed));
         self.registry
-            .create(range, me(), (SpaceId(range.0), Interval::ALL), stamp)
+            .create(range, me(), (SpaceId(range.0), Interval::ALL), bookmark)
             .unwrap();
         self.machine(range)
     }
 
     fn parent(&self) -> Machine {
-        self.create(&Stamp::birth(
+        self.create(&Bookmark::birth(
             Version::FIRST,
             [me()],
             State::Range(RangeState::new(SPACE, Epoch(1), false)),
@@ -100,7 +100,7 @@ impl Drop for Fixture {
 impl StoreBuilder<Types, LogStore, Adapter> for Arc<Fixture> {
     async fn build(&self) -> Result<((), LogStore, Adapter), StorageError<Types>> {
         let fixture = self.clone();
-        let machine = Arc::new(blocking(move || fixture.create(&Stamp::blank(SPACE))).await);
+        let machine = Arc::new(blocking(move || fixture.create(&Bookmark::blank(SPACE))).await);
         let log = LogStore::open(self.registry.store.clone(), machine.range, me(), None).unwrap();
         Ok((
             (),
@@ -271,11 +271,7 @@ fn a_split_replayed_after_a_crash_leaves_the_child_alone() {
     let fixture = fixture.crash(&[parent]);
 
     let child = fixture.machine(CHILD);
-    assert_eq!(
-        values(&child),
-        [60],
-        "its share of the memory table is on disk"
-    );
+    assert_eq!(values(&child), [60], "its share of the memtable is on disk");
     write(&child, 2, (2, 0), 1, insert(&[70])).unwrap();
     child.checkpoint().unwrap();
     let parent = fixture.machine(PARENT);
@@ -325,7 +321,7 @@ fn a_childs_raft_snapshot_is_refused_until_the_parent_has_split() {
     let accept = || {
         fixture
             .registry
-            .create(CHILD, me(), claim, &Stamp::blank(SPACE))
+            .create(CHILD, me(), claim, &Bookmark::blank(SPACE))
     };
     assert!(
         accept()

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crc_fast::{CrcAlgorithm, checksum};
 use tenprint_index::{IndexError, View};
 
-use super::{Inner, Machine, Stamp};
+use super::{Bookmark, Inner, Machine};
 
 const WITNESSES: usize = 4;
 
@@ -15,17 +15,17 @@ pub(crate) struct Witness {
     kept: Instant,
     view: View,
     /// Encoded only for the digest, so that no entry waits for that.
-    stamp: Stamp,
+    bookmark: Bookmark,
 }
 
 impl Witness {
     /// The number of entries, and a checksum of all replicated state.
     pub fn digest(&self) -> Result<(u64, u64), IndexError> {
-        let stamp = self.stamp.encode().map_err(IndexError::Io)?;
+        let bookmark = self.bookmark.encode().map_err(IndexError::Io)?;
         let (entries, of_entries) = self.view.digest()?;
         Ok((
             entries,
-            of_entries ^ checksum(CrcAlgorithm::Crc64Nvme, &stamp),
+            of_entries ^ checksum(CrcAlgorithm::Crc64Nvme, &bookmark),
         ))
     }
 }
@@ -38,7 +38,7 @@ impl Machine {
             token,
             kept: Instant::now(),
             view: inner.index.view(),
-            stamp: inner.stamp.clone(),
+            bookmark: inner.bookmark.clone(),
         });
     }
 

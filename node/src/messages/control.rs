@@ -11,7 +11,7 @@ use tenprint_protocol::{
     limits,
 };
 
-use super::{directory::Directory, peer::Member};
+use super::directory::{Directory, Member};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) enum Request {

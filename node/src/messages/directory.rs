@@ -4,7 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use tenprint_coordinator::{ClusterState, NodeIdentity, Standing};
-use tenprint_protocol::{NodeId, RangeId, admin::Settings};
+use tenprint_protocol::{ClusterId, NodeId, RangeId, admin::Settings};
+
+/// A node's place in a cluster.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub cluster: ClusterId,
+    pub node: NodeId,
+}
 
 /// Stored as JSON.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

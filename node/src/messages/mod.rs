@@ -7,9 +7,9 @@ mod peer;
 pub(crate) use control::{
     Briefing, Led, REPORT_EVERY, ReplicaReport, Report, Request, Response, mismatch,
 };
-pub(crate) use directory::Directory;
+pub(crate) use directory::{Directory, Member};
 pub(crate) use peer::{
-    Envelope, Hello, Holding, Introduction, Inventory, LEADER_SILENCE, Lead, Mark, Member, Offer,
-    Order, OrderDone, Peer, PeerClient, PeerRequest, PeerResponse, Piece, Pulse, PulseReply,
-    RaftMessage, RaftReply, Recognition, Standing, Target,
+    Envelope, Hello, Holding, Introduction, Inventory, LEADER_SILENCE, Lead, Mark, Offer, Order,
+    OrderDone, Peer, PeerClient, PeerRequest, PeerResponse, Piece, Pulse, PulseReply, RaftMessage,
+    RaftReply, Recognition, Standing, Target,
 };

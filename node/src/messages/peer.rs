@@ -9,7 +9,10 @@ use tenprint_protocol::{
     ClusterId, Epoch, Fingerprint, Interval, NodeId, RangeId, Refusal, SpaceId, admin::Settings,
 };
 
-use super::control::{Request, Response};
+use super::{
+    control::{Request, Response},
+    directory::Member,
+};
 use crate::log::{Ballot, LogEntry, Members, Position};
 
 #[tarpc::service]
@@ -37,13 +40,6 @@ pub(crate) trait Peer {
         envelope: Envelope,
         introduction: Introduction,
     ) -> Result<Recognition, Refusal>;
-}
-
-/// A node's place in a cluster.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Member {
-    pub cluster: ClusterId,
-    pub node: NodeId,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -256,7 +252,8 @@ pub(crate) struct Holding {
 /// How far a node had got at one moment.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Mark {
-    pub run: u64,
+    /// Drawn at random when the node starts.
+    pub life: u64,
     /// The store's sequence number, which grows with every write and over restarts.
     pub sequence: u64,
 }

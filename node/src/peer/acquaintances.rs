@@ -23,7 +23,7 @@ pub(crate) struct Acquaintances {
     pub(super) nodes: Mutex<BTreeMap<NodeId, Acquaintance>>,
     /// Some node is waiting for an introduction.
     pub(super) wanted: Notify,
-    /// Another node has begun a new run.
+    /// Another node has begun a new life.
     pub(super) worth_saving: Notify,
 }
 

@@ -99,7 +99,7 @@ async fn introduce(context: Arc<PeerContext>, node: NodeId) {
     let now = context.clock.now();
     context.acquaintances.with(node, |known| {
         known.has_accepted |= answer.is_ok();
-        known.told = answer.is_ok().then(|| (mark, now));
+        known.told = answer.is_ok().then_some((mark, now));
         let failure = answer.as_ref().err().map(ToString::to_string);
         Trouble::update(&mut known.failure, failure, now);
         Trouble::update(&mut known.complaint, answer.ok().flatten(), now);
@@ -111,10 +111,10 @@ async fn introduce(context: Arc<PeerContext>, node: NodeId) {
     });
 }
 
-/// Succeeds once `node` has accepted this run. Returns why it cannot reach this node, if it cannot.
+/// Succeeds once `node` has accepted this life. Returns why it cannot reach this node, if it cannot.
 async fn converse(context: &PeerContext, node: NodeId) -> Result<Option<String>, Refusal> {
     let (lineage, mut standing) = (&context.acquaintances.lineage, Standing::Unchecked);
-    // The first answer has the last run's mark, and the second confirms this run's.
+    // The first answer has the last life's mark, and the second confirms this life's.
     for _ in 0..2 {
         let Some(Recognition { mark, unreachable }) = send(context, node, standing).await? else {
             return Ok(None);
@@ -131,7 +131,7 @@ async fn converse(context: &PeerContext, node: NodeId) -> Result<Option<String>,
             });
             break;
         }
-        if lineage.is_of_this_run(mark) {
+        if lineage.is_of_this_life(mark) {
             return Ok(unreachable);
         }
         standing = Standing::Follows(mark);

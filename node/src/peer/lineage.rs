@@ -1,7 +1,7 @@
 //! Telling a node's folder from an older copy of it, and from a clone.
 //!
 //! Such a copy has forgotten votes and acknowledged entries, and cannot know that by itself.
-//! So every start of a node is a *run* with a random id, and its folder lists all its runs.
+//! So every start of a node begins a *life* with a random id, and its folder lists all its lives.
 //! Nodes keep telling each other their [`Mark`], and store the last that each has told.
 //! A folder is genuine only if every mark that a peer has for it lies in its own history.
 
@@ -23,12 +23,12 @@ use crate::{
     random::Random,
 };
 
-const RUN_PREFIX: &[u8] = b"H";
+const LIFE_PREFIX: &[u8] = b"H";
 const MARKS_KEY: &[u8] = b"M";
 
 pub(crate) struct Lineage {
     store: Arc<Store>,
-    /// The beginning of each run before this one. Each ended where the next began.
+    /// The beginning of each life before this one. Each ended where the next began.
     earlier: Vec<Mark>,
     began: Mark,
     marks: Mutex<BTreeMap<NodeId, Mark>>,
@@ -36,15 +36,15 @@ pub(crate) struct Lineage {
 }
 
 impl Lineage {
-    /// Records a new run, unless the node can have no peers. Blocks.
+    /// Records a new life, unless the node can have no peers. Blocks.
     pub fn begin(store: Arc<Store>, has_peers: bool, random: Random) -> io::Result<Self> {
-        let earlier: Vec<Mark> = store.all(RUN_PREFIX)?;
+        let earlier: Vec<Mark> = store.all(LIFE_PREFIX)?;
         let began = Mark {
-            run: random.number(),
+            life: random.number(),
             sequence: store.sequence(),
         };
         if has_peers {
-            let key = [RUN_PREFIX, &(earlier.len() as u64).to_be_bytes()].concat();
+            let key = [LIFE_PREFIX, &(earlier.len() as u64).to_be_bytes()].concat();
             store.write_blocking(vec![Edit::put(key, &began)?])?;
         }
         Ok(Self {
@@ -56,7 +56,7 @@ impl Lineage {
         })
     }
 
-    /// Whether the folder was empty when this run began, so that it cannot be a copy.
+    /// Whether the folder was empty when this life began, so that it cannot be a copy.
     pub fn is_new(&self) -> bool {
         self.began.sequence == 0
     }
@@ -68,25 +68,25 @@ impl Lineage {
         }
     }
 
-    pub fn is_of_this_run(&self, mark: Mark) -> bool {
-        mark.run == self.began.run
+    pub fn is_of_this_life(&self, mark: Mark) -> bool {
+        mark.life == self.began.life
     }
 
     /// Whether this folder has all that the node had at `mark`.
     pub fn includes(&self, mark: Mark) -> bool {
-        let runs = || self.earlier.iter().copied().chain([self.began]);
-        let ends = runs().skip(1).chain([self.mark()]);
-        (runs().zip(ends))
-            .any(|(began, end)| began.run == mark.run && mark.sequence <= end.sequence)
+        let lives = || self.earlier.iter().copied().chain([self.began]);
+        let ends = lives().skip(1).chain([self.mark()]);
+        (lives().zip(ends))
+            .any(|(began, end)| began.life == mark.life && mark.sequence <= end.sequence)
     }
 
     /// Takes another node's mark, and returns the one that is now kept for it.
     ///
-    /// A new run is taken only once it has found the mark of the last in its history, and
+    /// A new life is taken only once it has found the mark of the last in its history, and
     /// says so with `follows`. So of two clones, the second finds a mark that it does not know.
     pub fn hear(&self, node: NodeId, mark: Mark, follows: Option<Mark>) -> Mark {
         let mut marks = self.marks.lock();
-        let is_later = |kept: &Mark| match kept.run == mark.run {
+        let is_later = |kept: &Mark| match kept.life == mark.life {
             true => kept.sequence < mark.sequence,
             false => follows == Some(*kept),
         };
@@ -118,7 +118,7 @@ mod tests {
 
     const NODE: NodeId = NodeId(7);
 
-    fn run<T>(root: &Path, work: impl FnOnce(&Lineage) -> T) -> T {
+    fn live<T>(root: &Path, work: impl FnOnce(&Lineage) -> T) -> T {
         let folder = DataFolder::open(root).unwrap();
         let store = Arc::new(Store::open(&folder, 64 << 20).unwrap());
         let done = work(&Lineage::begin(store.clone(), true, Random::SYSTEM).unwrap());
@@ -137,7 +137,7 @@ mod tests {
     fn a_copy_lacks_what_came_after_it_however_often_it_starts() {
         let root = tempfile::tempdir().unwrap();
         let (original, copy) = (root.path().join("original"), root.path().join("copy"));
-        let (before, after) = run(&original, |lineage| {
+        let (before, after) = live(&original, |lineage| {
             assert!(lineage.is_new());
             let before = write(lineage);
             let copied = Command::new("cp")
@@ -147,11 +147,11 @@ mod tests {
             assert!(copied.unwrap().success());
             (before, write(lineage))
         });
-        let next_run = run(&original, Lineage::mark);
-        let marks = [before, after, next_run];
+        let next_life = live(&original, Lineage::mark);
+        let marks = [before, after, next_life];
         for _ in 0..3 {
             for (folder, expected) in [(&original, [true; 3]), (&copy, [true, false, false])] {
-                run(folder, |lineage| {
+                live(folder, |lineage| {
                     write(lineage);
                     assert!(!lineage.is_new());
                     assert_eq!(marks.map(|mark| lineage.includes(mark)), expected);
@@ -163,8 +163,8 @@ mod tests {
     #[test]
     fn only_one_successor_of_a_mark_is_taken_and_saving_it_is_no_progress() {
         let root = tempfile::tempdir().unwrap();
-        let [old, first, second] = [1, 2, 3].map(|run| Mark { run, sequence: 5 });
-        run(root.path(), |lineage| {
+        let [old, first, second] = [1, 2, 3].map(|life| Mark { life, sequence: 5 });
+        live(root.path(), |lineage| {
             assert_eq!(lineage.hear(NODE, old, None), old);
             assert_eq!(lineage.hear(NODE, first, None), old);
             assert_eq!(lineage.hear(NODE, first, Some(old)), first);
@@ -178,7 +178,7 @@ mod tests {
             ..first
         };
         assert_eq!(
-            run(root.path(), |lineage| lineage.hear(NODE, delayed, None)),
+            live(root.path(), |lineage| lineage.hear(NODE, delayed, None)),
             first
         );
     }

@@ -40,15 +40,15 @@ impl ClaimRoom {
 /// only once it is applied. So a chunk never looks both absent and unclaimed
 /// between its upload and its insert.
 #[derive(Debug)]
-pub(crate) struct ClaimTable {
+pub(crate) struct ClaimBook {
     claims: HashMap<Fingerprint, LeaseId>,
     heard: HashMap<LeaseId, Instant>,
     room: Arc<ClaimRoom>,
-    /// This table's part of the room.
+    /// This book's part of the room.
     held_bytes: usize,
 }
 
-impl ClaimTable {
+impl ClaimBook {
     pub fn new(room: Arc<ClaimRoom>) -> Self {
         Self {
             claims: HashMap::new(),
@@ -73,7 +73,7 @@ impl ClaimTable {
     }
 
     fn record(&mut self, key: Fingerprint, lease: LeaseId) {
-        // A table that is full doubles.
+        // A book that is full doubles.
         let has_room = self.claims.len() < self.claims.capacity()
             || self.room.held_bytes() + self.held_bytes <= self.room.limit_bytes;
         if has_room && self.claims.len() < limits::CLAIMS_PER_RANGE {
@@ -127,7 +127,7 @@ impl ClaimTable {
     }
 }
 
-impl Drop for ClaimTable {
+impl Drop for ClaimBook {
     fn drop(&mut self) {
         self.room.held_bytes.fetch_sub(self.held_bytes, Relaxed);
     }
@@ -138,40 +138,37 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_tables_of_all_ranges_share_one_room_and_give_it_back() {
+    fn the_books_of_all_ranges_share_one_room_and_give_it_back() {
         let (room, now) = (Arc::new(ClaimRoom::new(16 << 20)), Instant::now());
         let keys = Vec::from_iter((0..10_000).map(Fingerprint::from_prefix));
-        let mut tables = Vec::from_iter((0..20).map(|_| ClaimTable::new(room.clone())));
-        for table in &mut tables {
-            assert!(!table.claim(LeaseId(1), &keys, now).contains(&true));
+        let mut books = Vec::from_iter((0..20).map(|_| ClaimBook::new(room.clone())));
+        for book in &mut books {
+            assert!(!book.claim(LeaseId(1), &keys, now).contains(&true));
         }
-        let held: usize = tables
-            .iter()
-            .map(|table| table.claims.allocation_size())
-            .sum();
+        let held: usize = books.iter().map(|book| book.claims.allocation_size()).sum();
         assert_eq!(held, room.held_bytes());
-        // An empty table may always take its first few claims.
+        // An empty book may always take its first few claims.
         assert!((1 << 19..(1 << 20) + 4096).contains(&held), "{held}");
-        assert!(!tables[0].claim(LeaseId(2), &keys, now).contains(&false));
+        assert!(!books[0].claim(LeaseId(2), &keys, now).contains(&false));
 
-        tables[0].settle(keys.iter());
-        tables[0].expire(now);
-        tables.truncate(1);
+        books[0].settle(keys.iter());
+        books[0].expire(now);
+        books.truncate(1);
         assert_eq!(room.held_bytes(), 0);
     }
 
     #[test]
     fn a_claim_lasts_while_its_owner_is_heard() {
         let room = Arc::new(ClaimRoom::new(1 << 30));
-        let (mut table, start) = (ClaimTable::new(room), Instant::now());
+        let (mut book, start) = (ClaimBook::new(room), Instant::now());
         let (first, second, keys) = (LeaseId(1), LeaseId(2), [Fingerprint::MIN]);
         let after = |fifths| start + limits::CLAIM_TIME * fifths / 5;
-        assert_eq!(table.claim(first, &keys, after(0)), [false]);
-        assert_eq!(table.claim(first, &keys, after(0)), [false]);
-        table.hold(first, true, after(4));
-        assert_eq!(table.claim(second, &keys, after(8)), [true]);
-        assert_eq!(table.claim(second, &keys, after(10)), [false]);
-        table.hold(second, false, after(10));
-        assert_eq!(table.claim(first, &keys, after(10)), [false]);
+        assert_eq!(book.claim(first, &keys, after(0)), [false]);
+        assert_eq!(book.claim(first, &keys, after(0)), [false]);
+        book.hold(first, true, after(4));
+        assert_eq!(book.claim(second, &keys, after(8)), [true]);
+        assert_eq!(book.claim(second, &keys, after(10)), [false]);
+        book.hold(second, false, after(10));
+        assert_eq!(book.claim(first, &keys, after(10)), [false]);
     }
 }

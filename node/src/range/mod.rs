@@ -3,7 +3,7 @@
 mod claims;
 mod writers;
 
-pub(crate) use claims::{ClaimRoom, ClaimTable};
+pub(crate) use claims::{ClaimBook, ClaimRoom};
 use serde::{Deserialize, Serialize};
 use tenprint_index::{IndexError, RangeIndex};
 use tenprint_protocol::{Answers, Change, Epoch, Fence, Refusal, SpaceId, Write};

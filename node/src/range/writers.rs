@@ -68,7 +68,7 @@ impl Writer {
 impl Writers {
     pub fn remembered(&self) -> Remembered {
         Remembered {
-            // The index holds a second copy, in the stamp of its last checkpoint.
+            // The index holds a second copy, in the bookmark of its last checkpoint.
             bytes: 2 * self.outcome_bytes + self.writers.len() as u64 * WRITER_BYTES,
             outcome_bytes: self.outcome_bytes,
         }

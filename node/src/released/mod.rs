@@ -14,7 +14,7 @@ use tenprint_protocol::{
 
 use crate::{
     log::{Ballot, LogEntry, Position, from_stored, to_stored},
-    machine::Stamp,
+    machine::Bookmark,
     messages::{PeerRequest, PeerResponse},
 };
 
@@ -33,10 +33,13 @@ fn record<T: Serialize + DeserializeOwned + Debug>(bytes: &[u8]) -> Reading {
     (format!("{value:?}"), to_stored(&value).unwrap())
 }
 
-/// A stamp may gain fields in memory. Its bytes are what `cluster verify` hashes, and may not change.
-fn stamp(bytes: &[u8]) -> Reading {
-    let stamp = Stamp::decode(bytes).unwrap();
-    (format!("{:?}", stamp.progress), stamp.encode().unwrap())
+/// A bookmark may gain fields in memory. Its bytes are what `cluster verify` hashes, and may not change.
+fn bookmark(bytes: &[u8]) -> Reading {
+    let bookmark = Bookmark::decode(bytes).unwrap();
+    (
+        format!("{:?}", bookmark.progress),
+        bookmark.encode().unwrap(),
+    )
 }
 
 fn from_hex(text: &str) -> Vec<u8> {
@@ -59,7 +62,7 @@ fn released_messages_and_records_keep_their_bytes_and_their_meaning() {
                 "LogEntry" => record::<LogEntry>,
                 "Ballot" => record::<Ballot>,
                 "Position" => record::<Position>,
-                "Stamp" => stamp,
+                "Stamp" => bookmark,
                 other => panic!("{other} is not a released type"),
             };
             let bytes = from_hex(hex);

@@ -15,7 +15,7 @@ use crate::{
     log::{LogEntry, LogStore, Members, Payload, Position},
     machine::{Adapter, Home, Machine, is_passing},
     messages::LEADER_SILENCE,
-    range::ClaimTable,
+    range::ClaimBook,
     tasks::Spawner,
 };
 
@@ -85,7 +85,7 @@ async fn start(
     context.spawn(|context| async move {
         let Some(cause) = replica
             .stop
-            .run_until_cancelled(replica.run(&context, is_favourite))
+            .run_until_cancelled(replica.tend(&context, is_favourite))
             .await
         else {
             return;
@@ -175,7 +175,7 @@ async fn join_group(
         store: context.registry.store.clone(),
         retention: Default::default(),
         comparison: Default::default(),
-        claims: ClaimTable::new(context.claim_room.clone()).into(),
+        claims: ClaimBook::new(context.claim_room.clone()).into(),
         reshaping: Default::default(),
         grown: Default::default(),
         scrub_wanted: Default::default(),

@@ -1,4 +1,7 @@
-//! A running member of one Raft group.
+//! A running member of one Raft group, and the registry of all that a node has.
+//!
+//! A replica calls its group's other members through `network`, `pulse` and `send`.
+//! It knows nothing of the coordinator, whose orders reach it through `control`.
 
 mod compare;
 mod context;
@@ -34,7 +37,7 @@ use crate::{
     machine::{Adapter, Machine},
     messages::LEADER_SILENCE,
     peer::Peers,
-    range::ClaimTable,
+    range::ClaimBook,
 };
 
 pub(crate) mod receive;
@@ -61,7 +64,7 @@ pub(crate) struct Replica {
     retention: retention::Retention,
     comparison: compare::Comparison,
     metrics: WatchReceiverOf<Types, RaftMetrics<Types>>,
-    claims: Mutex<ClaimTable>,
+    claims: Mutex<ClaimBook>,
     /// Held while this replica drives a split or a membership change.
     reshaping: tokio::sync::Mutex<()>,
     /// A page may have outgrown its size.

@@ -17,14 +17,13 @@ use openraft::Snapshot;
 use tenprint_index::{IndexError, MANIFEST};
 use tenprint_protocol::{RangeId, Refusal, failpoint};
 
-use super::{Replica, context::ReplicaContext, registry::Registry};
+use super::{Replica, context::ReplicaContext, lifecycle::discard_older, registry::Registry};
 use crate::{
     error::{blocking, unavailable},
     folder::{self, FolderId},
     log::Ballot,
-    machine::{RaftSnapshot, Received, Stamp, State},
+    machine::{Bookmark, RaftSnapshot, Received, State},
     messages::{Offer, Piece, Target},
-    replica,
 };
 
 const PARTIAL_SUFFIX: &str = ".part";
@@ -40,13 +39,13 @@ pub(crate) async fn offer(
         .iter()
         .try_for_each(|(name, _)| check_name(name))?;
     let Target { range, replica: id } = target;
-    replica::discard_older(context, range, id).await;
+    discard_older(context, range, id).await;
     if context.is_disk_full() || context.declines_work() {
         return Err(unavailable("the node takes no pages now"));
     }
     let registry = context.registry.clone();
     blocking(move || {
-        let blank = Stamp::blank(offer.space);
+        let blank = Bookmark::blank(offer.space);
         let created = registry.create(range, id, (offer.space, offer.interval), &blank);
         created.inspect_err(|_| failpoint::pause_blocking("raft-snapshot-refused"))?;
         resume(&registry.folder.incoming_for(range), &offer.files).map_err(unavailable)
@@ -128,7 +127,7 @@ pub(crate) async fn install(
     let received = blocking(move || {
         let received = gather(&registry, range, &offer.files)?;
         if !received
-            .stamp
+            .bookmark
             .progress
             .applied
             .is_some_and(|applied| ballot.covers(applied))
@@ -139,7 +138,7 @@ pub(crate) async fn install(
         Ok(received)
     })
     .await?;
-    if let State::Coordinator(state) = &received.stamp.state {
+    if let State::Coordinator(state) = &received.bookmark.state {
         context
             .registry
             .folder
@@ -148,7 +147,7 @@ pub(crate) async fn install(
     }
     failpoint::pause("raft-snapshot-received").await;
     let snapshot = Snapshot {
-        meta: received.stamp.progress.meta(),
+        meta: received.bookmark.progress.meta(),
         snapshot: RaftSnapshot::Received(received),
     };
     let response = replica

@@ -14,7 +14,7 @@ use crate::{
     error::unavailable,
     folder::{self, DataFolder, FolderId},
     log::{Edit, LogStore, Store},
-    machine::{Home, Stamp},
+    machine::{Bookmark, Home},
     random::Random,
 };
 
@@ -199,7 +199,7 @@ impl Registry {
         range: RangeId,
         id: ReplicaId,
         wanted: Reservation,
-        stamp: &Stamp,
+        bookmark: &Bookmark,
     ) -> Result<(), Refusal> {
         let before = {
             let mut slots = self.slots.lock();
@@ -229,8 +229,8 @@ impl Registry {
         };
         let folder = self.new_folder();
         let path = self.folder.replica(folder);
-        let index = stamp.encode().and_then(|stamp| {
-            RangeIndex::create(&self.engine, &path, wanted.1, stamp).map_err(io::Error::other)
+        let index = bookmark.encode().and_then(|bookmark| {
+            RangeIndex::create(&self.engine, &path, wanted.1, bookmark).map_err(io::Error::other)
         });
         if let Err(error) = index
             .map(|index| index.close())

@@ -1,6 +1,6 @@
 //! Keeping a replica's log short: when to flush, and how much to keep for followers.
 //!
-//! The bound on all of a node's logs, and its generations, are `log::Footprint`'s.
+//! The bound on all of a node's logs, and its eras, are `log::Footprint`'s.
 
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ const RETRY_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Retention {
-    /// The entries up to this index are older than a whole generation, and have to go.
+    /// The entries up to this index are older than a whole era, and have to go.
     expired: watch::Sender<u64>,
     /// Why the last flush failed, if it did.
     flush_trouble: Mutex<Option<String>>,
@@ -33,9 +33,9 @@ pub(super) struct Retention {
 impl Replica {
     /// Never returns.
     pub(super) async fn age_log(&self) {
-        let mut generations = self.store.footprint().generations();
+        let mut eras = self.store.footprint().eras();
         let mut committed = index_of(&self.machine.summary().progress);
-        while generations.changed().await.is_ok() {
+        while eras.changed().await.is_ok() {
             let expired = &self.retention.expired;
             expired.send_if_modified(|expired| std::mem::replace(expired, committed) < committed);
             committed = committed.max(self.role().committed.unwrap_or(0));
@@ -52,7 +52,7 @@ impl Replica {
         index_of(&self.machine.summary().durable) < *self.retention.expired.borrow()
     }
 
-    /// Why the replica cannot flush its memory table, if it cannot.
+    /// Why the replica cannot flush its memtable, if it cannot.
     pub fn flush_trouble(&self) -> Option<String> {
         self.retention.flush_trouble.lock().clone()
     }

@@ -56,14 +56,14 @@ pub(super) async fn send_checkpoint(
     }
     let (data, random) = (registry.folder.clone(), registry.random);
     let (export, offer) = blocking(move || {
-        let (id, stamp, interval) = machine.export().map_err(unavailable)?;
+        let (id, bookmark, interval) = machine.export().map_err(unavailable)?;
         let export = Export(data.replica(id));
         let files = list(&export.0, random).map_err(unavailable)?;
         Ok::<_, Refusal>((
             export,
             Offer {
                 ballot,
-                space: stamp.space_and_epoch().0,
+                space: bookmark.space_and_epoch().0,
                 interval,
                 files,
             },

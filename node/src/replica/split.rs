@@ -10,9 +10,9 @@ use crate::{
     log::{Command, Outcome},
 };
 
-/// The range pauses while the child's share of the memory table is written, so a larger table is flushed first.
+/// The range pauses while the child's share of the memtable is written, so a larger memtable is flushed first.
 const FLUSH_FIRST_BYTES: u64 = 2 << 20;
-/// Each flush leaves only what arrived during it, so a few make the table small even under load.
+/// Each flush leaves only what arrived during it, so a few make the memtable small even under load.
 const FLUSHES: usize = 3;
 const FLUSH_TIME: Duration = Duration::from_secs(20);
 

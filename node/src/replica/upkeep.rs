@@ -16,7 +16,7 @@ const WITNESS_TIME: Duration = Duration::from_secs(60);
 
 impl Replica {
     /// Does the replica's background work. Returns only if it is damaged, with the cause.
-    pub(super) async fn run(&self, context: &ReplicaContext, is_favourite: bool) -> String {
+    pub(super) async fn tend(&self, context: &ReplicaContext, is_favourite: bool) -> String {
         let endless = futures::future::join4(
             self.campaign(context, is_favourite),
             self.announce_leaders(context),

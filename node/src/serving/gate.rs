@@ -15,8 +15,7 @@ use super::{
     lobby::{Lobby, Place},
     peers::PeerServer,
 };
-use crate::messages::Peer;
-use crate::{control::ControlContext, tasks::Spawner};
+use crate::{control::ControlContext, messages::Peer, tasks::Spawner};
 
 /// Enough for a probe and a few renewals.
 const CLIENT_OWN_BYTES: usize = 32 << 10;
