@@ -13,7 +13,6 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use bytes::Bytes;
 use futures::{StreamExt, stream};
 use tenprint_client::{
     Cluster, Dialer, Entry, Fingerprint,
@@ -33,7 +32,7 @@ type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
 /// A stretch of the input, cut and hashed.
 struct Window {
-    chunks: Vec<Bytes>,
+    chunks: Vec<Vec<u8>>,
     fingerprints: Vec<Fingerprint>,
 }
 
@@ -44,7 +43,7 @@ impl AsRef<[Fingerprint]> for Window {
 }
 
 #[tokio::main]
-async fn main() -> Result<()> {
+pub async fn main() -> Result<()> {
     let mut arguments = std::env::args().skip(1);
     let (Some(address), Some(packs)) = (arguments.next(), arguments.next().map(PathBuf::from))
     else {
@@ -105,15 +104,15 @@ fn read_windows(mut input: impl Read, windows: &mpsc::Sender<Window>) -> Result<
         let is_last = input.by_ref().take(WINDOW_BYTES).read_to_end(&mut buffer)? == 0;
         let mut cuts = Vec::new();
         splitter.split(&buffer, is_last, &mut cuts);
-        let mut rest = Bytes::from(buffer);
+        let mut rest = buffer.into_iter();
         let chunks: Vec<_> = cuts
             .iter()
-            .map(|cut| rest.split_to(cut.length as usize))
+            .map(|cut| Vec::from_iter(rest.by_ref().take(cut.length as usize)))
             .collect();
         // What follows the last cut begins the next window.
-        buffer = rest.to_vec();
+        buffer = rest.collect();
         let fingerprints =
-            fingerprinter.hash_many(&Vec::from_iter(chunks.iter().map(AsRef::as_ref)));
+            fingerprinter.hash_many(&Vec::from_iter(chunks.iter().map(Vec::as_slice)));
         if windows
             .blocking_send(Window {
                 chunks,
@@ -128,7 +127,7 @@ fn read_windows(mut input: impl Read, windows: &mpsc::Sender<Window>) -> Result<
 }
 
 /// A pack is a run of fingerprint, length and bytes.
-fn write_pack(folder: &Path, pack: u64, chunks: &HashMap<Fingerprint, &Bytes>) -> io::Result<()> {
+fn write_pack(folder: &Path, pack: u64, chunks: &HashMap<Fingerprint, &Vec<u8>>) -> io::Result<()> {
     if chunks.is_empty() {
         return Ok(());
     }
