@@ -3,7 +3,7 @@
 //! A run founds a cluster behind proxies (`nodes`, `network`, `disk`), sets
 //! clients to work on it (`workload`), and injects faults on a seeded schedule
 //! (`faults`). The `journal` records what the clients saw, and `check` judges
-//! that alone. docs/reliability.md says what is checked.
+//! that alone. docs/internals/testing.md says what is checked.
 //!
 //! # Layers
 //!

@@ -65,7 +65,7 @@ macro_rules! named {
 }
 
 named! {
-    /// The rule that finds cuts. `docs/chunking.md` describes and compares them.
+    /// The rule that finds cuts. `docs/reference/chunking.md` describes and compares them.
     Algorithm, "chunker":
     /// No cut but at the end of a file.
     WholeFile = "whole-file",

@@ -1,4 +1,4 @@
-//! Writes an index's files as docs/node-format.md gives them, with checksums that match.
+//! Writes an index's files as docs/internals/node-format.md gives them, with checksums that match.
 
 use std::{fs, io, path::Path};
 

@@ -1,4 +1,4 @@
-//! Reading layer files. `docs/node-format.md` gives their layout.
+//! Reading layer files. `docs/internals/node-format.md` gives their layout.
 
 use std::{
     borrow::Cow,

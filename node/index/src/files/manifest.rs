@@ -1,4 +1,4 @@
-//! The manifest: the one file of an index that changes. `docs/node-format.md` gives its layout.
+//! The manifest: the one file of an index that changes. `docs/internals/node-format.md` gives its layout.
 
 use std::{fs, io::Write, sync::Arc};
 

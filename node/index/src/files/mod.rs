@@ -1,4 +1,4 @@
-//! An index on disk: its folder, its layer files and its manifest. `docs/node-format.md` has the bytes.
+//! An index on disk: its folder, its layer files and its manifest. `docs/internals/node-format.md` has the bytes.
 
 pub(crate) mod durable;
 pub(crate) mod folder;
