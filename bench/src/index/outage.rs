@@ -24,7 +24,7 @@ use super::{
 const NODES: usize = 3;
 const RANGES: u32 = 6;
 const MEMORY_MIB: u64 = 256;
-const INSERT_PAUSE: Duration = Duration::from_millis(5);
+const INSERT_PAUSE: Duration = Duration::from_millis(20);
 const POLL: Duration = Duration::from_millis(10);
 /// An outage that lasts this long ends the benchmark.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
