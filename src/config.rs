@@ -42,7 +42,7 @@ impl ConfigFile {
     /// Relative paths in the file are taken from the file's own folder.
     pub fn read(path: &Path) -> anyhow::Result<Self> {
         let read = || {
-            let text = tenprint_backup::text::read_to_string(File::open(path)?, MOST_BYTES)?;
+            let text = tenprint_repository::text::read_to_string(File::open(path)?, MOST_BYTES)?;
             Self::parse(&text)
         };
         let file = read().with_context(|| format!("cannot use the config file {path:?}"));

@@ -74,8 +74,8 @@ fn classify(error: &(dyn Error + 'static)) -> Option<Exit> {
         return Some(coded.exit);
     }
     match error.downcast_ref() {
-        Some(tenprint_backup::Error::NoRepository { .. }) => return Some(Exit::NoRepository),
-        Some(tenprint_backup::Error::WrongPassword) => return Some(Exit::WrongPassword),
+        Some(tenprint_repository::Error::NoRepository { .. }) => return Some(Exit::NoRepository),
+        Some(tenprint_repository::Error::WrongPassword) => return Some(Exit::WrongPassword),
         _ => {}
     }
     let index = error.downcast_ref::<IndexError>();

@@ -9,7 +9,7 @@ use std::{
 use anyhow::Context as _;
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 use tempfile::TempDir;
-use tenprint_backup::Location;
+use tenprint_repository::Location;
 
 const NAME: &str = "index";
 

@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::bail;
 use serde::{Deserialize, Serialize};
-use tenprint_backup::{Location, Repository, RepositoryId};
+use tenprint_repository::{Location, Repository, RepositoryId};
 
 use crate::output::note;
 

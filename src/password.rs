@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Context as _, anyhow, bail};
-use tenprint_backup::{Password, text::Lines};
+use tenprint_repository::{Password, text::Lines};
 
 use crate::{exit::Exit, flags::Flags};
 

@@ -1,7 +1,7 @@
 //! Opening the repository that the global flags name.
 
 use anyhow::anyhow;
-use tenprint_backup::{Error, Location, Patience, Repository};
+use tenprint_repository::{Error, Location, Patience, Repository};
 
 use crate::{context::Context, exit::Exit, known::Known, output::note, password};
 

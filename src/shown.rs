@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use jiff::{Timestamp, tz::TimeZone};
 use serde::Serialize;
-use tenprint_backup::{Snapshot, listing::Kind, snapshots::SnapshotId};
+use tenprint_repository::{Snapshot, listing::Kind, snapshots::SnapshotId};
 
 /// Enough digits of an id to type.
 pub fn short(id: SnapshotId) -> String {
@@ -63,7 +63,6 @@ pub fn kind(kind: &Kind) -> (&'static str, char) {
         Kind::Socket => ("socket", 's'),
         Kind::CharacterDevice(..) => ("chardev", 'c'),
         Kind::BlockDevice(..) => ("dev", 'b'),
-        _ => ("other", '?'),
     }
 }
 

@@ -12,8 +12,7 @@ use rustix::{
     fs::{self, AtFlags, FileType, Mode, OFlags, XattrFlags},
     io::{Errno, Result},
 };
-
-use crate::{
+use tenprint_repository::{
     encoding::Put,
     listing::{Attribute, Time},
 };
@@ -167,7 +166,7 @@ impl Inode<'_> {
 
 /// A short path to an open inode, or to a name in it, for calls that take no descriptor.
 pub(crate) fn by_descriptor(open: BorrowedFd<'_>, name: &[u8]) -> Vec<u8> {
-    crate::listing::path::join(
+    tenprint_repository::listing::path::join(
         format!("/proc/self/fd/{}", open.as_raw_fd()).as_bytes(),
         name,
     )

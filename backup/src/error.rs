@@ -1,13 +1,12 @@
-//! What can go wrong with a repository.
+//! What can go wrong with a backup, a restore or maintenance.
 
 use std::{io, sync::Arc};
 
 use tenprint_client::IndexError;
 use tenprint_protocol::{catalogue::CatalogueError, printable};
+use tenprint_repository::Error as StoredError;
 
-use crate::StoreError;
-
-/// The result of an operation on a repository.
+/// The result of one of this crate's jobs.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// A failure, worded for the user.
@@ -17,52 +16,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The location holds no repository.
-    #[error(
-        "there is no repository at {location}; check the location, or make one with `tenprint init`"
-    )]
-    NoRepository {
-        /// Where it was looked for.
-        location: String,
-    },
-    /// `init` found a repository, or what is left of one.
-    #[error(
-        "{location} already holds a repository, or files under the names that one uses; choose another location"
-    )]
-    AlreadyInitialised {
-        /// Where it was found.
-        location: String,
-    },
-    /// The password opens none of the repository's keys.
-    #[error("wrong password: it opens none of the repository's keys")]
-    WrongPassword,
-    /// A stored file fails its authentication, or makes no sense.
-    #[error("{name} is damaged: {cause}; run `tenprint check --read-data`")]
-    Damaged {
-        /// The file's name in the store.
-        name: String,
-        /// What is wrong with it.
-        cause: String,
-    },
-    /// A stored file that something names is gone.
-    #[error("{name} is missing from the repository; run `tenprint check`")]
-    Missing {
-        /// The file's name in the store.
-        name: String,
-    },
-    /// A stored file was written by a later release.
-    #[error(
-        "{name} has format version {version}, which this release cannot read; upgrade tenprint"
-    )]
-    TooNew {
-        /// The file's name in the store.
-        name: String,
-        /// The version that it has.
-        version: u64,
-    },
-    /// The store failed, or would not give a file out. Nothing is known to be lost.
+    /// The store failed, or a stored file is not as it should be.
     #[error("{0}")]
-    Store(Arc<StoreError>),
+    Repository(#[source] StoredError),
     /// The index failed, or turned a request down.
     #[error("{0}")]
     Index(#[source] Arc<IndexError>),
@@ -97,9 +53,6 @@ pub enum Error {
         /// The damage behind it.
         cause: String,
     },
-    /// A name stands for no snapshot, or for more than one.
-    #[error("{0}")]
-    NoSuchSnapshot(String),
     /// A local file or folder failed.
     #[error("cannot {action}: {cause}")]
     Io {
@@ -127,7 +80,7 @@ pub enum Error {
     },
     /// Part of a snapshot's listing cannot be read.
     #[error(transparent)]
-    Listing(#[from] crate::listing::Gap),
+    Listing(#[from] tenprint_repository::listing::Gap),
     /// The request can never succeed as it stands.
     #[error("{0}")]
     Invalid(String),
@@ -145,30 +98,29 @@ impl Error {
         }
     }
 
-    /// Whether stored data is lost, as opposed to out of reach for now.
+    fn is_stored(&self, test: impl Fn(&StoredError) -> bool) -> bool {
+        matches!(self, Self::Repository(error) if test(error))
+    }
+
+    /// See [`StoredError::is_damage`].
     pub fn is_damage(&self) -> bool {
-        matches!(self, Self::Damaged { .. } | Self::Missing { .. })
+        self.is_stored(StoredError::is_damage)
     }
 
-    /// Whether the store works, but will not give one file out: it is archived, or access to it is denied.
+    /// See [`StoredError::is_withheld`].
     pub fn is_withheld(&self) -> bool {
-        matches!(self, Self::Store(error) if error.is_withheld())
+        self.is_stored(StoredError::is_withheld)
     }
 
-    /// Whether one file cannot be read, for good or for now, and others still may be.
+    /// See [`StoredError::is_unreadable`].
     pub fn is_unreadable(&self) -> bool {
-        self.is_damage() || self.is_withheld()
-    }
-
-    pub(crate) fn is_denied(&self) -> bool {
-        matches!(self, Self::Store(error) if error.is_denied())
+        self.is_stored(StoredError::is_unreadable)
     }
 
     /// The message, without the advice to run a check.
     pub(crate) fn to_problem(&self) -> String {
         match self {
-            Self::Damaged { name, cause } => format!("{name} is damaged: {cause}"),
-            Self::Missing { name } => format!("{name} is missing"),
+            Self::Repository(error) => error.to_problem(),
             other => other.to_string(),
         }
     }
@@ -177,9 +129,8 @@ impl Error {
     pub fn is_disk_full(&self) -> bool {
         use io::ErrorKind::{QuotaExceeded, StorageFull};
         match self {
-            Self::Store(error) => error.is_full(),
             Self::Io { cause, .. } => matches!(cause.kind(), StorageFull | QuotaExceeded),
-            _ => false,
+            _ => self.is_stored(StoredError::is_disk_full),
         }
     }
 }
@@ -193,9 +144,15 @@ fn reassurance(error: &CatalogueError) -> &'static str {
     }
 }
 
-impl From<StoreError> for Error {
-    fn from(error: StoreError) -> Self {
-        Self::Store(Arc::new(error))
+impl From<StoredError> for Error {
+    /// What is no fault of the repository's means the same here, whichever crate met it.
+    fn from(error: StoredError) -> Self {
+        match error {
+            StoredError::Io { action, cause } => Self::Io { action, cause },
+            StoredError::Source(cause) => Self::Source(cause),
+            StoredError::Stopped => Self::Stopped,
+            error => Self::Repository(error),
+        }
     }
 }
 
@@ -207,9 +164,6 @@ impl From<IndexError> for Error {
 
 impl From<tokio::task::JoinError> for Error {
     fn from(error: tokio::task::JoinError) -> Self {
-        match error.try_into_panic() {
-            Ok(panic) => std::panic::resume_unwind(panic),
-            Err(_) => Self::Stopped,
-        }
+        StoredError::from(error).into()
     }
 }

@@ -5,7 +5,9 @@ use std::{
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
-use crate::{Error, Result, listing::path};
+use tenprint_repository::listing::path;
+
+use crate::error::{Error, Result};
 
 /// How many remarks are told. A list of sources may draw thousands.
 const REMARKS_TOLD: u64 = 10;

@@ -11,7 +11,7 @@ use std::{
 
 use bytemuck::Pod;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const BUFFER_BYTES: usize = 1 << 20;
 const READ_BYTES: usize = 8 << 10;

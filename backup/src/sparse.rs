@@ -10,8 +10,9 @@ use rustix::{
     fs::{SeekFrom, seek},
     io::Errno,
 };
+use tenprint_repository::listing::Holes;
 
-use crate::{disk::Status, listing::Holes};
+use crate::disk::Status;
 
 /// After this many holes, ever longer ones are read as zeros, which bounds the list.
 const EXACT_HOLES: usize = 1 << 18;

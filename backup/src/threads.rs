@@ -2,7 +2,7 @@
 
 use tokio::{runtime::Handle, sync::oneshot};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// Runs a closure when a future ends, or is dropped before its end.
 pub(crate) struct OnDrop<F: FnMut()>(pub F);

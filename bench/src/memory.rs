@@ -9,8 +9,9 @@ use std::{
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use serde_json::Value;
-use tenprint_backup::{Error, Lease, Location, Repository};
+use tenprint_backup::Lease;
 use tenprint_client::{Cluster, Dialer};
+use tenprint_repository::{Location, Repository};
 use tenprint_testkit::{Sandbox, TestCluster, data};
 
 use crate::index::{
@@ -133,7 +134,8 @@ impl Bench {
 
     async fn fill(&self, repository: &str, entries: u64) -> Result<()> {
         let location = Location::local(self.sandbox.path(repository));
-        let repository = Repository::open(&location, || Err(Error::WrongPassword)).await?;
+        let repository =
+            Repository::open(&location, || Err(tenprint_repository::Error::WrongPassword)).await?;
         let cluster = Cluster::new(self.cluster.addresses(), Dialer::loopback());
         let lease = Lease::for_backup(&repository, &cluster).await?;
         nodes::fill(&lease.space(), Workload::uniform(entries).inserts(1 << 20)).await?;

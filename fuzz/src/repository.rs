@@ -1,8 +1,8 @@
-//! What a repository holds, as it is once unsealed. docs/format.md gives the layouts.
+//! What a repository holds, as it is once unsealed. docs/internals/repository-format.md gives the layouts.
 //!
 //! These parsers are private to `tenprint-backup`, so the checks are in there.
 
-use tenprint_backup::{encoding::Put, fuzzing};
+use tenprint_repository::{encoding::Put, fuzzing};
 
 use crate::target::Target;
 

@@ -4,11 +4,9 @@ use std::io::{self, Write};
 
 use anyhow::bail;
 use serde_json::{Value, json};
-use tenprint_backup::{
-    listing::path,
-    maintenance::{self, CheckOptions, CheckReport, DamagedSnapshot, Subset},
-};
+use tenprint_backup::maintenance::{self, CheckOptions, CheckReport, DamagedSnapshot, Subset};
 use tenprint_protocol::printable;
+use tenprint_repository::listing::path;
 
 use crate::{
     context::Context,

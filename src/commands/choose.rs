@@ -8,13 +8,12 @@ use std::{
 };
 
 use anyhow::Context as _;
-use tenprint_backup::{
+use tenprint_backup::pattern::{Case, Patterns};
+use tenprint_protocol::printable;
+use tenprint_repository::{
     ChunkReader, Repository, Snapshot, SnapshotFilter,
     listing::{Listing, path},
-    pattern::{Case, Patterns},
 };
-
-use tenprint_protocol::printable;
 
 use crate::{
     context::Context,

@@ -3,9 +3,9 @@
 use std::io::Write;
 
 use serde::Serialize;
-use tenprint_backup::{
+use tenprint_backup::browse::{Change, Difference, diff};
+use tenprint_repository::{
     ChunkReader,
-    browse::{Change, Difference, diff},
     listing::{Kind, Listing, path},
 };
 

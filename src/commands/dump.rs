@@ -7,10 +7,8 @@ use std::{
 };
 
 use anyhow::bail;
-use tenprint_backup::{
-    browse::{dump, locate},
-    listing::{Kind, path},
-};
+use tenprint_backup::browse::{dump, locate};
+use tenprint_repository::listing::{Kind, path};
 
 use super::choose::SnapshotFlags;
 use crate::{context::Context, output};

@@ -10,11 +10,9 @@ use std::{
 use anyhow::anyhow;
 use jiff::tz::TimeZone;
 use serde::Serialize;
-use tenprint_backup::{
-    Repository, Snapshot, SnapshotFilter,
-    listing::path,
-    maintenance::{self, PruneReport, Verdict},
-    snapshots::SnapshotId,
+use tenprint_backup::maintenance::{self, PruneReport, Verdict};
+use tenprint_repository::{
+    Repository, Snapshot, SnapshotFilter, listing::path, snapshots::SnapshotId,
 };
 
 use self::rules::Rules;

@@ -1,8 +1,8 @@
 //! `tenprint init`.
 
 use serde_json::json;
-use tenprint_backup::Repository;
 use tenprint_client::chunk::{Algorithm, Hash, Policy, Settings};
+use tenprint_repository::Repository;
 
 use crate::{context::Context, exit::Exit, known::Known, password, repository, units};
 

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use serde_json::json;
-use tenprint_backup::{Key, KeyOrigin, Password, Repository};
+use tenprint_repository::{Key, KeyOrigin, Password, Repository};
 
 use crate::{context::Context, output, password, repository};
 

@@ -8,10 +8,8 @@ use std::{
 
 use anyhow::bail;
 use serde::Serialize;
-use tenprint_backup::{
-    browse::{Below, locate},
-    listing::{Entry, Kind, Listing, path},
-};
+use tenprint_backup::browse::{Below, locate};
+use tenprint_repository::listing::{Entry, Kind, Listing, path};
 
 use super::choose::SnapshotFlags;
 use crate::{

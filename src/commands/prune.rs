@@ -2,11 +2,9 @@
 
 use std::io::{self, Write};
 
-use tenprint_backup::{
-    Repository,
-    maintenance::{self, PruneOptions, PruneReport},
-};
+use tenprint_backup::maintenance::{self, PruneOptions, PruneReport};
 use tenprint_client::Cluster;
+use tenprint_repository::Repository;
 
 use crate::{context::Context, output::note, shown::counted, units::size};
 

@@ -11,10 +11,13 @@ use std::{
 use anyhow::bail;
 use serde::Serialize;
 use tenprint_backup::{
-    Amount, ChunkReader, Error,
-    listing::{Listing, path},
+    Amount, Error,
     pattern::Case,
     restore::{self, Change, Filter, Overwrite, RestoreOptions, RestoreSummary},
+};
+use tenprint_repository::{
+    ChunkReader,
+    listing::{Listing, path},
 };
 
 use super::choose::{SnapshotFlags, add_patterns, show};

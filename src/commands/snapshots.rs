@@ -2,7 +2,7 @@
 
 use anyhow::bail;
 use serde::Serialize;
-use tenprint_backup::{Snapshot, listing::path};
+use tenprint_repository::{Snapshot, listing::path};
 
 use super::choose::SnapshotFlags;
 use crate::{

@@ -3,7 +3,7 @@
 use std::{fs, ops::RangeInclusive, os::unix::fs::MetadataExt, path::Path, process::Command};
 
 use futures::TryStreamExt;
-use tenprint_backup::{Location, Password, Repository, StoredChunk};
+use tenprint_repository::{Location, Password, Repository, container::StoredChunk};
 use tenprint_testkit::{PASSWORD, Run, Sandbox, TestCluster, tree};
 
 use crate::sandbox;

@@ -7,9 +7,9 @@ use std::{
     sync::Mutex,
 };
 
-use tenprint_backup::{
-    ChunkReader, Error, Location, Repository, Snapshot, SnapshotFilter, browse::dump,
-    listing::Listing,
+use tenprint_backup::{Error, browse::dump};
+use tenprint_repository::{
+    ChunkReader, Location, Repository, Snapshot, SnapshotFilter, listing::Listing,
 };
 use tenprint_testkit::{Failpoints, Run, Running, Sandbox, TestCluster, data};
 
@@ -202,8 +202,10 @@ impl Site {
 }
 
 async fn read_all(folder: &Path) -> Result<BTreeMap<String, Vec<u8>>, Error> {
-    let repository =
-        Repository::open(&Location::local(folder), || Err(Error::WrongPassword)).await?;
+    let repository = Repository::open(&Location::local(folder), || {
+        Err(tenprint_repository::Error::WrongPassword)
+    })
+    .await?;
     let (snapshots, mut unreadable) =
         Snapshot::list(&repository, &SnapshotFilter::default()).await?;
     unreadable.pop().map_or(Ok(()), Err)?;

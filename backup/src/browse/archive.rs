@@ -1,8 +1,7 @@
 //! The headers of a POSIX (pax) tar archive.
 
 use tar::{EntryType, Header};
-
-use crate::listing::{Entry, Kind, Time};
+use tenprint_repository::listing::{Entry, Kind, Time};
 
 pub(super) const BLOCK_BYTES: u64 = 512;
 /// What the fields of a plain header can hold.

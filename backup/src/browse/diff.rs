@@ -3,12 +3,10 @@
 use std::cmp::Ordering;
 
 use futures::TryStreamExt;
+use tenprint_repository::listing::{Entry, FileContent, Kind, Listing, path};
 
 use super::Below;
-use crate::{
-    Result,
-    listing::{Entry, FileContent, Kind, Listing, path},
-};
+use crate::error::Result;
 
 /// How a path differs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,12 +34,17 @@ pub struct Difference<'a> {
 }
 
 /// Calls `tell` for each difference, in the order of the listings. No content is downloaded.
-pub fn diff<E: From<crate::Error>>(
+pub fn diff<E: From<crate::error::Error>>(
     first: &Listing,
     second: &Listing,
     mut tell: impl FnMut(Difference<'_>) -> Result<(), E>,
 ) -> Result<(), E> {
-    let next = |entries: &mut Below| entries.next().transpose().map_err(crate::Error::from);
+    let next = |entries: &mut Below| {
+        entries
+            .next()
+            .transpose()
+            .map_err(crate::error::Error::from)
+    };
     let (mut olds, mut news) = (Below::all(first, &[]), Below::all(second, &[]));
     let (mut old, mut new) = (next(&mut olds)?, next(&mut news)?);
     loop {

@@ -7,13 +7,14 @@ use std::{
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use tenprint_repository::{
+    Error as StoredError,
+    listing::{Entry, FileContent, FirstNames, Kind, Listing, Name, path},
+};
 use tokio::task::JoinHandle;
 
 use super::{Below, archive, locate};
-use crate::{
-    Error, Result,
-    listing::{Entry, FileContent, FirstNames, Kind, Listing, Name, path},
-};
+use crate::error::{Error, Result};
 
 /// Files up to this size are fetched while earlier ones are written, this many at a time.
 const SMALL_FILE_BYTES: u64 = 512 << 10;
@@ -23,7 +24,7 @@ static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 struct Member {
     entry: Entry,
     first_name: Option<Vec<u8>>,
-    fetched: Option<JoinHandle<Result<Bytes>>>,
+    fetched: Option<JoinHandle<Result<Bytes, StoredError>>>,
 }
 
 /// Writes what is at `path`. After a failure the output is cut short, and an archive lacks its end.
@@ -120,7 +121,7 @@ fn write_content(
     listing: &Listing,
     entry: &Entry,
     content: &FileContent,
-    mut data: BoxStream<'_, Result<Bytes>>,
+    mut data: BoxStream<'_, Result<Bytes, StoredError>>,
     out: &mut dyn Write,
 ) -> Result<()> {
     let unreadable = |error| {

@@ -8,11 +8,9 @@ mod mount;
 pub use diff::{Change, Difference, diff};
 pub use dump::dump;
 pub use mount::{Audience, Mount};
+use tenprint_repository::listing::{Entries, Entry, Gap, Listing, path};
 
-use crate::{
-    Error, Result,
-    listing::{Entries, Entry, Gap, Listing, path},
-};
+use crate::error::{Error, Result};
 
 /// The entries below a folder, in order.
 pub struct Below {

@@ -4,12 +4,17 @@ use tenprint_protocol::{
     catalogue::{Action, SnapshotId},
     failpoint,
 };
+use tenprint_repository::{
+    Error as StoredError,
+    snapshots::{
+        self,
+        states::{self, LeaseName, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
+    },
+    store::Created,
+};
 
 use super::Lease;
-use crate::{
-    Created, Error, Result, snapshots,
-    snapshots::states::{self, LeaseName, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
-};
+use crate::error::{Error, Result};
 
 impl Lease {
     /// Makes `record` a snapshot, and ends the lease. All that it names must have
@@ -77,7 +82,7 @@ impl Lease {
                 return Ok(());
             }
             let name = SNAPSHOTS.path(&name).to_string();
-            Err(Error::Missing { name })
+            Err(StoredError::Missing { name })
         };
         let (path, record) = (
             SNAPSHOTS.path(&name),
@@ -90,7 +95,7 @@ impl Lease {
         {
             Ok(Created::Ours) => Ok(()),
             // A prune has published it, or seen that it was.
-            Ok(Created::Anothers) | Err(Error::Missing { .. }) => {
+            Ok(Created::Anothers) | Err(StoredError::Missing { .. }) => {
                 match repository.read(SNAPSHOTS, &name).await? {
                     Some(found) if found == content => Ok(()),
                     _ => Err(Error::Invalid(format!(
@@ -98,7 +103,7 @@ impl Lease {
                     ))),
                 }
             }
-            Err(error) => Err(error),
+            Err(error) => Err(error.into()),
         }
     }
 

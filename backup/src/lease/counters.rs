@@ -3,10 +3,11 @@
 use std::{ops::Range, sync::Arc};
 
 use tenprint_protocol::catalogue::{Action, CatalogueReply};
+use tenprint_repository::container_id::ContainerId;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Holder, unfitting_reply};
-use crate::{ContainerId, Result};
+use crate::error::Result;
 
 /// With this few left the next block is asked for, so that no packer waits for it.
 const LOW_COUNTERS: u64 = 16;

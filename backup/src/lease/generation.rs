@@ -8,11 +8,16 @@ use futures::{TryStreamExt, future::ready};
 use serde::{Deserialize, Serialize};
 use tenprint_client::Cluster;
 use tenprint_protocol::catalogue::{CatalogueReply, CatalogueRequest, REPOSITORY_SPACE_PREFIX};
+use tenprint_repository::{
+    Error as StoredError,
+    container_id::ContainerId,
+    encoding::Malformed,
+    repository::{FileKind, Repository, reserve},
+    store::Created,
+};
 
 use super::{stamp, unfitting_reply};
-use crate::{
-    ContainerId, Created, Error, FileKind, Repository, Result, encoding::Malformed, reserve,
-};
+use crate::error::{Error, Result};
 
 const GENERATIONS: FileKind = FileKind::new("generations", 1);
 
@@ -137,12 +142,12 @@ impl Record {
         let name = number.to_string();
         let content = repository.read(GENERATIONS, &name).await?;
         let record = content.and_then(|content| serde_json::from_slice(&content).ok());
-        record.ok_or_else(|| Malformed("it names no index").of(GENERATIONS.path(&name)))
+        Ok(record.ok_or_else(|| Malformed("it names no index").of(GENERATIONS.path(&name)))?)
     }
 
-    async fn write(&self, repository: &Repository, number: u32) -> Result<Created> {
+    async fn write(&self, repository: &Repository, number: u32) -> Result<Created, StoredError> {
         let content =
-            serde_json::to_vec(self).map_err(|cause| Error::Invalid(cause.to_string()))?;
+            serde_json::to_vec(self).map_err(|cause| StoredError::Invalid(cause.to_string()))?;
         repository
             .create(GENERATIONS, &number.to_string(), &content)
             .await

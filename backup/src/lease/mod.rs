@@ -21,12 +21,17 @@ use tenprint_protocol::{
         SnapshotId,
     },
 };
+use tenprint_repository::{
+    container_id::ContainerId,
+    repository::{Repository, reserve},
+    snapshots::states::LeaseName,
+};
 use tokio::sync::{Mutex, SetOnce};
 use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::tenure::Tenure;
 use self::{counters::Counters, generation::Generation};
-use crate::{ContainerId, Error, Repository, Result, reserve};
+use crate::error::{Error, Result};
 
 /// Three renewals in a row may fail before a lease lapses.
 const RENEWALS_PER_TTL: u32 = 4;
@@ -183,7 +188,7 @@ impl Lease {
             Ok(space) => Ok(Self(Arc::new(Open {
                 holder,
                 space: space.with_lease(id),
-                time: crate::snapshots::timestamp(time_ms),
+                time: tenprint_repository::snapshots::timestamp(time_ms),
                 counters: Mutex::new(counters),
                 renewal,
             }))),
@@ -281,6 +286,12 @@ impl Lease {
             };
             self.act(Action::EndRemoval(remover)).await?;
         }
+    }
+
+    /// Whether another lease can commit nothing more, going by the `roots` that this one has read.
+    pub(crate) fn has_outlived(&self, other: LeaseName, roots: &Roots) -> bool {
+        other.generation < self.generation()
+            || other.generation == self.generation() && roots.fence.stops(other.lease)
     }
 
     pub(crate) async fn roots(&self) -> Result<Roots> {

@@ -12,11 +12,14 @@ use tenprint_protocol::{
     LeaseId,
     catalogue::{Action, CatalogueError, Purpose, Roots},
 };
+use tenprint_repository::{
+    container_id::ContainerId,
+    repository::{FileKind, Repository, reserve},
+    snapshots::states::LeaseName,
+};
 
 use super::{Generation, Holder, Lease};
-use crate::{
-    ContainerId, Error, FileKind, Repository, Result, reserve, snapshots::states::LeaseName,
-};
+use crate::error::{Error, Result};
 
 const STAMPS: FileKind = FileKind::new("stamps", 1);
 
@@ -95,10 +98,8 @@ pub(crate) async fn clear(lease: &Lease, roots: &Roots) -> Result<()> {
     let stamps = all(lease.repository()).await?;
     let is_spent = |stamp: &LeaseName| {
         let is_last = stamp.generation == lease.generation() && roots.stamp == Some(stamp.lease);
-        stamp.has_ended(lease, roots) && !is_last
+        lease.has_outlived(*stamp, roots) && !is_last
     };
-    lease
-        .repository()
-        .delete_all(STAMPS, stamps.into_iter().filter(is_spent))
-        .await
+    let spent = stamps.into_iter().filter(is_spent);
+    Ok(lease.repository().delete_all(STAMPS, spent).await?)
 }

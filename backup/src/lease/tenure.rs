@@ -12,10 +12,14 @@ use tenprint_protocol::{
     catalogue::{Action, CatalogueError, SnapshotId},
     failpoint,
 };
+use tenprint_repository::{container_id::ContainerId, repository::Repository};
 use tokio::sync::Mutex;
 
 use super::{Lease, answers::Answers};
-use crate::{ChunkIndex, ContainerId, Error, Repository, Result};
+use crate::{
+    error::{Error, Result},
+    writer::ChunkIndex,
+};
 
 /// How often one request may find the lease lapsed. More means that no lease lasts long enough.
 const LAPSES: usize = 8;

@@ -8,11 +8,15 @@ use tenprint_protocol::{
     catalogue::{Action, Purpose, SnapshotId},
     failpoint,
 };
+use tenprint_repository::{
+    repository::{FILES_IN_FLIGHT, Repository, reserve::with_room},
+    snapshots::{self, states::TOMBSTONES},
+};
 
 use super::BATCH_ENTRIES;
 use crate::{
-    Error, Lease, Repository, Result, repository::FILES_IN_FLIGHT, reserve::with_room, snapshots,
-    snapshots::states::TOMBSTONES,
+    error::{Error, Result},
+    lease::Lease,
 };
 
 /// The snapshots that `names` stand for, and all the others.
@@ -72,7 +76,7 @@ async fn run(lease: &Lease, ids: &[SnapshotId]) -> Result<()> {
 
 fn all_among(ids: &[SnapshotId], known: &BTreeSet<SnapshotId>) -> Result<(), Error> {
     match ids.iter().find(|id| !known.contains(id)) {
-        Some(id) => Err(snapshots::unknown(&id.to_string())),
+        Some(id) => Err(snapshots::unknown(&id.to_string()).into()),
         None => Ok(()),
     }
 }

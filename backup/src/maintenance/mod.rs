@@ -3,20 +3,15 @@
 //! Prune, check and rebuild all join what snapshots and the index name with what
 //! the containers' tables hold. They do it by sorting on disk, container by
 //! container, so their memory holds a few words for each container and nothing
-//! for each chunk. `docs/maintenance.md` says why each step is safe beside
+//! for each chunk. `docs/internals/prune-safety.md` says why each step is safe beside
 //! running backups.
 
 mod check;
-mod entries;
 mod forget;
-mod hosts;
-mod layout;
-mod marks;
 mod prune;
+mod reachable;
 mod rebuild;
 mod retention;
-mod roots;
-mod settled;
 mod stats;
 
 pub use check::{CheckOptions, CheckReport, DamagedSnapshot, Subset, check, check_store};
@@ -25,8 +20,7 @@ pub use prune::{PruneOptions, PruneReport, prune};
 pub use rebuild::{RebuildReport, rebuild_index};
 pub use retention::{GroupBy, Period, Retention, Verdict};
 pub use stats::{Stats, stats};
-
-pub use crate::reserve::make_room;
+pub use tenprint_repository::repository::reserve::make_room;
 
 /// How many entries go to the index, or come from it, in one request.
 const BATCH_ENTRIES: usize = 1 << 16;

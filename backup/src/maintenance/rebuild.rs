@@ -8,14 +8,23 @@ use tenprint_protocol::{
     catalogue::{Action, SnapshotId},
     failpoint,
 };
+use tenprint_repository::{
+    container::StoredChunk,
+    container_id::ContainerId,
+    repository::{Repository, reserve::with_room},
+    snapshots::{
+        self,
+        states::{self, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
+    },
+};
 
-use super::{BATCH_ENTRIES, entries, hosts::Needs, layout::Layout, marks::Mark};
 use crate::{
-    ContainerId, Lease, Repository, Result, StoredChunk,
-    lease::generation,
-    reserve::with_room,
-    snapshots,
-    snapshots::states::{self, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
+    error::Result,
+    lease::{Lease, generation},
+    maintenance::{
+        BATCH_ENTRIES,
+        reachable::{entries, layout::Layout, marks::Mark, slices::Needs},
+    },
     sorter::{Sorted, Sorter},
 };
 
@@ -115,7 +124,7 @@ async fn whole_chunks(layout: &Layout, report: &mut RebuildReport) -> Result<Sor
             }
         };
         for chunk in &container.table().chunks {
-            let Some(homes) = homes_of_hosts(layout, id, chunk) else {
+            let Some(homes) = homes_of_bases(layout, id, chunk) else {
                 continue;
             };
             found.push(Mark::indexed(id, chunk.fingerprint, id.0))?;
@@ -127,8 +136,8 @@ async fn whole_chunks(layout: &Layout, report: &mut RebuildReport) -> Result<Sor
     needs.keep_whole(layout, found).await
 }
 
-/// Where the hosts of a chunk's slices lie, unless the chunk is known not to be whole.
-fn homes_of_hosts(
+/// Where the bases of a chunk's slices lie, unless the chunk is known not to be whole.
+fn homes_of_bases(
     layout: &Layout,
     id: ContainerId,
     chunk: &StoredChunk,
@@ -137,7 +146,7 @@ fn homes_of_hosts(
         return None;
     }
     let homes = chunk.slices().map(|slice| {
-        lasting_home(layout, slice.container).filter(|&home| !layout.is_damaged(home, &slice.host))
+        lasting_home(layout, slice.container).filter(|&home| !layout.is_damaged(home, &slice.base))
     });
     homes.collect()
 }

@@ -4,8 +4,9 @@
 use std::{collections::BTreeMap, fmt};
 
 use jiff::{Span, Timestamp, civil::DateTime, tz::TimeZone};
+use tenprint_repository::snapshots::record::{Snapshot, fits_any};
 
-use crate::{Error, Result, Snapshot, snapshots::record::fits_any};
+use crate::error::{Error, Result};
 
 type Safeguard = (&'static str, fn(&Snapshot) -> bool);
 

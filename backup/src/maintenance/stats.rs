@@ -1,9 +1,13 @@
 //! How much a repository holds.
 
 use futures::TryStreamExt;
+use tenprint_repository::{
+    container::Content,
+    repository::Repository,
+    snapshots::{self, record::Snapshot},
+};
 
-use super::layout::Layout;
-use crate::{Content, Repository, Result, Snapshot, snapshots};
+use crate::{error::Result, maintenance::reachable::layout::Layout};
 
 /// A repository's totals. What is forgotten but not yet pruned still counts as stored.
 #[derive(Debug, Clone, Default, serde::Serialize)]

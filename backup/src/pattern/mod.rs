@@ -11,12 +11,13 @@ use std::{
     os::unix::ffi::{OsStrExt, OsStringExt},
 };
 
-pub use self::glob::Case;
-use self::glob::{Glob, wildcard};
-use crate::{
+use tenprint_repository::{
     listing::path,
     text::{Lines, TextError},
 };
+
+pub use self::glob::Case;
+use self::glob::{Glob, wildcard};
 
 /// The longest pattern or listed path.
 pub(crate) const LINE_BYTES: usize = 1 << 20;

@@ -3,11 +3,11 @@
 use std::{fs::File, io, os::fd::AsFd};
 
 use rustix::fs::{self, FileType};
+use tenprint_repository::listing::{Entry, Kind};
 
 use super::{Restorer, metadata, target::Place};
 use crate::{
     disk::{Inode, Status, open_to_read},
-    listing::{Entry, Kind},
     sparse::{DataReader, is_zero_in},
 };
 

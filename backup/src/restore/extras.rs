@@ -10,13 +10,13 @@ use std::{
 };
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, StatxAttributes, StatxFlags};
+use tenprint_repository::listing::{Kind, path};
 
 use super::{Change, Restorer};
 use crate::{
-    Result,
     browse::Below,
     disk::{Inode, Status},
-    listing::{Kind, path},
+    error::Result,
     names::Names,
 };
 
@@ -55,7 +55,9 @@ impl Restorer {
         let inside = path::join(&self.options.folder, folder);
         let mut saved = Below::children(&self.listing, &inside).peekable();
         while let Some(name) = self.take_name(folder, &mut names)? {
-            let is_passed = |entry: &crate::listing::Entry| path::split(&entry.path).1 < &name[..];
+            let is_passed = |entry: &tenprint_repository::listing::Entry| {
+                path::split(&entry.path).1 < &name[..]
+            };
             while saved
                 .next_if(|next| next.as_ref().is_ok_and(is_passed))
                 .is_some()

@@ -3,14 +3,10 @@
 use std::{io, os::fd::AsFd};
 
 use rustix::fs::{self, Access, AtFlags, FileType};
+use tenprint_repository::listing::{Entry, Kind, Top, path};
 
 use super::{Change, Restorer, target::is_unfinished};
-use crate::{
-    Result,
-    browse::Below,
-    disk::Status,
-    listing::{Entry, Kind, Top, path},
-};
+use crate::{browse::Below, disk::Status, error::Result};
 
 /// A stack of folders, with the target itself at the bottom.
 pub(super) struct Folders<'a> {

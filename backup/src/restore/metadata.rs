@@ -7,11 +7,9 @@ use rustix::{
     fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid},
     io::{Errno, Result},
 };
+use tenprint_repository::listing::{Attribute, Entry, path};
 
-use crate::{
-    disk::{Inode, Status, by_descriptor},
-    listing::{Attribute, Entry, path},
-};
+use crate::disk::{Inode, Status, by_descriptor};
 
 const SET_ID_BITS: u32 = 0o6000;
 

@@ -43,14 +43,20 @@ pub use select::Filter;
 use select::{Selected, Selection};
 use sink::Files;
 use target::Target;
+use tenprint_repository::{
+    Error as StoredError,
+    listing::{Entry, Kind, Listing, Top, path},
+    reader::{ChunkReader, is_outage},
+    repository::Repository,
+    snapshots::record::Snapshot,
+};
 use tokio::sync::mpsc;
 
 use crate::{
-    Amount, ChunkReader, Error, Progress, Repository, Result, Snapshot,
     browse::locate,
     disk::{Inode, Status},
-    listing::{Entry, Kind, Listing, Top, path},
-    reader::is_outage,
+    error::{Error, Result},
+    progress::{Amount, Progress},
     threads::{OnDrop, on_thread},
 };
 
@@ -331,7 +337,7 @@ impl Restorer {
         let _tidy = OnDrop(|| files.abandon());
         let shared = files.clone();
         let lacking = on_thread("restore-older", move || Ok(shared.take_from_older())).await?;
-        self.reader.scatter(lacking, files.clone()).await
+        Ok(self.reader.scatter(lacking, files.clone()).await?)
     }
 
     fn finish_folder(&self, folder: &Entry) -> Result<()> {
@@ -372,9 +378,14 @@ impl Restorer {
     }
 
     /// The same for a fault of the store, which is told as `message`.
-    fn fail_to_read(&self, path: &[u8], cause: &Error, message: impl fmt::Display) -> Result<()> {
+    fn fail_to_read(
+        &self,
+        path: &[u8],
+        cause: &StoredError,
+        message: impl fmt::Display,
+    ) -> Result<()> {
         if is_outage(cause) {
-            self.stop(cause.clone());
+            self.stop(cause.clone().into());
         }
         self.report(path, message)
     }

@@ -6,6 +6,7 @@ use std::sync::{
 };
 
 use rustix::fs::FileType;
+use tenprint_repository::listing::{Entry, FirstNames, Kind, Name, Top};
 use tokio::sync::mpsc::Sender;
 
 use super::{
@@ -15,9 +16,8 @@ use super::{
     select::Selected,
 };
 use crate::{
-    Error, Result,
     disk::Status,
-    listing::{Entry, FirstNames, Kind, Name, Top},
+    error::{Error, Result},
 };
 
 /// The memory of one batch. Larger ones read fewer frames twice; three may be held at once.

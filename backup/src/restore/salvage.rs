@@ -2,10 +2,9 @@
 
 use std::ops::Range;
 
-use crate::{
-    Error,
-    listing::{Entry, Holes, path},
-};
+use tenprint_repository::listing::{Entry, Holes, path};
+
+use crate::error::Error;
 
 /// The stretches of a file's data that could not be read.
 pub(super) struct Losses {

@@ -1,9 +1,8 @@
 //! The part of a snapshot that a folder, `--include` and `--exclude` leave.
 
-use crate::{
-    listing::{Entries, Entry, Gap, Kind, Listing, path},
-    pattern::Patterns,
-};
+use tenprint_repository::listing::{Entries, Entry, Gap, Kind, Listing, path};
+
+use crate::pattern::Patterns;
 
 /// Which paths of a snapshot to take. The default takes all.
 #[derive(Debug, Clone, Default)]

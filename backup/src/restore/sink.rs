@@ -21,6 +21,12 @@ use rustix::{
     io::Errno,
 };
 use tenprint_protocol::failpoint;
+use tenprint_repository::{
+    Error as StoredError,
+    listing::{Entry, FileContent},
+    reader::Sink,
+    recipe::Recipe,
+};
 
 use super::{
     Restorer, metadata,
@@ -29,9 +35,8 @@ use super::{
     target::Place,
 };
 use crate::{
-    Error, Recipe, Result, Sink,
     disk::{Inode, open_to_read},
-    listing::{Entry, FileContent},
+    error::Result,
     sparse::DataReader,
 };
 
@@ -285,14 +290,19 @@ impl Sink for Files {
             .inspect_err(|error| self.restorer.stop_if_it_repeats(path, error))
     }
 
-    fn lose(&self, stream: usize, range: Range<u64>, cause: Error) -> Result<()> {
+    fn lose(
+        &self,
+        stream: usize,
+        range: Range<u64>,
+        cause: StoredError,
+    ) -> Result<(), StoredError> {
         if !cause.is_unreadable() {
             return Err(cause);
         }
         let mut losses = self.losses.lock();
         losses
             .entry(stream)
-            .or_insert_with(|| Losses::new(cause.clone()))
+            .or_insert_with(|| Losses::new(cause.clone().into()))
             .add(range);
         if self.restorer.options.salvage {
             Ok(())
@@ -301,7 +311,7 @@ impl Sink for Files {
         }
     }
 
-    fn done(&self, stream: usize, outcome: Result<()>) {
+    fn done(&self, stream: usize, outcome: Result<(), StoredError>) {
         let (job, state) = &self.jobs[stream];
         let losses = self.losses.lock().remove(&stream);
         self.restorer

@@ -3,12 +3,12 @@
 use std::{io, sync::atomic::Ordering::Relaxed};
 
 use rustix::fs::{self, AtFlags, FileType, Mode};
+use tenprint_repository::listing::{Entry, Kind};
 
 use super::{
     Restorer, metadata,
     plan::{FirstName, Job},
 };
-use crate::listing::{Entry, Kind};
 
 impl Restorer {
     /// Gives an inode a further name. If that cannot be done, a file comes back as a job for a copy.

@@ -18,12 +18,10 @@ use rustix::{
     io::Errno,
 };
 use tenprint_protocol::catalogue::SnapshotId;
+use tenprint_repository::listing::path;
 
 use super::metadata::set_mode;
-use crate::{
-    disk::{Inode, Status},
-    listing::path,
-};
+use crate::disk::{Inode, Status};
 
 const OPEN_FOLDERS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const FOLDER: OFlags = OFlags::RDONLY

@@ -2,11 +2,10 @@
 
 use std::{fs, os::unix::ffi::OsStrExt, sync::Arc};
 
+use tenprint_repository::listing::FileContent;
+
 use super::*;
-use crate::listing::{
-    FileContent,
-    tests::{entry, store},
-};
+use crate::save::listing::tests::{entry, store};
 
 #[test]
 fn no_listing_makes_a_restore_leave_its_target() {

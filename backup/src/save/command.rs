@@ -7,7 +7,7 @@ use std::{
     process::{Child, ChildStdout, Command, Stdio},
 };
 
-use crate::listing::path;
+use tenprint_repository::listing::path;
 
 /// Starts the command at the first read, so that it does not run unless the backup can.
 pub struct CommandOutput {

@@ -37,8 +37,9 @@ pub struct Marker {
 impl Marker {
     /// A file of this name that starts with `header`. `None` if `name` is not one plain name.
     pub fn new(name: &[u8], header: &[u8]) -> Option<Self> {
-        let is_plain =
-            !name.is_empty() && !name.contains(&b'/') && crate::listing::path::is_valid(name);
+        let is_plain = !name.is_empty()
+            && !name.contains(&b'/')
+            && tenprint_repository::listing::path::is_valid(name);
         is_plain.then(|| Self {
             name: name.to_vec(),
             header: header.to_vec(),

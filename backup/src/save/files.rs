@@ -3,6 +3,7 @@
 use std::{os::fd::AsFd, sync::mpsc};
 
 use rustix::fs::FileType;
+use tenprint_repository::snapshots::record::Root;
 
 use super::{
     Excludes, Reuse, Sources, Totals,
@@ -13,10 +14,11 @@ use super::{
     walk::walk,
 };
 use crate::{
-    ChunkWriter, Error, Progress, Result, SecondPass,
     disk::Inode,
-    listing::Root,
+    error::{Error, Result},
+    progress::Progress,
     sparse::{DataReader, find_holes},
+    writer::{ChunkWriter, SecondPass},
 };
 
 /// How many batches the walk may be ahead of the reading.

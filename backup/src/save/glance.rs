@@ -3,8 +3,9 @@
 use std::os::fd::BorrowedFd;
 
 use rustix::fs::{self, AtFlags, FileType, Statx, StatxAttributes, StatxFlags, StatxTimestamp};
+use tenprint_repository::listing::Time;
 
-use crate::{disk::Status, listing::Time};
+use crate::disk::Status;
 
 pub(super) struct Glance(Statx);
 

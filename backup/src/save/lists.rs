@@ -7,11 +7,12 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use tenprint_repository::text::{Lines, TextError};
+
 use super::sources::os_path;
-use crate::{
-    pattern::LINE_BYTES,
-    pattern::glob::{Case, Glob},
-    text::{Lines, TextError},
+use crate::pattern::{
+    LINE_BYTES,
+    glob::{Case, Glob},
 };
 
 /// How a list of paths is written.

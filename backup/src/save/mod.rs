@@ -8,7 +8,9 @@
 mod command;
 mod excludes;
 mod files;
+mod found;
 mod glance;
+pub(crate) mod listing;
 mod lists;
 mod parent;
 mod plan;
@@ -32,14 +34,18 @@ pub use saver::Totals;
 pub use sources::Sources;
 use tenprint_client::Cluster;
 use tenprint_protocol::catalogue::SnapshotId;
+use tenprint_repository::{
+    listing::{Entry, FileContent, Kind, Listing, Time, path},
+    repository::Repository,
+    snapshots::record::{Draft, Root, Snapshot, SnapshotFilter},
+};
 
 use crate::{
-    Amount, ChunkWriter, Error, Lease, Progress, Repository, Result, Snapshot, SnapshotFilter,
-    WriteOptions, WriteStats,
-    lease::Tenure,
-    listing::{Entry, FileContent, Kind, Listing, Root, Time, path},
-    snapshots::record::Draft,
+    error::{Error, Result},
+    lease::{Lease, Tenure},
+    progress::{Amount, Progress},
     threads::{OnDrop, on_thread},
+    writer::{ChunkWriter, WriteOptions, WriteStats},
 };
 
 /// What to back up.

@@ -5,9 +5,9 @@
 
 use std::collections::HashMap;
 
-use crate::{
-    Snapshot,
+use tenprint_repository::{
     listing::{Entry, Finder, Gap, Listing, path},
+    snapshots::record::Snapshot,
 };
 
 /// The paths that a backup is made of, as its record is to have them.

@@ -13,16 +13,20 @@ use std::{
 };
 
 use rustix::fs::{self, Advice, FileType};
+use tenprint_repository::{
+    listing::{Entry, FileContent, HardLink, Kind},
+    recipe::Recipe,
+};
 
 use super::{
     Reuse,
+    found::Found,
     parent::{Parent, ParentCursor},
-    walk::Found,
 };
 use crate::{
-    Error, Progress, Recipe, Result,
     disk::{Inode, Status},
-    listing::{Entry, FileContent, HardLink, Kind},
+    error::{Error, Result},
+    progress::Progress,
 };
 
 /// A batch is handed on at this many open files, or this much memory.

@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
+use tenprint_repository::listing::{Entry, Time};
 
-use crate::{
-    disk::Status,
-    listing::{Entry, Time},
-};
+use crate::disk::Status;
 
 /// The coarsest step of time stamps that have fractions (exFAT), and of those that have none (FAT).
 const FINE_STEP: Duration = Duration::from_millis(10);

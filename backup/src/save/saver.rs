@@ -12,6 +12,12 @@ use std::{
 use lru::LruCache;
 use rustix::fs::{self, FileType, Mode, OFlags};
 use tenprint_protocol::failpoint;
+use tenprint_repository::{
+    container::Content,
+    listing::{Entry, FileContent, Holes, Kind, Proof, Time},
+    recipe::Recipe,
+    snapshots::record::Root,
+};
 
 use super::{
     plan::{Unopened, Unread, Work, read_attributes},
@@ -19,10 +25,12 @@ use super::{
     yields::EMPTY_STREAM,
 };
 use crate::{
-    ChunkWriter, Content, Error, Feeder, PendingRecipe, Progress, Recipe, Result, SecondPass,
     disk::{Inode, Status},
-    listing::{Builder, Entry, FileContent, Holes, Kind, Proof, Root, Time},
+    error::{Error, Result},
+    progress::Progress,
+    save::listing::Builder,
     sparse::{DataReader, find_holes},
+    writer::{ChunkWriter, Feeder, PendingRecipe, SecondPass},
 };
 
 /// The memory for entries that wait for a recipe, their own or an earlier one's.

@@ -11,8 +11,15 @@ use std::{
     sync::Arc,
 };
 
-use super::{Excludes, parent::Recorded, yields};
-use crate::{Error, Progress, Result, listing::path};
+use tenprint_repository::listing::path;
+
+use super::{Excludes, parent::Recorded};
+use crate::{
+    error::{Error, Result},
+    progress::Progress,
+};
+
+pub(super) const LEFT_OUT: &str = "it was named as a source, but the excludes leave it out";
 
 /// A record names at most this many paths; more are summed up by their folders.
 const RECORDED_PATHS: usize = 4096;
@@ -102,7 +109,7 @@ impl Sources {
             .iter()
             .filter(|source| source.is_named && source.is_excluded)
         {
-            progress.remark(&source.absolute(), yields::LEFT_OUT);
+            progress.remark(&source.absolute(), LEFT_OUT);
         }
         Ok(Self {
             list: sources,

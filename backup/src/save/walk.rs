@@ -11,18 +11,20 @@ use rustix::{
     fs::{self, AtFlags, CWD, FileType, Mode, OFlags},
     process,
 };
+use tenprint_repository::listing::path;
 
 use super::{
     Excludes, Sources,
+    found::Found,
     glance::Glance,
-    sources::{Base, Source, os_path},
-    yields::{self, Yields},
+    sources::{Base, LEFT_OUT, Source, os_path},
+    yields::Yields,
 };
 use crate::{
-    Error, Progress, Result,
     disk::{Inode, Status},
-    listing::path,
+    error::{Error, Result},
     names::Names,
+    progress::Progress,
 };
 
 /// Folders further up than this are closed, and opened again through `..`.
@@ -32,19 +34,6 @@ const PASS: OFlags = OFlags::PATH.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC
 const LIST: OFlags = OFlags::RDONLY
     .union(OFlags::DIRECTORY)
     .union(OFlags::CLOEXEC);
-
-/// One thing to save.
-pub(super) struct Found<'a> {
-    /// Inside the snapshot.
-    pub path: &'a [u8],
-    pub absolute: &'a [u8],
-    pub status: Status,
-    /// Open if it is a folder that could be listed. `None` for a folder that is not to be
-    /// touched, or that only the snapshot has.
-    pub inode: Option<Inode<'a>>,
-    /// It is a device or a pipe whose content is to be saved. Its name may be a link to it.
-    pub is_stream: bool,
-}
 
 struct Walk<'a, V> {
     sources: &'a Sources,
@@ -319,7 +308,7 @@ impl<'a, V: FnMut(Found<'_>) -> Result<()>> Walk<'a, V> {
 
     fn leave_out(&self, child: &Child<'a>) {
         if child.source.is_some_and(|source| source.is_named) {
-            self.progress.remark(&self.absolute, yields::LEFT_OUT);
+            self.progress.remark(&self.absolute, LEFT_OUT);
         }
     }
 

@@ -3,17 +3,17 @@
 use std::os::unix::ffi::OsStrExt;
 
 use rustix::fs::{self, FileType};
+use tenprint_repository::listing::path;
 
 use super::{
     Sources,
+    found::Found,
     sources::{Source, os_path},
-    walk::Found,
 };
-use crate::{Progress, listing::path};
+use crate::progress::Progress;
 
 pub(super) const EMPTY_STREAM: &str =
     "nothing could be read from it, so it is saved as an empty file";
-pub(super) const LEFT_OUT: &str = "it was named as a source, but the excludes leave it out";
 const NO_FILES: &str =
     "the snapshot has no files from this folder; check that it is mounted, and the excludes";
 const EMPTY_FILE: &str = "it is an empty file";

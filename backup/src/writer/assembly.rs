@@ -4,13 +4,15 @@ use std::collections::VecDeque;
 
 use hashbrown::HashMap;
 use tenprint_protocol::{Claim, Fingerprint};
+use tenprint_repository::{
+    container::Content,
+    container_id::ContainerId,
+    recipe::{BRANCH_REFS, BRANCH_VERSION, ChunkRef, INLINE_REFS, Recipe},
+    repository::Repository,
+};
 use tokio::sync::oneshot;
 
 use super::draft::{Draft, Home, SmallDraft, StreamId};
-use crate::{
-    ChunkRef, ContainerId, Content, Recipe, Repository,
-    recipe::{BRANCH_REFS, BRANCH_VERSION, INLINE_REFS},
-};
 
 /// A branch may end once it has this many references, and then does after one in 256.
 const BRANCH_LEAST_REFS: usize = 256;

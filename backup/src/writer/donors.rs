@@ -1,7 +1,7 @@
 //! Finding the small chunks of a new chunk in what earlier backups stored.
 //!
 //! A *donor* is a stored chunk whose table lists a wanted small chunk. The slice
-//! points where the donor's own bytes lie: into the donor, or into its host.
+//! points where the donor's own bytes lie: into the donor, or into its base.
 //! Tables also list chunks that prune is about to delete, so a donor counts only
 //! if the pinned parent, or the index under this lease, names it in that container.
 
@@ -10,16 +10,20 @@ use std::{ops::Range, sync::Arc};
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
 use tenprint_protocol::{Claim, Fingerprint};
+use tenprint_repository::{
+    cache::Cache,
+    container::{Container, Piece, Slice, SmallChunk, SmallFingerprint, Smalls},
+    container_id::ContainerId,
+    reader::ChunkReader,
+    recipe::Recipe,
+    repository::Repository,
+};
 
 use super::{
     Shared,
     draft::{Draft, StreamId},
 };
-use crate::{
-    ChunkReader, Container, ContainerId, Piece, Recipe, Repository, Result, Slice, SmallChunk,
-    cache::Cache,
-    container::{SmallFingerprint, Smalls},
-};
+use crate::error::Result;
 
 /// A shorter slice would save less than it takes to describe.
 pub(super) const MIN_SLICE_BYTES: u32 = 128;
@@ -217,7 +221,7 @@ fn slice_of(container: &Container, number: usize, offset: u32, length: u32) -> O
     match chunk.placed_pieces().find(covers)? {
         (_, Piece::Literal { .. }) => Some(Slice {
             container: container.id(),
-            host: chunk.fingerprint,
+            base: chunk.fingerprint,
             offset,
             length,
         }),

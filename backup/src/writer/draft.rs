@@ -4,9 +4,12 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use tenprint_protocol::{Claim, Fingerprint};
+use tenprint_repository::{
+    container::{Content, Slice, SmallChunk},
+    container_id::ContainerId,
+    recipe::Recipe,
+};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
-
-use crate::{ContainerId, Content, Recipe, Slice, SmallChunk};
 
 /// Names a stream within one writer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

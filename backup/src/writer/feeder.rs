@@ -6,9 +6,10 @@ use std::{
 };
 
 use tenprint_client::chunk::Cut;
+use tenprint_repository::{container::Content, recipe::Recipe};
 
 use super::{PendingRecipe, Shared, buffer::Buffer, grouper::Grouper};
-use crate::{Content, Error, Recipe, Result};
+use crate::error::{Error, Result};
 
 /// A buffer is handed over once it holds this many small chunks, however short.
 const BUFFER_CUTS: usize = 2048;

@@ -10,6 +10,7 @@ use tenprint_client::{
     policy::{Chunk, Decider, Proposal, Proposer, Small},
 };
 use tenprint_protocol::{Claim, Fingerprint};
+use tenprint_repository::{container::Content, recipe::Recipe};
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -17,7 +18,7 @@ use super::{
     PERMIT_BYTES, PendingRecipe, Shared,
     draft::{Draft, Message, SmallDraft, StreamId},
 };
-use crate::{Content, Recipe, Result};
+use crate::error::Result;
 
 /// How many buffers' candidates are with the index while the next is read.
 const QUERIES_AHEAD: usize = 8;

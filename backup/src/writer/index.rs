@@ -8,8 +8,9 @@ use std::sync::{
 use futures::{FutureExt, future::BoxFuture};
 use tenprint_client::Space;
 use tenprint_protocol::{Claim, Entry, Fingerprint, LeaseId};
+use tenprint_repository::container_id::ContainerId;
 
-use crate::{ContainerId, Result};
+use crate::error::Result;
 
 /// A repository's space, under a lease. Answers come in the order of the questions.
 pub trait ChunkIndex: Send + Sync + 'static {

@@ -37,6 +37,10 @@ use std::sync::{Arc, OnceLock, atomic::AtomicU64};
 
 use parking_lot::Mutex;
 use tenprint_protocol::Fingerprint;
+use tenprint_repository::{
+    container::{Compression, Content},
+    repository::Repository,
+};
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -51,7 +55,7 @@ pub use self::{
     stats::WriteStats,
     two_pass::{FirstPass, SecondPass},
 };
-use crate::{Compression, Content, Error, Repository, Result};
+use crate::error::{Error, Result};
 
 /// The lookahead is counted in units of this many bytes.
 const PERMIT_BYTES: usize = 1 << 10;

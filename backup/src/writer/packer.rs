@@ -4,6 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use tenprint_client::chunk::Policy;
 use tenprint_protocol::LeaseId;
+use tenprint_repository::{
+    container::{Builder, Content, FRAME_BYTES, Piece, Slice, SmallFingerprint, StoredChunk},
+    container_id::ContainerId,
+};
 use tokio::{sync::watch, time::Instant};
 
 use super::{
@@ -13,10 +17,7 @@ use super::{
     recent::Recent,
     upload::{Filling, Uploads},
 };
-use crate::{
-    ContainerId, Content, Piece, Result, Slice, StoredChunk,
-    container::{Builder, FRAME_BYTES, SmallFingerprint},
-};
+use crate::error::Result;
 
 /// A container is sealed once it holds this many literal bytes...
 const CONTAINER_BYTES: u64 = 16 << 20;
@@ -120,12 +121,12 @@ impl Packer {
                 chunk.push(Piece::Literal { length });
                 literals.push(small.bytes);
                 if slices && length >= MIN_SLICE_BYTES {
-                    let (container, host) = (builder.id(), draft.fingerprint);
+                    let (container, base) = (builder.id(), draft.fingerprint);
                     self.stored.insert(
                         key,
                         Slice {
                             container,
-                            host,
+                            base,
                             offset,
                             length,
                         },
@@ -164,7 +165,7 @@ impl Packer {
             return Ok(());
         };
         self.sealed.retain(|(_, uploaded)| !*uploaded.borrow());
-        let is_host = |id: ContainerId| {
+        let is_base = |id: ContainerId| {
             let mut slices = filling
                 .builder
                 .chunks()
@@ -172,10 +173,10 @@ impl Packer {
                 .flat_map(StoredChunk::slices);
             slices.any(|slice| slice.container == id)
         };
-        let hosts = self.sealed.iter().filter(|sealed| is_host(sealed.0));
-        let hosts = hosts.map(|sealed| sealed.1.clone()).collect();
+        let bases = self.sealed.iter().filter(|sealed| is_base(sealed.0));
+        let bases = bases.map(|sealed| sealed.1.clone()).collect();
         let id = filling.builder.id();
-        let uploaded = uploads.start(filling, hosts).await?;
+        let uploaded = uploads.start(filling, bases).await?;
         self.sealed.push((id, uploaded));
         Ok(())
     }

@@ -9,13 +9,13 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use tenprint_protocol::{Claim, Fingerprint};
+use tenprint_repository::container_id::ContainerId;
 use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
 use super::{
     PERMIT_BYTES,
     draft::{Draft, Fate},
 };
-use crate::ContainerId;
 
 /// How long to wait for clients that keep their claims but store nothing.
 const PATIENCE: Duration = Duration::from_secs(30);

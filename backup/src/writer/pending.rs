@@ -7,13 +7,14 @@ use std::{
 };
 
 use futures::FutureExt;
+use tenprint_repository::recipe::Recipe;
 use tokio::sync::oneshot::{self, error::TryRecvError};
 
 use super::{
     Shared,
     draft::{Message, StreamId},
 };
-use crate::{Recipe, Result};
+use crate::error::Result;
 
 /// The recipe of a stream that has been read, but may not be stored yet.
 ///

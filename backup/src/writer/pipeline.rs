@@ -5,6 +5,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use futures::{StreamExt, future::OptionFuture, stream::FuturesOrdered};
 use hashbrown::{HashMap, hash_map::Entry};
 use tenprint_protocol::{Claim, Fingerprint, limits::CLAIM_TIME};
+use tenprint_repository::{container::Content, container_id::ContainerId};
 use tokio::{
     sync::mpsc::UnboundedReceiver,
     time::{Instant, MissedTickBehavior},
@@ -20,7 +21,7 @@ use super::{
     upload::Uploads,
     window::Window,
 };
-use crate::{ContainerId, Content, Result};
+use crate::error::Result;
 
 /// The lookahead is cut into this many windows.
 const WINDOWS: usize = 8;

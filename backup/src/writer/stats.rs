@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::Content;
+use tenprint_repository::container::Content;
 
 /// What a [`ChunkWriter`](super::ChunkWriter) has done.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

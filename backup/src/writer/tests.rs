@@ -7,6 +7,15 @@ use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tenprint_client::chunk::{Policy, Settings};
 use tenprint_protocol::{Claim, Entry, Fingerprint, LeaseId};
+use tenprint_repository::{
+    Error as StoredError,
+    container::{Compactor, Container, Content, Keep, StoredChunk},
+    container_id::ContainerId,
+    reader::{ChunkReader, Sink},
+    recipe::Recipe,
+    repository::Repository,
+    store::Location,
+};
 use tokio::runtime::Runtime;
 
 use crate::*;
@@ -189,7 +198,7 @@ impl Fixture {
             compactor.copy(old, keep).await.unwrap();
             compactor.finish().await.unwrap();
             let created = self.repository.forward(old.id(), new).await.unwrap();
-            assert_eq!(created, crate::Created::Ours);
+            assert_eq!(created, tenprint_repository::store::Created::Ours);
             self.repository.delete_container(old.id()).await.unwrap();
         });
     }
@@ -207,7 +216,8 @@ impl Sink for Collector {
         Ok(())
     }
 
-    fn done(&self, stream: usize, outcome: Result<()>) {
+    fn done(&self, stream: usize, outcome: Result<(), StoredError>) {
+        let outcome = outcome.map_err(Error::from);
         assert!(
             self.0.lock()[stream].1.replace(outcome).is_none(),
             "a stream ended twice"
@@ -348,8 +358,8 @@ fn readers_and_writers_follow_compaction() {
     let fixture = Fixture::new(Policy::Sliced, 1024);
     let stream = noise(4, 1 << 20);
     let (parent, _) = fixture.store(&stream, None);
-    let hosts = fixture.containers().remove(0);
-    fixture.compact(&hosts, |_| Keep::Whole);
+    let bases = fixture.containers().remove(0);
+    fixture.compact(&bases, |_| Keep::Whole);
     let changed = edited(&stream, 100_000);
     let (recipe, stats) = fixture.store(&changed, Some(&parent));
     assert!(stats.bytes_new < 100_000, "{stats:?}");
@@ -359,7 +369,7 @@ fn readers_and_writers_follow_compaction() {
     for reader in [&scattering, &streaming] {
         fixture
             .runtime
-            .block_on(reader.container(hosts.id()))
+            .block_on(reader.container(bases.id()))
             .unwrap();
     }
     let containers = fixture.containers();
@@ -380,7 +390,7 @@ fn readers_and_writers_follow_compaction() {
         }
         let own = slices
             .clone()
-            .filter(|slice| slice.host == chunk.fingerprint);
+            .filter(|slice| slice.base == chunk.fingerprint);
         Keep::Ranges(
             own.map(|slice| slice.offset..slice.offset + slice.length)
                 .collect(),
@@ -475,7 +485,10 @@ fn a_failed_upload_indexes_nothing_and_fails_every_wait() {
         .feeder(Content::Data)
         .write(&mut &b"content"[..], None)
         .unwrap();
-    assert!(matches!(pending.wait(), Err(Error::Store { .. })));
+    assert!(matches!(
+        pending.wait(),
+        Err(Error::Repository(StoredError::Store { .. }))
+    ));
     assert!(fixture.runtime.block_on(writer.finish()).is_err());
     assert!(fixture.state.lock().entries.is_empty());
 }

@@ -15,6 +15,7 @@ use bytemuck::{Pod, Zeroable};
 use bytes::Bytes;
 use tenprint_client::policy::{Decider, Proposer};
 use tenprint_protocol::{Claim, Fingerprint, limits::BATCH_KEYS};
+use tenprint_repository::{container::Content, recipe::Recipe, small_reader::SmallReader};
 use tokio::sync::oneshot;
 
 use super::{
@@ -23,8 +24,7 @@ use super::{
     grouper::decides_by_index,
 };
 use crate::{
-    Content, Error, Recipe, Result,
-    small_reader::SmallReader,
+    error::{Error, Result},
     sorter::{List, Sorter},
 };
 

@@ -4,6 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tenprint_protocol::{Entry, Fingerprint, failpoint};
+use tenprint_repository::{
+    Error as StoredError,
+    container::{Builder, SealedFrame},
+    container_id::ContainerId,
+};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, oneshot, watch},
     task::JoinSet,
@@ -11,10 +16,7 @@ use tokio::{
 };
 
 use super::{Shared, draft::Fate};
-use crate::{
-    ContainerId, Error, Result,
-    container::{Builder, SealedFrame},
-};
+use crate::error::{Error, Result};
 
 /// Frames that wait for a core, so that none idles until the packer is woken.
 const QUEUED_FRAMES: usize = 8;
@@ -30,7 +32,7 @@ pub(super) struct Filling {
     pub(super) builder: Builder,
     /// One for each chunk.
     pub(super) fates: Vec<Arc<Fate>>,
-    frames: Vec<oneshot::Receiver<Result<SealedFrame>>>,
+    frames: Vec<oneshot::Receiver<Result<SealedFrame, StoredError>>>,
 }
 
 impl Filling {
@@ -59,7 +61,9 @@ impl Uploads {
     pub(super) fn new(shared: &Arc<Shared>) -> Self {
         Self {
             shared: shared.clone(),
-            compressors: Arc::new(Semaphore::new(crate::cores() + QUEUED_FRAMES)),
+            compressors: Arc::new(Semaphore::new(
+                tenprint_repository::cores::cores() + QUEUED_FRAMES,
+            )),
             uploaders: Arc::new(Semaphore::new(UPLOADS)),
             inserters: Arc::new(Semaphore::new(INSERTS)),
             paid_until: Arc::new(Mutex::new(Instant::now())),
@@ -81,11 +85,11 @@ impl Uploads {
         Ok(())
     }
 
-    /// Uploads a container once `hosts` are in the store, and returns a flag like theirs.
+    /// Uploads a container once `bases` are in the store, and returns a flag like theirs.
     pub(super) async fn start(
         &mut self,
         mut filling: Filling,
-        hosts: Vec<watch::Receiver<bool>>,
+        bases: Vec<watch::Receiver<bool>>,
     ) -> Result<watch::Receiver<bool>> {
         filling.builder.close_frame();
         self.compress(&mut filling).await?;
@@ -102,7 +106,7 @@ impl Uploads {
                 .iter()
                 .map(|chunk| chunk.fingerprint)
                 .collect();
-            let outcome = upload(&shared, filling, hosts, &paid_until).await;
+            let outcome = upload(&shared, filling, bases, &paid_until).await;
             // Recorded before `uploaded` is dropped, which fails the containers that slice this one.
             outcome.inspect_err(|error| shared.fail(error))?;
             uploaded.send_replace(true);
@@ -124,7 +128,7 @@ async fn take_turn(turns: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit> {
 async fn upload(
     shared: &Shared,
     filling: Filling,
-    hosts: Vec<watch::Receiver<bool>>,
+    bases: Vec<watch::Receiver<bool>>,
     paid_until: &Mutex<Instant>,
 ) -> Result<()> {
     let mut frames = Vec::with_capacity(filling.frames.len());
@@ -140,8 +144,8 @@ async fn upload(
         tokio::task::spawn_blocking(move || builder.finish(&repository, frames)).await??;
     let size = payload.content_length();
     if !shared.options.dry_run {
-        for mut host in hosts {
-            host.wait_for(|&uploaded| uploaded)
+        for mut base in bases {
+            base.wait_for(|&uploaded| uploaded)
                 .await
                 .map_err(|_| Error::Stopped)?;
         }

@@ -7,7 +7,7 @@ use tenprint_protocol::{Fingerprint, failpoint};
 use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
 use super::{Shared, draft::Draft};
-use crate::Result;
+use crate::error::Result;
 
 #[derive(Default)]
 pub(super) struct Window {

@@ -8,8 +8,8 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
-use tenprint_backup::Compression;
 use tenprint_client::hash::{Fingerprinter, Hash};
+use tenprint_repository::Compression;
 
 use super::usage::Usage;
 use crate::{files::files_in, measure::timed};

@@ -11,12 +11,13 @@ use std::{
 use anyhow::Context as _;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use tenprint_backup::{
-    Compression, Progress,
+    Progress,
     pattern::{Case, Patterns},
     save::{
         self, BackupOptions, CommandOutput, Excludes, Input, ListStyle, Marker, Reuse, Sources,
     },
 };
+use tenprint_repository::Compression;
 
 use crate::{
     commands::choose::{add_patterns, show, split_tags},

@@ -11,9 +11,10 @@ use anyhow::anyhow;
 pub use args::Args;
 use serde::Serialize;
 use tenprint_backup::{
-    Progress, Snapshot, SnapshotFilter,
+    Progress,
     save::{self, BackupSummary, Input},
 };
+use tenprint_repository::{Snapshot, SnapshotFilter};
 
 use crate::{
     context::Context,

@@ -20,9 +20,15 @@ use fuser::{
     ReplyEmpty, ReplyEntry, ReplyOpen, ReplyXattr, Request, Session, SessionACL, SessionUnmounter,
 };
 use parking_lot::Mutex;
+use tenprint_repository::{
+    listing::path, reader::ChunkReader, repository::Repository, snapshots::record::Snapshot,
+};
 use tree::{Menu, Node};
 
-use crate::{ChunkReader, Error, Repository, Result, Snapshot, listing::path, threads::on_thread};
+use crate::{
+    error::{Error, Result},
+    threads::on_thread,
+};
 
 /// Nothing in a mount ever changes.
 const CACHE_TIME: Duration = Duration::from_secs(3600);

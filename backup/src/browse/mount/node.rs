@@ -4,13 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use fuser::{FileAttr, FileType, INodeNo};
 use rustix::process::{getegid, geteuid};
+use tenprint_repository::listing::{Entry, Kind, LinkKey, Time, path};
 
 use super::tree::{Mounted, Node};
-use crate::{
-    Result,
-    browse::Below,
-    listing::{Entry, Kind, LinkKey, Time, path},
-};
+use crate::{browse::Below, error::Result};
 
 impl Node {
     pub fn entry(&self) -> Option<&Entry> {
@@ -163,8 +160,11 @@ impl Node {
                     length,
                 ))?;
                 if data.len() != length {
-                    return Err(crate::encoding::Malformed("it is not as long as it says")
-                        .of("a file's recipe"));
+                    return Err(tenprint_repository::encoding::Malformed(
+                        "it is not as long as it says",
+                    )
+                    .of("a file's recipe")
+                    .into());
                 }
                 bytes[filled..][..length].copy_from_slice(&data);
             }

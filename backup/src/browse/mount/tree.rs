@@ -11,12 +11,13 @@ use std::{
 };
 
 use jiff::{Timestamp, tz::TimeZone};
+use tenprint_repository::{
+    listing::{Entry, Kind, Listing, Time},
+    reader::ChunkReader,
+    snapshots::record::Snapshot,
+};
 
 use super::Audience;
-use crate::{
-    ChunkReader, Snapshot,
-    listing::{Entry, Kind, Listing, Time},
-};
 
 /// Anything in a mount.
 #[derive(Clone)]

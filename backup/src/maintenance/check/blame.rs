@@ -3,13 +3,13 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use tenprint_protocol::catalogue::SnapshotId;
+use tenprint_repository::{Error as StoredError, listing::Visitor, recipe::Recipe};
 
 use crate::{
-    Error, Recipe, Result,
-    listing::Visitor,
-    maintenance::{
+    error::{Error, Result},
+    maintenance::reachable::{
         layout::{ChunkSet, Layout},
-        roots::{Chunks, load_root},
+        snapshots::{Chunks, load_root},
     },
 };
 
@@ -104,6 +104,8 @@ impl Blame {
 }
 
 impl Visitor for Blame {
+    type Error = Error;
+
     fn listing(&mut self, first: &[u8], recipe: &Recipe) -> Result<bool> {
         if self.is_hurt(recipe)? {
             self.note_gap(first);
@@ -121,11 +123,11 @@ impl Visitor for Blame {
         Ok(())
     }
 
-    fn damaged(&mut self, first: &[u8], error: Error) -> Result<()> {
+    fn damaged(&mut self, first: &[u8], error: StoredError) -> Result<()> {
         if error.is_damage() {
             self.note_gap(first);
         } else if !error.is_withheld() {
-            return Err(error);
+            return Err(error.into());
         }
         Ok(())
     }

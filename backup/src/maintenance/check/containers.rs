@@ -4,16 +4,22 @@ use std::collections::BTreeSet;
 
 use futures::TryStreamExt;
 use tenprint_protocol::Fingerprint;
+use tenprint_repository::{
+    Error as StoredError,
+    container::{Container, Content, Slice},
+    container_id::ContainerId,
+    reader::ChunkReader,
+};
 
 use super::{CheckReport, Subset};
 use crate::{
-    ChunkReader, Container, ContainerId, Content, Error, Result, Slice,
-    maintenance::{
-        hosts::{Needs, copies, lacks_chunks},
+    error::{Error, Result},
+    maintenance::reachable::{
         layout::{ChunkSet, Layout},
         marks::{Marks, Wants},
-        roots::modest_reader,
         settled::Settled,
+        slices::{Needs, copies, lacks_chunks},
+        snapshots::modest_reader,
     },
 };
 
@@ -60,10 +66,10 @@ pub(super) async fn lost_chunks(
                 continue;
             };
             for slice in chunk.slices() {
-                // A running backup may have uploaded the host while the store was being listed.
-                let host = layout.resolve(slice.container);
-                if layout.has(host) || settled.contains(host) || wants[&fingerprint].named {
-                    needs.add(id, fingerprint, slice, host)?;
+                // A running backup may have uploaded the base while the store was being listed.
+                let base = layout.resolve(slice.container);
+                if layout.has(base) || settled.contains(base) || wants[&fingerprint].named {
+                    needs.add(id, fingerprint, slice, base)?;
                 }
             }
         }
@@ -73,14 +79,9 @@ pub(super) async fn lost_chunks(
             losses.read(&reader, &container, &wants).await?;
         } else if let Some(known) = layout.damaged.get(&id) {
             let cause = "an earlier check could not read chunks in it".into();
-            losses.add(
-                id,
-                known.iter().copied(),
-                &Error::Damaged {
-                    name: id.path().to_string(),
-                    cause,
-                },
-            );
+            let name = id.path().to_string();
+            let damage = StoredError::Damaged { name, cause };
+            losses.add(id, known.iter().copied(), &damage.into());
         }
     }
     if let Some(chosen) = chosen.filter(|_| !losses.chunks.is_empty()) {
@@ -128,7 +129,7 @@ impl Losses<'_> {
             marks.gather(id, &mut wants)?;
             let is_lost = |slice: &Slice| {
                 let lost = self.chunks.get(&layout.resolve(slice.container));
-                lost.is_some_and(|lost| lost.contains(&slice.host))
+                lost.is_some_and(|lost| lost.contains(&slice.base))
             };
             if let Ok(container) = opened
                 && (container.table().chunks.iter()).any(|chunk| chunk.slices().any(is_lost))
@@ -148,14 +149,14 @@ impl Losses<'_> {
         let (id, path) = (container.id(), container.id().path().to_string());
         for (chunk, error) in reader.verify(container).await {
             if !error.is_unreadable() {
-                return Err(error);
+                return Err(error.into());
             }
-            // A dead chunk has no claim on its hosts, which prune may have deleted.
+            // A dead chunk has no claim on its bases, which prune may have deleted.
             if wants.contains_key(&chunk)
                 || error.is_withheld()
-                || matches!(&error, Error::Damaged { name, .. } if *name == path)
+                || matches!(&error, StoredError::Damaged { name, .. } if *name == path)
             {
-                self.add(id, [chunk], &error);
+                self.add(id, [chunk], &error.into());
             }
         }
         Ok(())

@@ -4,24 +4,27 @@ mod blame;
 mod containers;
 mod subset;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeSet, sync::Arc};
 
 use tenprint_client::Cluster;
 use tenprint_protocol::catalogue::{Action, Purpose, Roots, SnapshotId};
+use tenprint_repository::{
+    repository::Repository,
+    snapshots::{self, states::TOMBSTONES},
+};
 
 pub use self::{blame::DamagedSnapshot, subset::Subset};
-use super::{
-    BATCH_ENTRIES,
-    layout::{ChunkSet, DAMAGED, Layout, encode_damage},
-    marks::{Mark, Marker, Marks, Wants},
-    settled::Settled,
-};
 use crate::{
-    Error, Lease, Repository, Result, snapshots,
-    snapshots::states::TOMBSTONES,
+    error::{Error, Result},
+    lease::Lease,
+    maintenance::{
+        BATCH_ENTRIES,
+        reachable::{
+            Reachable,
+            layout::{ChunkSet, DAMAGED, Layout, encode_damage},
+            marks::{Mark, Marks, Wants},
+        },
+    },
     sorter::{Sorted, Sorter},
 };
 
@@ -84,7 +87,7 @@ impl CheckReport {
 
 /// Checks a repository and its index. Backups may run meanwhile, but no prune.
 ///
-/// If `stop` resolves, it ends its lease and returns [`Error::Stopped`](crate::Error::Stopped).
+/// If `stop` resolves, it ends its lease and returns [`Error::Stopped`](crate::error::Error::Stopped).
 pub async fn check(
     repository: &Repository,
     cluster: &Cluster,
@@ -136,27 +139,20 @@ impl Findings {
     ) -> Result<Self> {
         let mut report = CheckReport::default();
         let (ids, uncatalogued, roots) = snapshots_to_check(repository, lease).await?;
-        let layout = Arc::new(Layout::read(repository).await?);
+        let walk = Reachable::walk(repository, ids.clone(), lease.zip(roots.as_ref()));
+        let Reachable {
+            layout,
+            settled,
+            chunks: marks,
+            stray,
+            unreadable,
+        } = walk.await?;
         layout
             .faults
             .iter()
             .for_each(|fault| report.add_unreadable(fault));
         (report.snapshots, report.containers) = (ids.len() as u64, layout.containers.len() as u64);
 
-        let mut unreadable = BTreeMap::new();
-        let note = |id, error| {
-            unreadable.insert(id, error);
-            Ok(())
-        };
-        let mut marker = Marker::new(&layout).snapshots(ids.clone(), note).await?;
-        let (mut settled, mut stray) = (Settled::all(), Sorter::default());
-        if let Some((lease, roots)) = lease.zip(roots) {
-            settled = Settled::new(lease, &roots);
-            marker
-                .index(&lease.space(), &settled, |mark| stray.push(mark))
-                .await?;
-        }
-        let (marks, stray) = (marker.finish(), stray.finish());
         let lost = Arc::new(
             containers::lost_chunks(&layout, &settled, &marks, read_data, &mut report).await?,
         );

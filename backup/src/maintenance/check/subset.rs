@@ -6,8 +6,7 @@ use std::{
 };
 
 use rand::seq::SliceRandom;
-
-use crate::ContainerId;
+use tenprint_repository::container_id::ContainerId;
 
 /// A part of a repository's containers.
 #[derive(Debug, Clone, Copy, PartialEq)]

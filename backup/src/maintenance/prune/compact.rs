@@ -6,13 +6,18 @@ use std::collections::BTreeSet;
 
 use futures::TryStreamExt;
 use tenprint_protocol::failpoint;
+use tenprint_repository::{
+    container::{Compactor, Container, Content, Keep, StoredChunk},
+    container_id::ContainerId,
+    store::Created,
+};
 
 use super::{plan::Basis, reap::Reaper, survey::Survey};
 use crate::{
-    Compactor, Container, ContainerId, Content, Created, Keep, Result, StoredChunk,
-    maintenance::{
-        hosts::{copies, literal_within},
+    error::{Error, Result},
+    maintenance::reachable::{
         marks::Wants,
+        slices::{copies, literal_within},
     },
 };
 
@@ -79,7 +84,7 @@ async fn compact(
             None => open.insert(Output::new(reaper, content, last).await?),
         };
         let keep = |chunk: &StoredChunk| Basis::NamedOrIndexed.keep(chunk, &wants);
-        match async { output.compactor.copy(&source?, keep).await }.await {
+        match async { Ok::<_, Error>(output.compactor.copy(&source?, keep).await?) }.await {
             Err(error) if error.is_unreadable() => {
                 tracing::warn!("a container stays as it is: {error}");
                 left.remove(&id);
@@ -168,7 +173,7 @@ pub(super) async fn finish_interrupted(survey: &Survey, reaper: &mut Reaper<'_>)
                 Err(error) if error.is_unreadable() => {
                     tracing::warn!("container {old} stays: {error}")
                 }
-                Err(error) => return Err(error),
+                Err(error) => return Err(error.into()),
             }
         }
     }

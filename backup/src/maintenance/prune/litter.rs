@@ -9,8 +9,10 @@ use std::{
     time::Duration,
 };
 
+use tenprint_repository::container_id::ContainerId;
+
 use super::survey::Survey;
-use crate::{ContainerId, container, maintenance::settled::Settled};
+use crate::maintenance::reachable::settled::Settled;
 
 /// Only a container's name tells whether its writer has ended. The others are small, and can wait.
 const SMALL_FILE_AGE: Duration = Duration::from_secs(24 * 3600);
@@ -44,7 +46,7 @@ pub(super) fn clear(survey: &Survey) -> u64 {
         .sum();
     let is_abandoned =
         |_: &DirEntry, name: &str| name.parse().is_ok_and(|id| survey.settled.contains(id));
-    for folder in entries(&root.join(container::FOLDER)) {
+    for folder in entries(&root.join(tenprint_repository::container_id::FOLDER)) {
         bytes += clear_folder(&folder.path(), is_abandoned);
         if survey.roots.backups == 0 && is_used_up(&folder, &survey.settled) {
             // This fails unless it is empty.

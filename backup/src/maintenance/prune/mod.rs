@@ -15,9 +15,10 @@ mod tidy;
 
 use tenprint_client::Cluster;
 use tenprint_protocol::{catalogue::Purpose, failpoint};
+use tenprint_repository::repository::{Repository, reserve};
 
 use self::{plan::Basis, reap::Reaper, survey::Survey};
-use crate::{Lease, Repository, Result, reserve};
+use crate::{error::Result, lease::Lease};
 
 /// How to prune.
 #[derive(Debug, Clone)]
@@ -65,7 +66,7 @@ pub struct PruneReport {
 /// Deletes what no snapshot needs. It may be stopped or killed at any point.
 ///
 /// Fails, having deleted no container, if a snapshot is damaged. If `stop`
-/// resolves, it ends its lease and returns [`Error::Stopped`](crate::Error::Stopped).
+/// resolves, it ends its lease and returns [`Error::Stopped`](crate::error::Error::Stopped).
 pub async fn prune(
     repository: &Repository,
     cluster: &Cluster,

@@ -2,10 +2,12 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use crate::{
-    Container, ContainerId, Content, Keep, StoredChunk,
-    maintenance::{hosts::literal_within, marks::Wants},
+use tenprint_repository::{
+    container::{Container, Content, Keep, StoredChunk},
+    container_id::ContainerId,
 };
+
+use crate::maintenance::reachable::{marks::Wants, slices::literal_within};
 
 /// About what a chunk takes in its container's table.
 const TABLE_BYTES_PER_CHUNK: u64 = 32;

@@ -4,13 +4,16 @@ use std::collections::BTreeSet;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use tenprint_protocol::failpoint;
+use tenprint_repository::{
+    container_id::ContainerId,
+    repository::{FILES_IN_FLIGHT, reserve::with_room},
+};
 
 use super::{PruneReport, survey::Survey};
 use crate::{
-    ContainerId, Lease, Result,
-    maintenance::layout::{DAMAGED, DOOMS, Doom, Layout},
-    repository::FILES_IN_FLIGHT,
-    reserve::with_room,
+    error::Result,
+    lease::Lease,
+    maintenance::reachable::layout::{DAMAGED, DOOMS, Doom, Layout},
 };
 
 /// Few enough that a doom record fits in the reserve many times.
@@ -99,9 +102,8 @@ impl<'a> Reaper<'a> {
             |id: &ContainerId| survey.is_touched(*id) && !layout.forwards.contains_key(id);
         let is_over = |doom: &Doom| doom.containers.iter().all(|id| is_gone(id) || is_void(id));
         let over = layout.dooms.iter().filter(|(_, doom)| is_over(doom));
-        repository
-            .delete_all(DOOMS, Vec::from_iter(over.map(|(name, _)| name)))
-            .await
+        let names = Vec::from_iter(over.map(|(name, _)| name));
+        Ok(repository.delete_all(DOOMS, names).await?)
     }
 
     /// However long this process stalls after the check, whoever comes next sees the
@@ -129,6 +131,6 @@ impl<'a> Reaper<'a> {
             .try_collect::<()>()
             .await?;
         failpoint::pause("prune-deleted").await;
-        repository.delete(DOOMS, &name).await
+        Ok(repository.delete(DOOMS, &name).await?)
     }
 }

@@ -6,23 +6,24 @@ use std::{
 };
 
 use futures::TryStreamExt;
-use tenprint_protocol::{
-    Fingerprint,
-    catalogue::{Roots, SnapshotId},
-    failpoint,
+use tenprint_protocol::{Fingerprint, catalogue::Roots, failpoint};
+use tenprint_repository::{
+    container::{Container, StoredChunk},
+    container_id::ContainerId,
+    snapshots::{self, states::TOMBSTONES},
 };
 
 use super::plan::{Basis, Plan, Usage};
 use crate::{
-    Container, ContainerId, Error, Lease, Result, StoredChunk,
-    maintenance::{
-        hosts::{Needs, copies, lacks_chunks},
+    error::{Error, Result},
+    lease::Lease,
+    maintenance::reachable::{
+        Reachable,
         layout::{Layout, missing},
         marks::{Mark, Marker, Marks, Wants},
         settled::Settled,
+        slices::{Needs, copies, lacks_chunks},
     },
-    snapshots,
-    snapshots::states::TOMBSTONES,
     sorter::{Merge, Sorted, Sorter},
 };
 
@@ -42,8 +43,8 @@ pub(super) struct Survey {
     pub settled: Settled,
     /// On the chunks that roots name, or the index has.
     chunks: Marks,
-    /// On their hosts.
-    hosts: Marks,
+    /// On their bases.
+    bases: Marks,
     /// Of every settled container.
     pub usage: BTreeMap<ContainerId, Usage>,
     /// Indexed, but not named.
@@ -93,52 +94,44 @@ impl Survey {
         }
         failpoint::pause("prune-rooted").await;
         let ids = &(&published | &roots.snapshots) | &roots.pins;
-        let (layout, settled) = (
-            Arc::new(Layout::read(repository).await?),
-            Settled::new(lease, &roots),
-        );
-
-        tracing::info!(
-            snapshots = ids.len(),
-            containers = layout.containers.len(),
-            "marking"
-        );
-        let mut doubts = Doubts::default();
-        let unreadable = |id: SnapshotId, error: Error| {
+        let Reachable {
+            layout,
+            settled,
+            chunks,
+            stray,
+            unreadable,
+        } = Reachable::walk(repository, ids, Some((lease, &roots))).await?;
+        let (mut doubts, mut dead) = (Doubts::default(), Sorter::default());
+        for (id, error) in &unreadable {
             if error.is_damage() {
-                return Err(in_doubt(format!("snapshot {id} cannot be read"), &error));
+                return Err(in_doubt(format!("snapshot {id} cannot be read"), error));
             }
-            doubts.add(&error);
-            Ok(())
-        };
-        let mut marker = Marker::new(&layout).snapshots(ids, unreadable).await?;
-        let knows_all_named = doubts.0.is_empty();
-        let mut dead = Sorter::default();
+            doubts.add(error);
+        }
         // A running backup may have been told of a chunk in a container that is missing.
-        let stray = |mark: Mark| {
+        for mark in stray.read()? {
+            let mark = mark?;
             doubts.add(&missing(layout.resolve(mark.entry().value().into())));
-            dead.push(mark)
-        };
-        marker.index(&lease.space(), &settled, stray).await?;
-        let chunks = marker.finish();
+            dead.push(mark)?;
+        }
 
         let mut sweep = Sweep {
             layout: &layout,
             settled: &settled,
-            hosts: Marker::new(&layout),
+            bases: Marker::new(&layout),
             dead,
             revived: Sorter::default(),
             needs: Needs::default(),
             doubts,
         };
         sweep.run(&chunks).await?;
-        let (hosts, mut doubts) = (sweep.hosts.finish(), sweep.doubts);
-        for marks in [&chunks, &hosts] {
+        let (bases, mut doubts) = (sweep.bases.finish(), sweep.doubts);
+        for marks in [&chunks, &bases] {
             doubts.add_broken_trails(&layout, &settled, marks);
         }
-        let dead = Some(sweep.dead).filter(|_| knows_all_named);
+        let dead = Some(sweep.dead).filter(|_| unreadable.is_empty());
         let mut survey = Self {
-            hosts,
+            bases,
             doubts,
             dead_entries: dead.unwrap_or_default().finish(),
             revived_entries: sweep.needs.keep_whole(&layout, sweep.revived).await?,
@@ -163,7 +156,7 @@ impl Survey {
 
     /// Whether anything that must stay is in this container, or is reached by way of its id.
     pub(super) fn is_touched(&self, id: ContainerId) -> bool {
-        self.chunks.touched.contains(&id) || self.hosts.touched.contains(&id)
+        self.chunks.touched.contains(&id) || self.bases.touched.contains(&id)
     }
 
     pub(super) fn plan(&self, basis: Basis, max_unused: f64) -> Plan {
@@ -173,7 +166,7 @@ impl Survey {
     pub(super) fn wants(&self) -> Result<WantsReader<'_>> {
         Ok(WantsReader([
             self.chunks.sorted.read()?,
-            self.hosts.sorted.read()?,
+            self.bases.sorted.read()?,
         ]))
     }
 
@@ -240,7 +233,7 @@ impl WantsReader<'_> {
 struct Sweep<'a> {
     layout: &'a Layout,
     settled: &'a Settled,
-    hosts: Marker,
+    bases: Marker,
     dead: Sorter<Mark>,
     revived: Sorter<Mark>,
     /// The slices of the revived chunks.
@@ -264,12 +257,12 @@ impl Sweep<'_> {
         Ok(())
     }
 
-    /// Proposes a chunk for the index, unless a host of its slices is known to be damaged.
+    /// Proposes a chunk for the index, unless a base of its slices is known to be damaged.
     fn revive(&mut self, container: &Container, fingerprint: Fingerprint) -> Result<()> {
         let (id, layout) = (container.id(), self.layout);
         for slice in copies(container, fingerprint).flat_map(StoredChunk::slices) {
             let home = layout.resolve(slice.container);
-            if layout.is_damaged(home, &slice.host) {
+            if layout.is_damaged(home, &slice.base) {
                 return Ok(());
             }
             self.needs.add(id, fingerprint, slice, home)?;
@@ -292,11 +285,11 @@ impl Sweep<'_> {
             for chunk in found.filter(|chunk| !chunk.has_gaps()) {
                 chunk
                     .slices()
-                    .try_for_each(|slice| self.hosts.slice(slice, want.named))?;
-                let mut hosts = chunk
+                    .try_for_each(|slice| self.bases.slice(slice, want.named))?;
+                let mut bases = chunk
                     .slices()
                     .map(|slice| self.layout.resolve(slice.container));
-                fault = hosts.find(|&host| !self.layout.has(host));
+                fault = bases.find(|&base| !self.layout.has(base));
             }
             let is_lost = self.layout.is_damaged(id, &fingerprint);
             if let Some(at) = fault {
@@ -309,7 +302,7 @@ impl Sweep<'_> {
                     let what = "a snapshot names data that cannot be found";
                     return Err(in_doubt(what.into(), &error));
                 }
-                // A missing host is judged with the other trails, since it may be a new upload.
+                // A missing base is judged with the other trails, since it may be a new upload.
                 if at == id {
                     self.doubts.add(&error);
                 }

@@ -6,13 +6,17 @@ use tenprint_protocol::{
     catalogue::{Action, Roots, SnapshotId},
     failpoint,
 };
+use tenprint_repository::{
+    Error as StoredError,
+    repository::reserve::with_room,
+    snapshots::states::{self, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
+    store::Created,
+};
 
 use crate::{
-    Created, Lease, Result,
-    lease::stamp,
+    error::Result,
+    lease::{Lease, stamp},
     maintenance::BATCH_ENTRIES,
-    reserve::with_room,
-    snapshots::states::{self, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
 };
 
 pub(super) async fn snapshots(lease: &Lease) -> Result<()> {
@@ -24,7 +28,7 @@ pub(super) async fn snapshots(lease: &Lease) -> Result<()> {
     let pending = repository.names::<PendingName>(PENDING).await?;
     let roots = lease.roots().await?;
     for name in pending {
-        if name.writer.has_ended(lease, &roots) {
+        if lease.has_outlived(name.writer, &roots) {
             settle(lease, &roots, name).await?;
         }
     }
@@ -43,7 +47,7 @@ pub(super) async fn snapshots(lease: &Lease) -> Result<()> {
 }
 
 /// Publishes a pending record if it was committed and has no sound copy, and deletes it.
-async fn settle(lease: &Lease, roots: &Roots, name: PendingName) -> Result<()> {
+async fn settle(lease: &Lease, roots: &Roots, name: PendingName) -> Result<(), StoredError> {
     let repository = lease.repository();
     let (id, pending) = (name.snapshot.to_string(), name.to_string());
     let is_root = roots.snapshots.contains(&name.snapshot) || roots.pins.contains(&name.snapshot);

@@ -11,8 +11,8 @@ use serde::{
     de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor, value::MapAccessDeserializer},
 };
 use serde_json::error::Category;
-use tenprint_backup::text::Utf8;
 use tenprint_client::Entry;
+use tenprint_repository::text::Utf8;
 
 use super::{Sink, Values, line};
 

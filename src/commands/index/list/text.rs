@@ -3,8 +3,8 @@
 use std::io::Read;
 
 use anyhow::{anyhow, bail};
-use tenprint_backup::text::{Line, Lines};
 use tenprint_client::Entry;
+use tenprint_repository::text::{Line, Lines};
 
 use super::{
     Sink, Values,

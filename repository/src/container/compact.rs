@@ -1,0 +1,185 @@
+//! Copying what is still needed of some containers into a new one.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use hashbrown::HashSet;
+use tenprint_protocol::{Fingerprint, LeaseId};
+
+use super::{Builder, Compression, Container, Content, Located, Piece, SealedFrame, StoredChunk};
+use crate::{container_id::ContainerId, error::Result, repository::Repository};
+
+/// How much of a chunk a [`Compactor`] copies.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Keep {
+    /// None of it.
+    Nothing,
+    /// All of it, with its slices as they are.
+    Whole,
+    /// Its literal bytes within these ranges of the chunk, which may overlap.
+    /// Everything else becomes a gap, so that offsets stay the same.
+    Ranges(Vec<Range<u32>>),
+}
+
+/// Builds one new container. After an error it must be dropped.
+pub struct Compactor {
+    repository: Repository,
+    builder: Builder,
+    frames: Vec<SealedFrame>,
+    held: HashSet<Fingerprint>,
+}
+
+impl Compactor {
+    /// Starts the container `id`. Nothing is stored before [`finish`](Self::finish).
+    pub fn new(repository: &Repository, id: ContainerId, content: Content, lease: LeaseId) -> Self {
+        Self {
+            repository: repository.clone(),
+            builder: Builder::new(id, content, lease),
+            frames: Vec::new(),
+            held: HashSet::new(),
+        }
+    }
+
+    /// Whether some of this chunk has been copied.
+    pub fn holds(&self, fingerprint: &Fingerprint) -> bool {
+        self.held.contains(fingerprint)
+    }
+
+    /// Copies from `source`, reading only the frames in which something is kept.
+    pub async fn copy(
+        &mut self,
+        source: &Container,
+        mut keep: impl FnMut(&StoredChunk) -> Keep,
+    ) -> Result<()> {
+        let smalls = source.read_smalls().await?;
+        let mut frame = None;
+        for (number, chunk) in source.table().chunks.iter().enumerate() {
+            let kept = match keep(chunk) {
+                Keep::Nothing => continue,
+                Keep::Whole => chunk.clone(),
+                Keep::Ranges(ranges) => cut_down(chunk, ranges),
+            };
+            let literals = read_literals(source, number, &kept, &mut frame).await?;
+            let smalls = if kept.has_gaps() {
+                &[]
+            } else {
+                smalls.of(number)
+            };
+            self.held.insert(kept.fingerprint);
+            self.builder.add(kept, smalls.iter().copied(), literals);
+            self.builder.detach();
+            self.seal_frames().await?;
+        }
+        Ok(())
+    }
+
+    /// Stores the container, reads all of it back, and returns its size.
+    pub async fn finish(mut self) -> Result<u64> {
+        self.builder.close_frame();
+        self.seal_frames().await?;
+        let id = self.builder.id();
+        let payload = self.builder.finish(&self.repository, self.frames)?;
+        let size = payload.content_length() as u64;
+        let created = self
+            .repository
+            .files()
+            .create_copy(&id.path(), payload)
+            .await?;
+        created.expect_ours(&id.path())?;
+        Ok(size)
+    }
+
+    async fn seal_frames(&mut self) -> Result<()> {
+        for draft in self.builder.take_drafts() {
+            let repository = self.repository.clone();
+            let seal = move || draft.seal(&repository, Compression::default());
+            self.frames.push(tokio::task::spawn_blocking(seal).await??);
+        }
+        Ok(())
+    }
+}
+
+/// The literal bytes that `kept` retains of chunk `number`. `last` is the frame read last.
+async fn read_literals(
+    source: &Container,
+    number: usize,
+    kept: &StoredChunk,
+    last: &mut Option<(u32, Bytes)>,
+) -> Result<Vec<Bytes>> {
+    let mut located = Vec::new();
+    for (offset, piece) in kept.placed_pieces() {
+        if let Piece::Literal { length } = piece {
+            source.locate(number, offset..offset + length, &mut located);
+        }
+    }
+    let mut literals = Vec::new();
+    for located in located {
+        let Located::Here(span) = located else {
+            continue;
+        };
+        let bytes = match last.take() {
+            Some((frame, bytes)) if frame == span.frame => bytes,
+            _ => source.read_frame(span.frame as usize).await?,
+        };
+        literals.push(bytes.slice(span.range()));
+        *last = Some((span.frame, bytes));
+    }
+    Ok(literals)
+}
+
+fn cut_down(chunk: &StoredChunk, mut ranges: Vec<Range<u32>>) -> StoredChunk {
+    ranges.sort_by_key(|range| range.start);
+    let mut kept = StoredChunk {
+        fingerprint: chunk.fingerprint,
+        pieces: Vec::new(),
+    };
+    for (mut position, piece) in chunk.placed_pieces() {
+        let end = position + piece.length();
+        for range in ranges
+            .iter()
+            .filter(|_| matches!(piece, Piece::Literal { .. }))
+        {
+            let (from, to) = (range.start.max(position), range.end.min(end));
+            if from < to {
+                kept.push(Piece::Gap {
+                    length: from - position,
+                });
+                kept.push(Piece::Literal { length: to - from });
+                position = to;
+            }
+        }
+        kept.push(Piece::Gap {
+            length: end - position,
+        });
+    }
+    kept
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::container::Slice;
+
+    #[test]
+    fn cutting_down_keeps_offsets_and_only_literal_bytes() {
+        let (literal, gap) = (
+            |length| Piece::Literal { length },
+            |length| Piece::Gap { length },
+        );
+        let slice = Piece::Slice(Slice {
+            container: ContainerId(1),
+            base: Fingerprint::MAX,
+            offset: 0,
+            length: 10,
+        });
+        let chunk = StoredChunk {
+            fingerprint: Fingerprint::MIN,
+            pieces: vec![literal(10), slice, literal(10)],
+        };
+        let kept = cut_down(&chunk, vec![4..7, 18..22, 2..5]);
+        assert_eq!(
+            kept.pieces,
+            [gap(2), literal(5), gap(13), literal(2), gap(8)]
+        );
+    }
+}

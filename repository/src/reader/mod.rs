@@ -1,0 +1,314 @@
+//! Turning recipes back into bytes, from the store alone.
+//!
+//! There are two ways to read. [`ChunkReader::stream`] and
+//! [`ChunkReader::read_at`] go in the stream's order, through a cache of frames.
+//! [`ChunkReader::scatter`] goes in the containers' order, and needs no cache.
+//!
+//! Every table and frame is authenticated under a label that names its place,
+//! so what a table says about a fingerprint is what the writer said.
+
+mod older;
+mod scatter;
+mod verify;
+mod walk;
+
+use std::{
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use tenprint_client::chunk::{MAX_CHUNK_BYTES, Policy};
+use tenprint_protocol::Fingerprint;
+use tokio::sync::Semaphore;
+use tokio_util::task::AbortOnDropHandle;
+
+pub use self::scatter::Sink;
+use self::walk::{Step, Walk};
+use crate::{
+    cache::Cache,
+    container::{Container, Located, Slice, Span},
+    container_id::ContainerId,
+    error::{Error, Result},
+    recipe::{ChunkRef, Recipe},
+    repository::Repository,
+};
+
+const TABLE_CACHE_BYTES: usize = 48 << 20;
+/// After many generations, one stretch of a stream draws on a frame of each.
+const FRAME_CACHE_BYTES: usize = 128 << 20;
+const BRANCH_CACHE_BYTES: usize = 8 << 20;
+
+/// About how far [`ChunkReader::stream`] reads ahead.
+const READ_AHEAD_BYTES: usize = 8 << 20;
+
+/// The most tables and frames that are fetched at once.
+const FETCHES: usize = 16;
+
+/// How often a read starts again because compaction took a container from under it.
+const RESOLUTIONS: usize = 8;
+
+/// Reads streams by their recipes. Clones share their caches, which are bounded.
+#[derive(Clone)]
+pub struct ChunkReader(Arc<Inner>);
+
+struct Inner {
+    repository: Repository,
+    containers: Cache<ContainerId, Found>,
+    frames: Cache<(ContainerId, u32), Bytes>,
+    branches: Cache<(ContainerId, Fingerprint), Recipe>,
+    fetches: Semaphore,
+    downloaded: AtomicU64,
+}
+
+#[derive(Clone)]
+enum Found {
+    Container(Container),
+    Forward(ContainerId),
+}
+
+/// Whether the bytes wanted of a chunk may be slices themselves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Chunk,
+    Base,
+}
+
+impl ChunkReader {
+    /// A reader with empty caches.
+    pub fn new(repository: &Repository) -> Self {
+        Self::with_caches(repository, TABLE_CACHE_BYTES, FRAME_CACHE_BYTES)
+    }
+
+    pub fn with_caches(repository: &Repository, table_bytes: usize, frame_bytes: usize) -> Self {
+        Self(Arc::new(Inner {
+            repository: repository.clone(),
+            containers: Cache::new(table_bytes, |found| match found {
+                Found::Container(container) => container.weight(),
+                Found::Forward(_) => 512,
+            }),
+            frames: Cache::new(frame_bytes, |frame| frame.len() + 512),
+            branches: Cache::new(BRANCH_CACHE_BYTES, |branch| {
+                size_of_val(branch.refs()) + 512
+            }),
+            fetches: Semaphore::new(FETCHES),
+            downloaded: AtomicU64::new(0),
+        }))
+    }
+
+    /// How many bytes of containers this reader and its clones have fetched.
+    pub fn bytes_downloaded(&self) -> u64 {
+        self.0.downloaded.load(Relaxed)
+    }
+
+    /// The whole stream in order, read ahead of the caller.
+    pub fn stream(&self, recipe: &Recipe) -> BoxStream<'static, Result<Bytes>> {
+        self.stream_range(recipe, 0..recipe.size())
+    }
+
+    /// `length` bytes from `offset`, or fewer at the stream's end. Reads nothing ahead.
+    pub async fn read_at(&self, recipe: &Recipe, offset: u64, length: usize) -> Result<Bytes> {
+        let range = offset..offset.saturating_add(length as u64);
+        let mut parts: Vec<_> = self.stream_range(recipe, range).try_collect().await?;
+        Ok(match parts.len() {
+            1 => parts.swap_remove(0),
+            _ => parts.concat().into(),
+        })
+    }
+
+    /// The whole stream, in memory. The caller is to check [`Recipe::size`] first.
+    pub async fn read_all(&self, recipe: &Recipe) -> Result<Bytes> {
+        self.read_at(recipe, 0, usize::MAX).await
+    }
+
+    /// Every chunk that the recipe needs, its branches included. Reads only those.
+    pub fn chunks(&self, recipe: &Recipe) -> BoxStream<'static, Result<ChunkRef>> {
+        let steps = Walk::new(self, recipe, 0..recipe.size()).into_stream();
+        steps
+            .map_ok(|(Step::Branch(chunk) | Step::Data(_, chunk))| chunk)
+            .boxed()
+    }
+
+    /// The stream's own chunks that overlap `range`, each with its offset.
+    pub fn data_chunks(
+        &self,
+        recipe: &Recipe,
+        range: Range<u64>,
+    ) -> BoxStream<'static, Result<(u64, ChunkRef)>> {
+        let steps = Walk::new(self, recipe, range).into_stream();
+        let data = steps.try_filter_map(|step| {
+            std::future::ready(Ok(match step {
+                Step::Data(offset, chunk) => Some((offset, chunk)),
+                Step::Branch(_) => None,
+            }))
+        });
+        data.boxed()
+    }
+
+    fn stream_range(
+        &self,
+        recipe: &Recipe,
+        range: Range<u64>,
+    ) -> BoxStream<'static, Result<Bytes>> {
+        let settings = self.0.repository.settings();
+        let smalls = if settings.policy == Policy::None {
+            1
+        } else {
+            16
+        };
+        let usual_chunk = (settings.size as usize * smalls).min(MAX_CHUNK_BYTES);
+        let (reader, chunks) = (self.clone(), self.data_chunks(recipe, range.clone()));
+        // Tasks, so that each frame is let go as soon as it has been copied from.
+        let reads = chunks.map_ok(move |(offset, chunk)| {
+            let start = range.start.saturating_sub(offset);
+            let wanted = part_of(chunk, start..chunk.size.min(range.end - offset));
+            let reader = reader.clone();
+            let task =
+                AbortOnDropHandle::new(tokio::spawn(async move { reader.read(wanted).await }));
+            async move { task.await? }
+        });
+        reads
+            .try_buffered((READ_AHEAD_BYTES / usual_chunk).max(2))
+            .boxed()
+    }
+
+    /// The container that now holds what was stored in `id`.
+    pub async fn container(&self, mut id: ContainerId) -> Result<Container> {
+        loop {
+            match self.0.containers.get(id, || self.clone().find(id)).await? {
+                Found::Container(container) => return Ok(container),
+                Found::Forward(next) => id = next,
+            }
+        }
+    }
+
+    async fn find(self, id: ContainerId) -> Result<Found> {
+        let _turn = self.0.fetches.acquire().await;
+        if let Some(container) = self.0.repository.open_container(id).await? {
+            self.0
+                .downloaded
+                .fetch_add(container.fetched_bytes(), Relaxed);
+            return Ok(Found::Container(container));
+        }
+        let next = self.0.repository.forwarded(id).await?;
+        next.map(Found::Forward).ok_or_else(|| Error::Missing {
+            name: id.path().to_string(),
+        })
+    }
+
+    /// Fetches a frame. If its container has gone, the next look-up finds out where to.
+    async fn fetch_frame(&self, container: &Container, frame: u32) -> Result<Bytes> {
+        if container.table().content == crate::container::Content::Data {
+            tenprint_protocol::failpoint::pause("reader-before-frame").await;
+        }
+        let sealed = container.fetch_frame(frame as usize).await;
+        match &sealed {
+            Ok(sealed) => _ = self.0.downloaded.fetch_add(sealed.len() as u64, Relaxed),
+            Err(_) => self.0.containers.forget(&container.id()),
+        }
+        sealed
+    }
+
+    /// Appends a span's bytes. Returns false if its container has gone.
+    async fn copy_span(
+        &self,
+        container: &Container,
+        span: Span,
+        out: &mut Vec<u8>,
+    ) -> Result<bool> {
+        let load = || {
+            let (reader, container) = (self.clone(), container.clone());
+            async move {
+                let _turn = reader.0.fetches.acquire().await;
+                let sealed = reader.fetch_frame(&container, span.frame).await?;
+                tokio::task::spawn_blocking(move || {
+                    container.open_frame(span.frame as usize, sealed)
+                })
+                .await?
+            }
+        };
+        let frame = self.0.frames.get((container.id(), span.frame), load).await;
+        let frame = crate::store::unless_missing(frame)?;
+        Ok(frame
+            .map(|frame| out.extend_from_slice(&frame[span.range()]))
+            .is_some())
+    }
+
+    /// Some bytes of one chunk, wherever its slices lead.
+    async fn read(&self, wanted: Slice) -> Result<Bytes> {
+        for _ in 0..RESOLUTIONS {
+            if let Some(bytes) = self.try_read(wanted).await? {
+                return Ok(bytes.into());
+            }
+        }
+        Err(Error::Missing {
+            name: wanted.container.path().to_string(),
+        })
+    }
+
+    /// `None` means that a container went between the reading of its table and of a frame.
+    async fn try_read(&self, wanted: Slice) -> Result<Option<Vec<u8>>> {
+        let container = self.container(wanted.container).await?;
+        let mut out = Vec::with_capacity(wanted.length as usize);
+        for located in locate(&container, wanted, Role::Chunk)? {
+            let (container, spans) = match located {
+                Located::Here(_) => (container.clone(), vec![located]),
+                Located::Elsewhere(slice) => {
+                    let base = self.container(slice.container).await?;
+                    let spans = locate(&base, slice, Role::Base)?;
+                    (base, spans)
+                }
+            };
+            for located in spans {
+                if let Located::Here(span) = located
+                    && !self.copy_span(&container, span, &mut out).await?
+                {
+                    return Ok(None);
+                }
+            }
+        }
+        Ok(Some(out))
+    }
+}
+
+/// Whether a read failed for a cause that the next would meet too, whichever file it asked for.
+pub fn is_outage(error: &Error) -> bool {
+    matches!(error, Error::Store(_) | Error::Stopped) && !error.is_withheld()
+}
+
+/// `range` of a data chunk, whose size the walk has checked.
+fn part_of(chunk: ChunkRef, range: Range<u64>) -> Slice {
+    Slice {
+        container: chunk.container,
+        base: chunk.fingerprint,
+        offset: range.start as u32,
+        length: (range.end - range.start) as u32,
+    }
+}
+
+/// Where `wanted` lies. For a base, every answer is [`Located::Here`].
+fn locate(container: &Container, wanted: Slice, role: Role) -> Result<Vec<Located>> {
+    let mut located = Vec::new();
+    for chunk in container.find(wanted.base) {
+        located.clear();
+        if container.locate(
+            chunk,
+            wanted.offset..wanted.offset + wanted.length,
+            &mut located,
+        ) && (role == Role::Chunk || located.iter().all(|part| matches!(part, Located::Here(_))))
+        {
+            return Ok(located);
+        }
+    }
+    Err(lacks(container, wanted.base))
+}
+
+fn lacks(container: &Container, chunk: Fingerprint) -> Error {
+    Error::Missing {
+        name: format!("chunk {chunk} of {}", container.id().path()),
+    }
+}

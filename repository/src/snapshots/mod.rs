@@ -1,0 +1,215 @@
+//! Finding a repository's snapshots, from the store alone.
+
+pub mod record;
+pub mod states;
+
+use std::collections::BTreeSet;
+
+use futures::{StreamExt, stream};
+use jiff::Timestamp;
+pub use tenprint_protocol::catalogue::SnapshotId;
+use tenprint_protocol::{LeaseId, printable};
+
+use self::states::{LeaseName, SNAPSHOTS, TOMBSTONES};
+use crate::{
+    encoding::{Cursor, Malformed, Put},
+    error::{Error, Result},
+    repository::{FILES_IN_FLIGHT, FileKind, Repository},
+};
+
+/// A snapshot as it is stored.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct SnapshotRecord {
+    /// Its id.
+    pub id: SnapshotId,
+    /// When its backup began, by the coordinator's clock.
+    pub time: Timestamp,
+    /// What was committed.
+    pub bytes: Vec<u8>,
+    /// Puts snapshots in the order in which they began, whatever the clock has done.
+    lease: LeaseName,
+}
+
+/// A repository's snapshots.
+#[derive(Debug, Default)]
+pub struct Listed {
+    /// Oldest first.
+    pub records: Vec<SnapshotRecord>,
+    /// Those that are damaged, missing, withheld or of a later format.
+    pub unreadable: Vec<(SnapshotId, Error)>,
+}
+
+/// Reads every snapshot's record.
+pub async fn list(repository: &Repository) -> Result<Listed> {
+    let read = |id| async move { (id, load(repository, id).await) };
+    let mut reads = stream::iter(ids(repository).await?)
+        .map(read)
+        .buffered(FILES_IN_FLIGHT);
+    let (mut listed, mut absent) = (Listed::default(), BTreeSet::new());
+    while let Some((id, outcome)) = reads.next().await {
+        match outcome {
+            Ok(Some(record)) => listed.records.push(record),
+            Ok(None) => _ = absent.insert(id),
+            Err(error) if error.is_unreadable() || matches!(error, Error::TooNew { .. }) => {
+                listed.unreadable.push((id, error))
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    if !absent.is_empty() {
+        // One that a prune has deleted meanwhile is no longer listed either.
+        let lost = &absent & &ids(repository).await?;
+        (listed.unreadable).extend(lost.into_iter().map(|id| (id, missing(id))));
+    }
+    listed.records.sort_by_key(|record| record.lease);
+    Ok(listed)
+}
+
+/// Reads the snapshot that `name` stands for: an id, a unique prefix of one, or `latest`.
+pub async fn resolve(repository: &Repository, name: &str) -> Result<SnapshotRecord> {
+    if name != "latest" {
+        let id = by_prefix(&ids(repository).await?, name)?;
+        return load(repository, id).await?.ok_or_else(|| missing(id));
+    }
+    let mut listed = list(repository).await?;
+    if let Some((id, error)) = listed.unreadable.first() {
+        let or_else = match error {
+            Error::Damaged { .. } => format!(", or forget {id}"),
+            _ => String::new(),
+        };
+        return Err(Error::NoSuchSnapshot(format!(
+            "cannot tell which snapshot is the latest; name one by its id{or_else}: {error}"
+        )));
+    }
+    let none = || {
+        Error::NoSuchSnapshot(
+            "the repository has no snapshots; make one with `tenprint backup`".into(),
+        )
+    };
+    listed.records.pop().ok_or_else(none)
+}
+
+/// The snapshots that are published and not forgotten.
+pub async fn ids(repository: &Repository) -> Result<BTreeSet<SnapshotId>> {
+    // Prune deletes a record before its tombstone. So with the lists in this
+    // order, a forgotten snapshot is left out here or is found to be gone.
+    let published = repository.names(SNAPSHOTS).await?;
+    Ok(&published - &repository.names(TOMBSTONES).await?)
+}
+
+pub fn by_prefix(ids: &BTreeSet<SnapshotId>, name: &str) -> Result<SnapshotId> {
+    let prefix = name.to_ascii_lowercase();
+    let mut matches = ids
+        .iter()
+        .filter(|id| !prefix.is_empty() && id.to_string().starts_with(&prefix));
+    match (matches.next(), matches.next()) {
+        (Some(&id), None) => Ok(id),
+        (Some(first), Some(second)) => Err(Error::NoSuchSnapshot(format!(
+            "more than one snapshot begins with {prefix}, such as {first} and {second}; give more digits"
+        ))),
+        (None, _) => Err(unknown(name)),
+    }
+}
+
+pub fn unknown(name: &str) -> Error {
+    let name = printable(name);
+    Error::NoSuchSnapshot(format!(
+        "there is no snapshot \"{name}\"; `tenprint snapshots` lists them"
+    ))
+}
+
+pub fn missing(id: SnapshotId) -> Error {
+    let name = SNAPSHOTS.path(&id.to_string()).to_string();
+    Error::Missing { name }
+}
+
+/// A published record, forgotten or not.
+pub async fn load(repository: &Repository, id: SnapshotId) -> Result<Option<SnapshotRecord>> {
+    load_from(repository, SNAPSHOTS, &id.to_string(), id).await
+}
+
+pub async fn load_from(
+    repository: &Repository,
+    kind: FileKind,
+    name: &str,
+    id: SnapshotId,
+) -> Result<Option<SnapshotRecord>> {
+    let content = repository.read(kind, name).await?;
+    let record = content.map(|content| decode(id, &content)).transpose();
+    record.map_err(|fault| fault.of(kind.path(name)))
+}
+
+pub fn timestamp(time_ms: u64) -> Timestamp {
+    let time = i64::try_from(time_ms)
+        .ok()
+        .and_then(|ms| Timestamp::from_millisecond(ms).ok());
+    time.unwrap_or(Timestamp::MAX)
+}
+
+pub fn encode(time: Timestamp, lease: LeaseName, bytes: &[u8]) -> Vec<u8> {
+    let mut content = Vec::new();
+    content.put_varint(time.as_millisecond().unsigned_abs());
+    content.put_varint(lease.generation.into());
+    content.put_varint(lease.lease.0);
+    content.put_blob(bytes);
+    content
+}
+
+fn decode(id: SnapshotId, content: &[u8]) -> Result<SnapshotRecord, Malformed> {
+    let mut cursor = Cursor::new(content);
+    Ok(SnapshotRecord {
+        id,
+        time: timestamp(cursor.varint()?),
+        lease: LeaseName {
+            generation: cursor.bounded(u32::MAX)?,
+            lease: LeaseId(cursor.varint()?),
+        },
+        bytes: cursor.blob()?.to_vec(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_form_is_fixed() {
+        let content = encode(timestamp(300), "4-7".parse().unwrap(), b"ab");
+        assert_eq!(content, [0xac, 2, 4, 7, 2, b'a', b'b']);
+        let record = decode(SnapshotId([0; 16]), &content).unwrap();
+        assert_eq!(
+            (record.time.as_millisecond(), &*record.bytes),
+            (300, &b"ab"[..])
+        );
+    }
+
+    #[tokio::test]
+    async fn the_latest_is_the_last_to_begin_even_if_a_clock_says_otherwise() {
+        let folder = tempfile::tempdir().unwrap();
+        let location = crate::store::Location::local(folder.path());
+        let repository = Repository::init(&location, Default::default(), None)
+            .await
+            .unwrap();
+        let ids = [2, 3, 1].map(|byte| SnapshotId([byte; 16]));
+        for (id, (time_ms, lease)) in ids.iter().zip([(900, "1-8"), (500, "1-10"), (100, "2-1")]) {
+            let content = encode(timestamp(time_ms), lease.parse().unwrap(), b"");
+            repository
+                .create_own(SNAPSHOTS, &id.to_string(), &content)
+                .await
+                .unwrap();
+        }
+        let listed = list(&repository).await.unwrap().records;
+        assert_eq!(Vec::from_iter(listed.iter().map(|record| record.id)), ids);
+        assert_eq!(resolve(&repository, "latest").await.unwrap().id, ids[2]);
+    }
+
+    #[test]
+    fn a_prefix_must_fit_exactly_one_snapshot() {
+        let ids = [SnapshotId([0xab; 16]), SnapshotId([0xac; 16])];
+        assert_eq!(by_prefix(&ids.into(), "AC").unwrap(), ids[1]);
+        for name in ["a", "", "b", "é"] {
+            assert!(by_prefix(&ids.into(), name).is_err(), "{name}");
+        }
+        assert!(by_prefix(&[ids[0]].into(), "").is_err());
+    }
+}

@@ -1,0 +1,210 @@
+//! What a snapshot's record says: who saved what, and where its listing starts.
+
+use jiff::Timestamp;
+use tenprint_protocol::catalogue::SnapshotId;
+
+use crate::{
+    encoding::{Cursor, Malformed, Put},
+    error::{Error, Result},
+    repository::Repository,
+    snapshots::{self, SnapshotRecord},
+};
+
+/// Covers the record and the listing under it.
+const VERSION: u8 = 1;
+
+/// The top block of a listing.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Root {
+    /// The first path.
+    pub key: Vec<u8>,
+    pub block: bytes::Bytes,
+}
+
+/// One backup.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Snapshot {
+    /// Its name in the repository.
+    pub id: SnapshotId,
+    /// When it began, by the coordinator's clock.
+    pub time: Timestamp,
+    /// The machine that it is filed under.
+    pub host: String,
+    /// What was backed up, as sorted absolute paths.
+    pub paths: Vec<Vec<u8>>,
+    /// The user's labels, sorted.
+    pub tags: Vec<String>,
+    /// How many regular files it holds.
+    pub files: u64,
+    /// Their total length.
+    pub bytes: u64,
+    /// How many paths could not be read, or changed while they were.
+    pub problems: u64,
+    /// How many of its sources yielded next to nothing, as a folder that is not mounted does.
+    pub empty_sources: u64,
+    /// `paths` with their links resolved, one for each. Empty if that changed none.
+    pub resolved: Vec<Vec<u8>>,
+    pub root: Root,
+}
+
+/// A record before its commit gives it an id and a time.
+pub struct Draft<'a> {
+    pub host: &'a str,
+    pub paths: &'a [Vec<u8>],
+    pub tags: &'a [String],
+    pub files: u64,
+    pub bytes: u64,
+    pub problems: u64,
+    pub empty_sources: u64,
+    pub resolved: &'a [Vec<u8>],
+    pub root: Root,
+}
+
+impl Draft<'_> {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = vec![VERSION];
+        out.put_blob(self.host.as_bytes());
+        out.put_varint(self.paths.len() as u64);
+        self.paths.iter().for_each(|path| out.put_blob(path));
+        out.put_varint(self.tags.len() as u64);
+        self.tags
+            .iter()
+            .for_each(|tag| out.put_blob(tag.as_bytes()));
+        for count in [self.files, self.bytes, self.problems] {
+            out.put_varint(count);
+        }
+        out.put_blob(&self.root.key);
+        out.put_blob(&self.root.block);
+        // Version 0.1.0 neither writes nor reads what follows.
+        if self.empty_sources > 0 || !self.resolved.is_empty() {
+            out.put_varint(self.empty_sources);
+            out.put_varint(self.resolved.len() as u64);
+            self.resolved.iter().for_each(|path| out.put_blob(path));
+        }
+        out
+    }
+}
+
+/// Chooses among snapshots. An empty list accepts all.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct SnapshotFilter {
+    /// Any one of these hosts.
+    pub hosts: Vec<String>,
+    /// All the tags of any one of these lists. An empty list stands for no tags at all.
+    pub tags: Vec<Vec<String>>,
+    /// All of these absolute paths.
+    pub paths: Vec<Vec<u8>>,
+}
+
+impl SnapshotFilter {
+    /// Whether it accepts `snapshot`.
+    pub fn matches(&self, snapshot: &Snapshot) -> bool {
+        (self.hosts.is_empty() || self.hosts.contains(&snapshot.host))
+            && (self.tags.is_empty() || fits_any(&snapshot.tags, &self.tags))
+            && self.paths.iter().all(|path| snapshot.paths.contains(path))
+    }
+}
+
+/// Whether `tags` has all of any one of `lists`. An empty list stands for no tags at all.
+pub fn fits_any(tags: &[String], lists: &[Vec<String>]) -> bool {
+    lists
+        .iter()
+        .any(|list| list.is_empty() == tags.is_empty() && list.iter().all(|tag| tags.contains(tag)))
+}
+
+impl Snapshot {
+    /// The snapshots that `filter` accepts, oldest first, and an error for each record that cannot be read.
+    pub async fn list(
+        repository: &Repository,
+        filter: &SnapshotFilter,
+    ) -> Result<(Vec<Self>, Vec<Error>)> {
+        let listed = snapshots::list(repository).await?;
+        let mut unreadable: Vec<_> = listed
+            .unreadable
+            .into_iter()
+            .map(|(_, error)| error)
+            .collect();
+        let decoded = listed.records.into_iter().filter_map(|record| {
+            Self::decode(&record)
+                .map_err(|error| unreadable.push(error))
+                .ok()
+        });
+        Ok((
+            decoded
+                .filter(|snapshot| filter.matches(snapshot))
+                .collect(),
+            unreadable,
+        ))
+    }
+
+    /// The snapshot with this id or prefix of one, or the `latest` that `filter` accepts.
+    pub async fn find(
+        repository: &Repository,
+        name: &str,
+        filter: &SnapshotFilter,
+    ) -> Result<Self> {
+        if name != "latest" || *filter == SnapshotFilter::default() {
+            return Self::decode(&snapshots::resolve(repository, name).await?);
+        }
+        let (mut accepted, mut unreadable) = Self::list(repository, filter).await?;
+        // One that cannot be read may be the latest.
+        if let Some(error) = unreadable.pop() {
+            return Err(error);
+        }
+        accepted.pop().ok_or_else(|| {
+            Error::Invalid(
+                "no snapshot has that host, tag and path; see `tenprint snapshots`".into(),
+            )
+        })
+    }
+
+    /// Reads a stored record.
+    pub fn decode(record: &SnapshotRecord) -> Result<Self> {
+        let name = || format!("snapshot {}", record.id);
+        match record.bytes[..] {
+            [VERSION, ref fields @ ..] => Self::decode_fields(record, &mut Cursor::new(fields))
+                .map_err(|fault| fault.of(name())),
+            [version @ 1..=u8::MAX, ..] => Err(Error::TooNew {
+                name: name(),
+                version: version.into(),
+            }),
+            _ => Err(Malformed("it has no version").of(name())),
+        }
+    }
+
+    /// Reads fields in the order in which they are written here. Bytes after them are for later additions.
+    fn decode_fields(record: &SnapshotRecord, input: &mut Cursor<'_>) -> Result<Self, Malformed> {
+        let mut snapshot = Self {
+            id: record.id,
+            time: record.time,
+            host: text(input)?,
+            paths: paths(input)?,
+            tags: (0..input.varint()?)
+                .map(|_| text(input))
+                .collect::<Result<_, _>>()?,
+            files: input.varint()?,
+            bytes: input.varint()?,
+            problems: input.varint()?,
+            root: Root {
+                key: input.blob()?.to_vec(),
+                block: input.blob()?.to_vec().into(),
+            },
+            empty_sources: 0,
+            resolved: Vec::new(),
+        };
+        if !input.is_empty() {
+            (snapshot.empty_sources, snapshot.resolved) = (input.varint()?, paths(input)?);
+        }
+        Ok(snapshot)
+    }
+}
+
+fn paths(input: &mut Cursor<'_>) -> Result<Vec<Vec<u8>>, Malformed> {
+    (0..input.varint()?)
+        .map(|_| input.blob().map(<[u8]>::to_vec))
+        .collect()
+}
+
+fn text(input: &mut Cursor<'_>) -> Result<String, Malformed> {
+    String::from_utf8(input.blob()?.to_vec()).map_err(|_| Malformed("a host or tag is not UTF-8"))
+}
