@@ -188,3 +188,11 @@ fn a_spell_in_which_everything_is_not_found_is_an_outage() {
     }
     site.assert_sound();
 }
+
+#[test]
+fn two_looks_that_disagree_settle_nothing() {
+    let site = Site::empty(Kind::Folder);
+    site.store.once("size config", 1, Way::Error);
+    site.run("init --no-encryption").ok();
+    assert_eq!(site.store.faults(), 1);
+}

@@ -6,6 +6,7 @@
 //! landing of whatever was late.
 //!
 //! `TENPRINT_SWEEP` is `all`, or the size of a sample. `TENPRINT_SWEEP_SEED` draws another sample.
+//! `TENPRINT_SWEEP_ONLY` keeps the trials whose description has all of its words, as in `Folder Init Error`.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -304,6 +305,9 @@ fn no_single_fault_fails_a_command_or_costs_a_snapshot() {
     }
     let setting = |name, usual| env::var(name).map_or(Some(usual), |text| text.parse().ok());
     let seed = setting("TENPRINT_SWEEP_SEED", 1).expect("the seed is a number");
+    let only = env::var("TENPRINT_SWEEP_ONLY").unwrap_or_default();
+    trials
+        .retain(|trial| (only.split_whitespace()).all(|word| format!("{trial:?}").contains(word)));
     let all = trials.len();
     trials.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(seed as u64));
     trials.truncate(setting("TENPRINT_SWEEP", SAMPLE).unwrap_or(all));

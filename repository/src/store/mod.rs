@@ -5,7 +5,7 @@
 //! 2. Every request goes through one retry loop, in [`patience`].
 //! 3. A listing is whole, or it is an error. Foreign names are skipped.
 //! 4. A read tells apart a file that is absent, corrupt, withheld or unavailable.
-//!    The first two are believed only after a second look.
+//!    The first two are believed only when two looks in a row agree.
 //! 5. A write or a deletion that has returned is durable. A request that was
 //!    abandoned on the way may still take effect, at any later time.
 //!
@@ -114,8 +114,8 @@ impl Store {
         loop {
             let attempt = |pulse: Pulse| async {
                 match first_look {
-                    None => self.attempt(send(pulse.clone()), pulse).await,
-                    Some(_) => send(pulse).await,
+                    Some(Kind::Absent) => send(pulse).await,
+                    _ => self.attempt(send(pulse.clone()), pulse).await,
                 }
             };
             let fault = match tries.attempt(attempt).await {
@@ -127,10 +127,10 @@ impl Store {
                 Verb::Delete => fault.kind == Kind::Absent,
                 _ => false,
             };
-            if !is_verdict {
-                first_look = None;
+            let earlier = std::mem::replace(&mut first_look, is_verdict.then_some(fault.kind));
+            if !is_verdict || earlier.is_some_and(|kind| kind != fault.kind) {
                 tries.pause_after(fault).await?;
-            } else if first_look.replace(fault.kind).is_some() {
+            } else if earlier.is_some() {
                 let (name, cause) = (name.to_owned(), fault.answer);
                 return Err(match fault.kind {
                     Kind::Absent => Error::Missing { name },
