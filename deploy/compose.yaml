@@ -64,12 +64,13 @@ services:
     ports: ["127.0.0.1:7483:7480"]
     volumes: ["node-certs:/certs:ro", "node3:/var/lib/tenprint"]
 
+  # Their home folder keeps the id of the repository, so that a swap is noticed.
   admin:
     <<: *command
-    volumes: ["admin-certs:/certs:ro", "repository:/repository"]
+    volumes: ["admin-certs:/certs:ro", "admin:/var/lib/tenprint", "repository:/repository"]
   client:
     <<: *command
-    volumes: ["client-certs:/certs:ro", "repository:/repository"]
+    volumes: ["client-certs:/certs:ro", "client:/var/lib/tenprint", "repository:/repository"]
 
 volumes:
   authority:
@@ -79,4 +80,6 @@ volumes:
   node1:
   node2:
   node3:
+  admin:
+  client:
   repository:
