@@ -31,7 +31,7 @@ impl<'a, R: Read> SmallReader<'a, R> {
         }
     }
 
-    pub fn next(&mut self) -> Result<Option<Small>> {
+    pub fn next_small(&mut self) -> Result<Option<Small>> {
         self.fill()?;
         Ok(self.ready.pop_front())
     }

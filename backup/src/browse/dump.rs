@@ -57,7 +57,7 @@ fn write_archive(
     path: &[u8],
     out: &mut dyn Write,
 ) -> Result<()> {
-    let (mut first_names, mut ahead) = (FirstNames::new(), VecDeque::new());
+    let (mut first_names, mut ahead) = (FirstNames::default(), VecDeque::new());
     for entry in folder.map(Ok).into_iter().chain(Below::all(listing, path)) {
         let entry = entry?;
         let first_name = match first_names.see(&entry, || entry.path.clone()) {

@@ -64,7 +64,7 @@ impl<'a> Planner<'a> {
         Self {
             restorer,
             above: Folders::new(restorer, tops),
-            first_names: FirstNames::new(),
+            first_names: FirstNames::default(),
             closed_folders: Vec::new(),
             batches,
             batch: Batch::default(),

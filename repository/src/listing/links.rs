@@ -38,11 +38,13 @@ pub enum Name<T> {
     Later(T),
 }
 
-impl<T: Clone> FirstNames<T> {
-    pub fn new() -> Self {
+impl<T> Default for FirstNames<T> {
+    fn default() -> Self {
         Self(HashMap::new())
     }
+}
 
+impl<T: Clone> FirstNames<T> {
     pub fn see(&mut self, entry: &Entry, for_first: impl FnOnce() -> T) -> Name<T> {
         let (Some(key), Some(link)) = (LinkKey::of(entry), entry.link) else {
             return Name::Only;

@@ -65,7 +65,7 @@ impl ChunkReader {
         let (mut lacking, mut bytes) = (Vec::<Range<u64>>::new(), Vec::new());
         while let Some((offset, chunk)) = repository.runtime().block_on(chunks.try_next())? {
             while window.end < expected + chunk.size + REACH_BYTES
-                && let Some(small) = smalls.next()?
+                && let Some(small) = smalls.next_small()?
             {
                 let mut bytes = vec![0; small.length as usize];
                 (unclaimed.borrow_mut().read_exact(&mut bytes)).map_err(failed)?;

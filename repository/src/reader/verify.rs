@@ -113,7 +113,7 @@ impl ChunkReader {
             let mut length = 0;
             run.clear();
             while length < chunk.size
-                && let Some(small) = smalls.next()?
+                && let Some(small) = smalls.next_small()?
             {
                 run.push(small.fingerprint);
                 length += u64::from(small.length);
@@ -124,7 +124,7 @@ impl ChunkReader {
                 return Ok(false);
             }
         }
-        Ok(smalls.next()?.is_none())
+        Ok(smalls.next_small()?.is_none())
     }
 }
 

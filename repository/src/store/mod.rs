@@ -2,14 +2,14 @@
 //!
 //! 1. A create ends as ours, as another's or as an error. Which one is learnt by
 //!    reading the file, never from the store's word.
-//! 2. Every request goes through one retry loop, in [`patience`].
+//! 2. Every request goes through one retry loop, in `patience`.
 //! 3. A listing is whole, or it is an error. Foreign names are skipped.
 //! 4. A read tells apart a file that is absent, corrupt, withheld or unavailable.
 //!    The first two are believed only when two looks in a row agree.
 //! 5. A write or a deletion that has returned is durable. A request that was
 //!    abandoned on the way may still take effect, at any later time.
 //!
-//! Below this module are the [`backend`]s, which make single attempts. Nothing
+//! Below this module are the backends, which make single attempts. Nothing
 //! above it knows a status code or an error number.
 
 mod backend;
@@ -142,8 +142,8 @@ impl Store {
 
     /// The whole file, if it exists. One longer than `limit` is damaged.
     ///
-    /// Its bytes may have changed on the way, so whoever verifies them does so in [`look_twice`].
-    pub async fn read(&self, path: &Path, limit: u64) -> Result<Option<Bytes>> {
+    /// Its bytes may have changed on the way, so whoever verifies them does so in `look_twice`.
+    pub(crate) async fn read(&self, path: &Path, limit: u64) -> Result<Option<Bytes>> {
         let read = |pulse| self.backend.read(path, None, pulse);
         let found = unless_missing(self.ask(Verb::Read, path.as_ref(), read).await)?;
         match found {
