@@ -181,7 +181,7 @@ async fn store(
     let BackupOptions {
         reuse, two_pass, ..
     } = options;
-    let (root, totals) = on_thread("backup-read", move || {
+    let saved = on_thread("backup-read", move || {
         let parent =
             earlier.map(|snapshot| Parent::new(Listing::new(&reader, &snapshot), &snapshot, &ours));
         let (writer, progress, parent) = (&*shared_writer, &*shared_progress, parent.as_ref());
@@ -198,8 +198,12 @@ async fn store(
                 save_stream(Saver::new(writer, None, progress), stream, &name, parent)
             }
         }
-    })
-    .await?;
+    });
+    let (root, totals) = match saved.await {
+        // A writer that fails may let go of a stream before it has recorded why.
+        Err(Error::Stopped) => return Err(writer.finish().await.err().unwrap_or(Error::Stopped)),
+        saved => saved?,
+    };
     let written = writer.finish().await?;
     options.tags.sort();
     options.tags.dedup();
