@@ -1,7 +1,5 @@
 //! `cluster recover`, when things go on happening around it.
 
-#![cfg(debug_assertions)]
-
 use tenprint_client::{Cluster, Dialer};
 use tenprint_protocol::{RangeId, admin::AdminRequest};
 use tenprint_testkit::{TestCluster, TestNode, wait_until};

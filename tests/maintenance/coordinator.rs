@@ -1,7 +1,5 @@
 //! Repositories, when their cluster is recovered or its coordinator is in trouble.
 
-#![cfg(debug_assertions)]
-
 use tenprint_client::{Cluster, Dialer};
 use tenprint_protocol::{
     LeaseId,
@@ -41,7 +39,7 @@ fn recover_from_a_replica_that_missed_a_prune(mut site: Site) {
     for line in ["backup file", "prune"] {
         assert_says(&site.run(line).fails(1), "rebuild-index");
     }
-    assert_says(&early.resume().expect(1).stderr, "lease");
+    assert_says(&early.resume().expect(1).stderr, "rebuild-index");
     let status = site.cluster.status();
     assert!(
         status
