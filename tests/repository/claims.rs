@@ -1,6 +1,9 @@
 //! Clients that back up the same new data at the same time.
 
-use std::fs;
+use std::{
+    fs,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
 
 use tenprint_testkit::{Run, Running, Sandbox, Signal, TestCluster, data, tree};
 
@@ -8,15 +11,21 @@ use crate::{bytes_below, figure, sandbox};
 
 const FILE_BYTES: usize = 2 << 20;
 
+/// Scenes take turns. A client that gets no core for some seconds counts as stopped and loses its
+/// claims, which two scenes at once can bring about on a small machine.
+static STAGE: Mutex<()> = Mutex::new(());
+
 struct Scene {
     sandbox: Sandbox,
     cluster: TestCluster,
     bytes: u64,
+    _turn: MutexGuard<'static, ()>,
 }
 
 impl Scene {
     /// The folders `forwards` and `backwards` hold the same files, under names that sort in opposite orders.
     fn new(files: usize) -> Self {
+        let turn = STAGE.lock().unwrap_or_else(PoisonError::into_inner);
         let sandbox = sandbox();
         for number in 0..files {
             let content = data::bytes(number as u64, FILE_BYTES);
@@ -27,6 +36,7 @@ impl Scene {
             cluster: sandbox.cluster(3, &["--ranges", "2"]),
             sandbox,
             bytes: (files * FILE_BYTES) as u64,
+            _turn: turn,
         };
         scene.run(&["init", "--no-encryption"]).ok();
         scene

@@ -42,7 +42,8 @@ const END_TIME: Duration = Duration::from_secs(2);
 /// An open lease, which renews itself until it ends or its last clone is dropped.
 ///
 /// ```no_run
-/// # use tenprint_backup::{Lease, Repository, Result};
+/// # use tenprint_backup::{Lease, Result};
+/// # use tenprint_repository::Repository;
 /// # async fn example(repository: &Repository, cluster: &tenprint_client::Cluster) -> Result<()> {
 /// let lease = Lease::for_backup(repository, cluster).await?;
 /// // Upload containers under `lease.next_container_id()`, and insert into `lease.space()`.

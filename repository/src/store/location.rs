@@ -22,7 +22,7 @@ use crate::{
 /// A local folder, or `s3://`, `gs://` or `az://` with a bucket and a prefix.
 ///
 /// ```
-/// use tenprint_backup::Location;
+/// use tenprint_repository::Location;
 ///
 /// let cloud: Location = "s3://bucket/some/prefix/".parse().unwrap();
 /// assert_eq!(cloud.to_string(), "s3://bucket/some/prefix");
