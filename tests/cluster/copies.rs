@@ -30,6 +30,17 @@ fn assert_turned_away(node: &mut TestNode) {
     assert_says(&node.log(), &["is an older copy", "empty --data"]);
 }
 
+/// Three started nodes with one range, which keep no marks to tell an older copy by.
+fn cluster_without_marks() -> TestCluster {
+    let mut cluster = with_http(TestCluster::new(&sandbox(), 3));
+    cluster
+        .nodes
+        .iter()
+        .for_each(|node| node.failpoints.set("no-marks"));
+    cluster.start(&["--ranges", "1"]);
+    cluster
+}
+
 #[test]
 fn an_older_copy_makes_no_majority_with_a_node_that_missed_the_writes() {
     let mut cluster = sandbox().cluster(3, &["--ranges", "2"]);
@@ -121,12 +132,7 @@ fn a_whole_cluster_starts_from_copies_that_were_made_while_it_was_down() {
 
 #[test]
 fn a_leader_reports_a_follower_that_has_lost_entries_and_keeps_no_marks() {
-    let mut cluster = with_http(TestCluster::new(&sandbox(), 3));
-    cluster
-        .nodes
-        .iter()
-        .for_each(|node| node.failpoints.set("no-marks"));
-    cluster.start(&["--ranges", "1"]);
+    let mut cluster = cluster_without_marks();
     let mut entries = fill(&cluster, 1, 1000);
     let leader = cluster.leader_of(cluster.settle().ranges[0].id);
     let follower = (leader + 1) % 3;
@@ -147,12 +153,7 @@ fn a_leader_reports_a_follower_that_has_lost_entries_and_keeps_no_marks() {
 
 #[test]
 fn a_replica_refuses_a_leader_that_lacks_what_it_has_applied() {
-    let mut cluster = with_http(TestCluster::new(&sandbox(), 3));
-    cluster
-        .nodes
-        .iter()
-        .for_each(|node| node.failpoints.set("no-marks"));
-    cluster.start(&["--ranges", "1"]);
+    let mut cluster = cluster_without_marks();
     fill(&cluster, 1, 1000);
     cluster.settle();
     cluster.nodes[2].stop();
