@@ -100,7 +100,7 @@ fn requests_are_signed_as_the_profile_says_or_not_made() {
     };
     as_profile("fleet").ok();
     assert_says(
-        &site.bucket.authorization.lock().unwrap(),
+        &site.bucket.authorization(),
         &["KEY-OF-fleet/", "/eu-north-1/"],
     );
 

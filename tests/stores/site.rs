@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    env, fs,
+    env,
     path::{Path, PathBuf},
     sync::Mutex,
 };
@@ -11,6 +11,7 @@ use tenprint_backup::{Error, browse::dump};
 use tenprint_repository::{
     ChunkReader, Location, Repository, Snapshot, SnapshotFilter, listing::Listing,
 };
+pub use tenprint_testkit::bucket::{files_below, with_s3};
 use tenprint_testkit::{Failpoints, Run, Running, Sandbox, TestCluster, data};
 
 use crate::{
@@ -47,21 +48,6 @@ pub struct Site {
 pub fn binary() -> PathBuf {
     let other = env::var_os("TENPRINT_TEST_BINARY");
     other.map_or(env!("CARGO_BIN_EXE_tenprint").into(), Into::into)
-}
-
-/// A command that can reach no S3 server but this one, and asks nobody for credentials.
-pub fn with_s3(mut run: Run, address: &str) -> Run {
-    for (name, _) in env::vars() {
-        if name.starts_with("AWS_") || name.to_uppercase().ends_with("_PROXY") {
-            run = run.env_remove(&name);
-        }
-    }
-    run.env("AWS_ENDPOINT", format!("http://{address}"))
-        .env("AWS_EC2_METADATA_DISABLED", "true")
-        // Release 0.1.0 does not know that switch.
-        .env("AWS_METADATA_ENDPOINT", format!("http://{address}"))
-        .env("AWS_ACCESS_KEY_ID", "tenprint-test")
-        .env("AWS_SECRET_ACCESS_KEY", "not-a-secret")
 }
 
 impl Site {
@@ -222,25 +208,6 @@ async fn read_all(folder: &Path) -> Result<BTreeMap<String, Vec<u8>>, Error> {
         );
     }
     Ok(contents)
-}
-
-/// The files in `root/folder` and below it, by their names from `root`, in order.
-pub fn files_below(root: &Path, folder: &str) -> Vec<String> {
-    let mut names = Vec::new();
-    for entry in fs::read_dir(root.join(folder))
-        .into_iter()
-        .flatten()
-        .flatten()
-    {
-        let name = format!("{folder}/{}", entry.file_name().display());
-        if entry.path().is_dir() {
-            names.extend(files_below(root, &name));
-        } else {
-            names.push(name);
-        }
-    }
-    names.sort();
-    names
 }
 
 /// `bytes` with a change in every big chunk, so that they can be shared only through slices.

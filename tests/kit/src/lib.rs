@@ -20,15 +20,17 @@
 //!
 //! 1. `data`, `needs`, `spawn`, `tree`, `wait`: seeded data, comparisons and waiting
 //! 2. `command`, `failpoints`: one process
-//! 3. `sandbox`, `disk`: where processes run
+//! 3. `sandbox`, `disk`, `mischief`, `bucket`: where processes run, and the stores that they use
 //! 4. `node`, `cluster`, `http`, `sick_disk`: nodes, and what tests do to them
 
+pub mod bucket;
 mod cluster;
 mod command;
 pub mod data;
 mod disk;
 mod failpoints;
 mod http;
+pub mod mischief;
 mod needs;
 mod node;
 mod sandbox;

@@ -62,6 +62,7 @@ type Rule = Box<dyn FnMut(&Request) -> Option<Way> + Send>;
 struct State {
     rule: Option<Rule>,
     log: Vec<Request>,
+    is_unlogged: bool,
     faults: usize,
     late: Vec<Request>,
     stalled: Vec<Box<dyn Send>>,
@@ -77,6 +78,13 @@ impl Mischief {
     pub fn new(repository: PathBuf) -> Self {
         let state = Arc::default();
         Self { repository, state }
+    }
+
+    /// For long runs, whose requests would fill the memory.
+    pub(crate) fn unlogged(repository: PathBuf) -> Self {
+        let mischief = Self::new(repository);
+        mischief.state().is_unlogged = true;
+        mischief
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -123,7 +131,9 @@ impl Mischief {
     pub fn judge(&self, request: &Request) -> Option<Way> {
         let mut state = self.state();
         let way = state.rule.as_mut().and_then(|rule| rule(request));
-        state.log.push(request.clone());
+        if !state.is_unlogged {
+            state.log.push(request.clone());
+        }
         state.faults += usize::from(way.is_some());
         if way == Some(Way::Late) {
             state.late.push(request.clone());
