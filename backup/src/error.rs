@@ -31,6 +31,12 @@ pub enum Error {
          and no earlier one is affected, so run the backup again"
     )]
     Lapsed(&'static str),
+    /// What a backup has made of its parent can no longer be committed. Beginning again mends that.
+    #[error(
+        "this backup cannot be saved as it stands, since {0}; no snapshot was saved and no earlier \
+         one is affected, so run the backup again"
+    )]
+    Outdated(&'static str),
     /// The repository is bound to another index than the one given.
     #[error(
         "the snapshots are safe, but this index is not the repository's; give the --cluster or \

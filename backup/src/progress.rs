@@ -6,6 +6,7 @@ use std::{
 };
 
 use tenprint_repository::listing::path;
+use tokio::sync::watch;
 
 use crate::error::{Error, Result};
 
@@ -38,6 +39,8 @@ pub struct Progress {
     problems: AtomicU64,
     remarks: AtomicU64,
     stopped: AtomicBool,
+    /// Each thread that does the work holds a receiver.
+    workers: watch::Sender<()>,
     on_problem: Box<dyn Fn(Problem) + Send + Sync>,
 }
 
@@ -50,6 +53,7 @@ impl Progress {
             problems: 0.into(),
             remarks: 0.into(),
             stopped: false.into(),
+            workers: watch::Sender::new(()),
             on_problem: Box::new(on_problem),
         }
     }
@@ -97,6 +101,28 @@ impl Progress {
             path: path.to_vec(),
             cause: cause.to_string(),
         });
+    }
+
+    /// Returns what puts it back as it is now, for work that begins again.
+    pub(crate) fn checkpoint(&self) -> impl Fn() {
+        let counters = [&self.files, &self.bytes, &self.problems, &self.remarks];
+        let counts = counters.map(|counter| counter.load(Relaxed));
+        move || {
+            for (counter, count) in counters.iter().zip(counts) {
+                counter.store(count, Relaxed);
+            }
+            self.stopped.store(false, Relaxed);
+        }
+    }
+
+    /// For a thread to hold while it works.
+    pub(crate) fn busy(&self) -> watch::Receiver<()> {
+        self.workers.subscribe()
+    }
+
+    /// Resolves once no thread is [`busy`](Self::busy).
+    pub(crate) async fn idle(&self) {
+        self.workers.closed().await;
     }
 
     /// Asks the threads that do the work to end.

@@ -6,7 +6,9 @@
 //! 2. `corpus`: made-up data
 //! 3. `chunk`, `index`: the parts, each against its baselines
 //! 4. `backup`, `latency`, `memory`: whole commands
+//! 5. `aged`: whole commands over many days
 
+mod aged;
 mod backup;
 mod chunk;
 mod corpus;
@@ -36,6 +38,8 @@ struct Arguments {
 enum Benchmark {
     /// Backups and restores, against restic, borg and rustic
     Backup(backup::Args),
+    /// A file after 100 days of small changes, in a distant bucket, against restic
+    Aged(aged::Args),
     /// Chunking and hashing on one core, against FastCDC and MinCDC
     Chunk(chunk::Args),
     /// Lookups and inserts, against a sorted array and RocksDB
@@ -74,6 +78,7 @@ fn main() -> anyhow::Result<()> {
     }
     match arguments.benchmark {
         Benchmark::Backup(args) => output.print(&backup::run(args)?),
+        Benchmark::Aged(args) => output.print(&aged::run(args)?),
         Benchmark::Chunk(args) => output.print(&chunk::run(args)?),
         Benchmark::Index(args) => output.print(&index::compare::run(args)?),
         Benchmark::Streams(args) => output.print(&index::streams::run(args)?),

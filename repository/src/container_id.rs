@@ -9,6 +9,7 @@ use crate::encoding::{Cursor, Malformed, Put};
 pub const FOLDER: &str = "containers";
 
 const COUNTER_BITS: u32 = 44;
+const FOLDER_BITS: u32 = 12;
 
 /// Names a container, and is the value of its chunks in the index.
 ///
@@ -39,9 +40,14 @@ impl ContainerId {
         self.0 & Self::MAX_COUNTER
     }
 
+    /// The first id of the folder that it lies in.
+    pub const fn folder(self) -> Self {
+        Self(self.0 >> FOLDER_BITS << FOLDER_BITS)
+    }
+
     /// Its name in the store. A folder holds at most 4,096 containers.
     pub fn path(self) -> Path {
-        Path::from(format!("{FOLDER}/{:013x}/{self}", self.0 >> 12))
+        Path::from(format!("{FOLDER}/{:013x}/{self}", self.0 >> FOLDER_BITS))
     }
 
     /// The id of the file that has this name below [`FOLDER`].

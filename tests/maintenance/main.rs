@@ -1,5 +1,6 @@
 //! Forget, prune, check and rebuild through the binary, and the races between them and backups.
 
+mod aging;
 mod check;
 mod commit;
 mod coordinator;

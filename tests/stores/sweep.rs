@@ -50,9 +50,11 @@ enum Command {
     Repair,
     Rebuild,
     Restore,
+    /// Of several frames, from a store that is taken for distant.
+    JoinedRestore,
 }
 
-const COMMANDS: [Command; 7] = [
+const COMMANDS: [Command; 8] = [
     Command::Init,
     Command::Backup,
     Command::Forget,
@@ -60,6 +62,7 @@ const COMMANDS: [Command; 7] = [
     Command::Repair,
     Command::Rebuild,
     Command::Restore,
+    Command::JoinedRestore,
 ];
 
 #[derive(Debug, Clone)]
@@ -86,7 +89,12 @@ impl Template {
         let site = Site::new(Kind::Folder);
         site.leave_half_dead(1);
         site.run("prune --max-unused 0").ok();
-        assert!(!site.stored("forwards").is_empty());
+        // A second compaction of the same bytes makes a chain, and so a shortcut.
+        let half = site.expected.lock().unwrap().keys().next().unwrap().clone();
+        site.back_up("quarter", &data::bytes(1, SIZE / 2));
+        site.forget(&half);
+        site.run("prune --max-unused 0").ok();
+        assert!(!site.stored("shortcuts").is_empty());
         let dead = site.back_up("dead", &data::bytes(2, SIZE / 4));
         let dead_container = site.stored("containers").pop().unwrap();
         let original = site.back_up("edited", &data::bytes(3, SIZE));
@@ -113,6 +121,11 @@ impl Template {
             copy_folder(&self.site.sandbox.path(folder), &site.sandbox.path(folder));
         }
         *site.expected.lock().unwrap() = self.site.expected.lock().unwrap().clone();
+        if command == Command::JoinedRestore {
+            let backup = site.honestly("backup --json --stdin --stdin-filename data --host long");
+            site.expect(&backup.stdin(long_file()).ok().json(), &long_file());
+            site.failpoints.set("store-far");
+        }
         if command == Command::Repair {
             let path = site.path(&self.dead_container);
             let mut bytes = fs::read(&path).unwrap();
@@ -175,7 +188,12 @@ impl Template {
                     "the rebuild left containers out",
                 )?;
             }
-            Command::Restore => {
+            Command::Restore | Command::JoinedRestore => {
+                let latest = if command == Command::Restore {
+                    latest
+                } else {
+                    long_file()
+                };
                 ends_with(0, site.run("restore latest --target out"))?;
                 let restored = fs::read(site.sandbox.path("out/data"));
                 is(
@@ -190,7 +208,7 @@ impl Template {
     /// Brings out whatever harm the command has done and hidden.
     fn aftermath(&self, site: &Site, trial: &Trial) -> Result<(), String> {
         site.verify_snapshots()?;
-        if trial.command == Command::Restore {
+        if [Command::Restore, Command::JoinedRestore].contains(&trial.command) {
             return Ok(());
         }
         let earlier = self.site.expected.lock().unwrap().clone();
@@ -256,6 +274,11 @@ impl Template {
         }
         Ok(was_hit)
     }
+}
+
+/// Three frames, which one request can fetch.
+fn long_file() -> Vec<u8> {
+    data::bytes(4, 10 * SIZE)
 }
 
 fn applies(way: Way, request: &Request, kind: Kind, command: Command) -> bool {

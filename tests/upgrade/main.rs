@@ -2,6 +2,7 @@
 
 #![cfg(feature = "node")]
 
+mod interleaved;
 mod load;
 
 use std::{

@@ -30,6 +30,8 @@ const PAUSE: Duration = Duration::from_secs(1);
 const CHUNKS_GONE: &str = "chunks that it relied on have been pruned meanwhile";
 const PARENT_GONE: &str = "its parent snapshot has been forgotten or found damaged meanwhile";
 const FENCED: &str = "a prune or a check has run meanwhile, so its unfinished uploads may be gone";
+const COPIES_UNKEPT: &str =
+    "its lease has lapsed, as when a machine sleeps, so a prune may take what it has rewritten";
 const UNCHECKABLE: &str = "it has too much to check again, or no room for that in TMPDIR";
 
 /// The leases of one backup. When one lapses, as it does while a machine sleeps, the next takes over.
@@ -45,6 +47,8 @@ const UNCHECKABLE: &str = "it has too much to check again, or no room for that i
 ///   seen by that prune.
 /// - A container has no slices of an earlier lease's, unless the index vouches for them. The packer
 ///   sees to that.
+/// - Capped copies are in no index, so nothing can keep them for the new lease. A backup that has
+///   made any is [`Error::Outdated`].
 pub(crate) struct Tenure {
     first: Lease,
     /// A copy of the state's, for those who must not wait for a change of lease to end.
@@ -60,6 +64,7 @@ struct State {
     lease: Result<Lease>,
     parents: Vec<SnapshotId>,
     answers: Answers,
+    has_copies: bool,
 }
 
 impl Tenure {
@@ -70,6 +75,7 @@ impl Tenure {
             lease: Ok(first.clone()),
             parents: Vec::new(),
             answers: Answers::new(),
+            has_copies: false,
         };
         Ok(Self {
             latest: first.clone().into(),
@@ -230,6 +236,9 @@ impl State {
     }
 
     async fn earn_again(&mut self, lease: &Lease) -> Result<()> {
+        if self.has_copies {
+            return Err(Error::Outdated(COPIES_UNKEPT));
+        }
         for &parent in &self.parents {
             if !lease.pin(parent).await? {
                 return Err(Error::Lapsed(PARENT_GONE));
@@ -318,6 +327,16 @@ impl ChunkIndex for Tenure {
 
     fn insert<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<Vec<Option<u64>>>> {
         self.insert_as_granted(entries).boxed()
+    }
+
+    fn keep_copies(&self, container: ContainerId) -> BoxFuture<'_, Result<()>> {
+        async move {
+            let mut state = self.state.lock().await;
+            state.has_copies = true;
+            let is_kept = state.lease.clone()?.id() == self.lease_of(container);
+            is_kept.then_some(()).ok_or(Error::Outdated(COPIES_UNKEPT))
+        }
+        .boxed()
     }
 
     fn hold_claims(&self, keep: bool) -> BoxFuture<'_, Result<()>> {

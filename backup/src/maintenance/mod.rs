@@ -8,6 +8,7 @@
 
 mod check;
 mod forget;
+mod losses;
 mod prune;
 mod reachable;
 mod rebuild;
@@ -16,6 +17,7 @@ mod stats;
 
 pub use check::{CheckOptions, CheckReport, DamagedSnapshot, Subset, check, check_store};
 pub use forget::{forget, resolve_for_forget};
+pub(crate) use losses::names_lost_chunks;
 pub use prune::{PruneOptions, PruneReport, prune};
 pub use rebuild::{RebuildReport, rebuild_index};
 pub use retention::{GroupBy, Period, Retention, Verdict};

@@ -43,6 +43,7 @@ use tenprint_repository::{
 use crate::{
     error::{Error, Result},
     lease::{Lease, Tenure},
+    maintenance::names_lost_chunks,
     progress::{Amount, Progress},
     threads::{OnDrop, on_thread},
     writer::{ChunkWriter, WriteOptions, WriteStats},
@@ -90,7 +91,55 @@ pub struct BackupSummary {
 }
 
 /// Makes a snapshot, or gives up with [`Error::Stopped`] when `interrupt` resolves.
+///
+/// A backup of files that turns out [`Error::Outdated`] begins again, once, and then caps nothing.
 pub async fn backup(
+    repository: &Repository,
+    cluster: &Cluster,
+    input: Input,
+    mut options: BackupOptions,
+    progress: Arc<Progress>,
+    interrupt: impl Future<Output = ()>,
+) -> Result<BackupSummary> {
+    let (mut interrupt, rewind) = (std::pin::pin!(interrupt), progress.checkpoint());
+    options.write.trusts_parents &= options.reuse != Reuse::Never;
+    let again = match &input {
+        Input::Files(sources, excludes) if !sources.reads_special => {
+            Some(Input::Files(sources.clone(), excludes.clone()))
+        }
+        _ => None,
+    };
+    let first = attempt(
+        repository,
+        cluster,
+        input,
+        options.clone(),
+        progress.clone(),
+        &mut interrupt,
+    );
+    match (first.await, again) {
+        (Err(Error::Outdated(cause)), Some(input)) => {
+            tracing::warn!("the backup begins again, since {cause}");
+            tokio::select! {
+                () = progress.idle() => rewind(),
+                () = &mut interrupt => return Err(Error::Stopped),
+            }
+            options.write.max_rewrite = 0.0;
+            attempt(
+                repository,
+                cluster,
+                input,
+                options,
+                progress.clone(),
+                interrupt,
+            )
+            .await
+        }
+        (outcome, _) => outcome,
+    }
+}
+
+async fn attempt(
     repository: &Repository,
     cluster: &Cluster,
     input: Input,
@@ -181,7 +230,9 @@ async fn store(
     let BackupOptions {
         reuse, two_pass, ..
     } = options;
+    let busy = progress.busy();
     let saved = on_thread("backup-read", move || {
+        let _busy = busy;
         let parent =
             earlier.map(|snapshot| Parent::new(Listing::new(&reader, &snapshot), &snapshot, &ours));
         let (writer, progress, parent) = (&*shared_writer, &*shared_progress, parent.as_ref());
@@ -205,6 +256,14 @@ async fn store(
         saved => saved?,
     };
     let written = writer.finish().await?;
+    if tenure.is_some()
+        && options.write.trusts_parents
+        && names_lost_chunks(repository, &root).await?
+    {
+        return Err(Error::Outdated(
+            "a repair has found some of its chunks lost",
+        ));
+    }
     options.tags.sort();
     options.tags.dedup();
     let (host, tags, problems) = (&options.host, &options.tags, progress.problems());

@@ -151,16 +151,10 @@ impl Assembly {
         }
         stream.levels[depth + 1].expected += 1;
         self.branches.push(Draft {
-            stream: id,
             level: depth + 1,
-            content: Content::Metadata,
-            fingerprint,
-            offset: 0,
-            size: branch.size(),
-            parent: None,
             smalls: vec![SmallDraft::new(fingerprint, bytes.into())],
             answer,
-            end: None,
+            ..Draft::new(id, Content::Metadata, fingerprint, 0, branch.size())
         });
     }
 }

@@ -16,7 +16,6 @@ use tenprint_repository::{
     container_id::ContainerId,
     reader::ChunkReader,
     recipe::Recipe,
-    repository::Repository,
 };
 
 use super::{
@@ -29,7 +28,6 @@ use crate::error::Result;
 pub(super) const MIN_SLICE_BYTES: u32 = 128;
 
 const CACHE_BYTES: usize = 48 << 20;
-const READER_CACHE_BYTES: usize = 16 << 20;
 
 /// The most tables that are searched for one window.
 const WINDOW_TABLES: usize = 128;
@@ -52,15 +50,17 @@ pub(super) struct Donors {
 #[derive(Clone, Copy)]
 struct Offer {
     donor: Fingerprint,
+    /// The donor is known to be named in this container, with no query.
+    is_named: bool,
     /// The container whose table was read.
     container: ContainerId,
     slice: Slice,
 }
 
 impl Donors {
-    pub(super) fn new(repository: &Repository) -> Self {
+    pub(super) fn new(reader: ChunkReader) -> Self {
         Self {
-            reader: ChunkReader::with_caches(repository, READER_CACHE_BYTES, READER_CACHE_BYTES),
+            reader,
             tables: Cache::new(CACHE_BYTES, |(container, smalls)| {
                 container.weight() + smalls.count() * size_of::<SmallChunk>()
             }),
@@ -88,7 +88,7 @@ impl Donors {
     async fn nearby(&self, drafts: &[Draft]) -> Vec<(Fingerprint, ContainerId)> {
         let mut stretches: HashMap<StreamId, (Recipe, Range<u64>)> = HashMap::new();
         for draft in drafts.iter().filter(|draft| is_new(draft)) {
-            if let Some(parent) = &draft.parent {
+            if let Some(parent) = draft.parent.as_ref().map(|parent| &parent.recipe) {
                 let start = draft.offset.min(parent.size()).saturating_sub(DRIFT_BYTES);
                 let stretch = stretches
                     .entry(draft.stream)
@@ -137,27 +137,33 @@ impl Shared {
         if ids.is_empty() {
             return Ok(());
         }
-        let named = Named::from_iter(nearby);
+        // Of two copies of a chunk, the parent's counts.
+        let named = Named::from_iter(nearby.into_iter().rev());
         let mut wanted: Vec<_> = (drafts.iter_mut().filter(|draft| is_new(draft)))
-            .flat_map(|draft| &mut draft.smalls)
-            .filter(|small| small.chunk.length >= MIN_SLICE_BYTES)
+            .flat_map(|Draft { smalls, thin, .. }| smalls.iter_mut().map(|small| (small, &*thin)))
+            .filter(|(small, _)| small.chunk.length >= MIN_SLICE_BYTES)
             .collect();
-        let mut offers =
-            Offers::from_iter(wanted.iter().map(|small| (small.chunk.fingerprint, None)));
+        let mut offers = Offers::from_iter(
+            wanted
+                .iter()
+                .map(|(small, _)| (small.chunk.fingerprint, None)),
+        );
         let mut tables = stream::iter(ids)
-            .map(|id| self.donors.table(id))
+            .map(|id| async move { (id, self.donors.table(id).await) })
             .buffered(8);
-        while let Some(table) = tables.next().await {
+        while let Some((id, table)) = tables.next().await {
             if let Some((container, smalls)) = table {
-                collect_offers(&container, &smalls, &named, &mut offers);
+                let is_named = |donor| named.get::<Fingerprint>(&donor) == Some(&id);
+                collect_offers(&container, &smalls, is_named, &mut offers);
             }
         }
         self.keep_vouched(&mut offers, named).await?;
-        for small in &mut wanted {
+        for (small, thin) in &mut wanted {
             let offer = offers.get(&small.chunk.fingerprint).copied().flatten();
             small.found = offer
                 .map(|offer| offer.slice)
-                .filter(|slice| slice.length == small.chunk.length);
+                .filter(|slice| slice.length == small.chunk.length)
+                .filter(|slice| !thin.as_ref().is_some_and(|thin| thin.gives_up(slice)));
         }
         Ok(())
     }
@@ -183,22 +189,27 @@ impl Shared {
 }
 
 fn is_new(draft: &Draft) -> bool {
-    draft.answer == Some(Claim::Yours) && draft.level == 0
+    draft.answer == Some(Claim::Yours) && draft.level == 0 && !draft.is_copy
 }
 
 /// The first offer stands, unless a later donor needs no query and it does.
-fn collect_offers(container: &Container, smalls: &Smalls, named: &Named, offers: &mut Offers) {
-    let is_named = |donor| named.contains_key::<Fingerprint>(&donor);
+fn collect_offers(
+    container: &Container,
+    smalls: &Smalls,
+    is_named: impl Fn(Fingerprint) -> bool,
+    offers: &mut Offers,
+) {
     for (number, chunk) in container.table().chunks.iter().enumerate() {
         let (donor, mut offset) = (chunk.fingerprint, 0);
         for small in smalls.of(number) {
             if let Some(offer) = offers.get_mut(&small.fingerprint)
-                && offer.is_none_or(|earlier| !is_named(earlier.donor) && is_named(donor))
+                && offer.is_none_or(|earlier| !earlier.is_named && is_named(donor))
                 && let Some(slice) = slice_of(container, number, offset, small.length)
             {
                 let container = container.id();
                 *offer = Some(Offer {
                     donor,
+                    is_named: is_named(donor),
                     container,
                     slice,
                 });

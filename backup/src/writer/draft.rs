@@ -1,6 +1,6 @@
 //! Chunks on their way through the writer.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, atomic::AtomicI64};
 
 use bytes::Bytes;
 use tenprint_protocol::{Claim, Fingerprint};
@@ -10,6 +10,8 @@ use tenprint_repository::{
     recipe::Recipe,
 };
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
+
+use super::capping::Thin;
 
 /// Names a stream within one writer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -26,6 +28,24 @@ pub(super) enum Message {
     Finish,
 }
 
+/// The parent's version of one stream.
+pub(super) struct Earlier {
+    pub(super) stream: StreamId,
+    pub(super) recipe: Recipe,
+    /// How much later in the parent than in the stream the last chunk found there lay.
+    pub(super) shift: AtomicI64,
+}
+
+impl Earlier {
+    pub(super) fn new(stream: StreamId, recipe: Option<&Recipe>) -> Option<Arc<Self>> {
+        Some(Arc::new(Self {
+            stream,
+            recipe: recipe.filter(|recipe| recipe.size() > 0)?.clone(),
+            shift: 0.into(),
+        }))
+    }
+}
+
 /// A chunk that has been cut and hashed.
 pub(super) struct Draft {
     pub(super) stream: StreamId,
@@ -37,13 +57,64 @@ pub(super) struct Draft {
     pub(super) offset: u64,
     /// The length of that share.
     pub(super) size: u64,
-    /// An earlier version of the stream, near which slices may be found.
-    pub(super) parent: Option<Recipe>,
+    /// An earlier version of the stream, which may have the chunk, or bytes to slice.
+    pub(super) parent: Option<Arc<Earlier>>,
+    /// What that version is to stop using, around here.
+    pub(super) thin: Option<Arc<Thin>>,
+    /// It is stored again, and the recipe names the copy whatever the index says.
+    pub(super) is_copy: bool,
     pub(super) smalls: Vec<SmallDraft>,
     /// What the index said, once it has been asked.
     pub(super) answer: Option<Claim>,
     /// Where the recipe goes, if the stream ends here.
     pub(super) end: Option<oneshot::Sender<Recipe>>,
+}
+
+impl Draft {
+    /// A chunk of a stream's own, with no bytes, parent or answer yet.
+    pub(super) fn new(
+        stream: StreamId,
+        content: Content,
+        fingerprint: Fingerprint,
+        offset: u64,
+        size: u64,
+    ) -> Self {
+        Self {
+            stream,
+            level: 0,
+            content,
+            fingerprint,
+            offset,
+            size,
+            parent: None,
+            thin: None,
+            is_copy: false,
+            smalls: Vec::new(),
+            answer: None,
+            end: None,
+        }
+    }
+
+    /// Has it stored again, with `kept` as its slices, if its bytes are at hand.
+    pub(super) fn make_copy(&mut self, kept: &[(u32, Slice)]) {
+        if self.smalls.is_empty() {
+            return;
+        }
+        (self.answer, self.is_copy) = (Some(Claim::Yours), true);
+        let mut offset = 0;
+        for small in &mut self.smalls {
+            let length = small.chunk.length;
+            small.found = kept.iter().find_map(|&(start, slice)| {
+                let skipped = u32::checked_sub(offset, start)?;
+                (skipped + length <= slice.length).then_some(Slice {
+                    offset: slice.offset + skipped,
+                    length,
+                    ..slice
+                })
+            });
+            offset += length;
+        }
+    }
 }
 
 pub(super) struct SmallDraft {
@@ -71,7 +142,7 @@ impl SmallDraft {
 pub(super) struct Fate {
     /// The container into which this writer packed it.
     pub(super) packed: OnceLock<ContainerId>,
-    /// The container that the index names for it.
+    /// The container that recipes are to name: the index's, or that of a copy.
     pub(super) indexed: OnceLock<ContainerId>,
 }
 

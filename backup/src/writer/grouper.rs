@@ -16,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     PERMIT_BYTES, PendingRecipe, Shared,
-    draft::{Draft, Message, SmallDraft, StreamId},
+    draft::{Draft, Earlier, Message, SmallDraft, StreamId},
 };
 use crate::error::Result;
 
@@ -49,7 +49,7 @@ struct Undecided {
 struct Stream {
     id: StreamId,
     offset: u64,
-    parent: Option<Recipe>,
+    parent: Option<Arc<Earlier>>,
     end: Option<oneshot::Sender<Recipe>>,
 }
 
@@ -75,7 +75,7 @@ impl Grouper {
         self.streams.push_back(Stream {
             id,
             offset: 0,
-            parent: parent.cloned(),
+            parent: Earlier::new(id, parent),
             end: Some(end),
         });
         pending
@@ -165,16 +165,17 @@ impl Grouper {
         let smalls = self.smalls.drain(..chunk.smalls.len()).collect();
         let stream = self.streams.front_mut()?;
         let draft = Draft {
-            stream: stream.id,
-            level: 0,
-            content: self.content,
-            fingerprint: chunk.fingerprint,
-            offset: stream.offset,
-            size: chunk.length.into(),
             parent: stream.parent.clone(),
             smalls,
             answer,
             end: stream.end.take_if(|_| chunk.last),
+            ..Draft::new(
+                stream.id,
+                self.content,
+                chunk.fingerprint,
+                stream.offset,
+                chunk.length.into(),
+            )
         };
         stream.offset += draft.size;
         if chunk.last {

@@ -29,6 +29,12 @@ pub trait ChunkIndex: Send + Sync + 'static {
     /// As [`Space::insert`].
     fn insert<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<Vec<Option<u64>>>>;
 
+    /// Notes that recipes will name chunks in `container` although the index has them elsewhere.
+    /// Until the commit, only the lease that it was granted to keeps those from prune.
+    fn keep_copies(&self, _container: ContainerId) -> BoxFuture<'_, Result<()>> {
+        async { Ok(()) }.boxed()
+    }
+
     /// As [`Space::hold_claims`].
     fn hold_claims(&self, keep: bool) -> BoxFuture<'_, Result<()>>;
 }

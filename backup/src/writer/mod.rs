@@ -3,7 +3,8 @@
 //! ```text
 //! feeder threads   read, cut, hash, join into chunks      feeder, grouper
 //! one task         gather chunks into windows             pipeline
-//! a task a window  claim them; find slices for new ones   window, donors
+//! a task a window  look them up in the parent's recipe    parents, capping
+//!                  claim the rest; find slices for new    window, donors
 //! the one task     pack new chunks into frames            packer
 //! a thread a core  compress and seal frames               upload
 //! a task each      upload a container, then insert        upload
@@ -11,17 +12,20 @@
 //! ```
 //!
 //! Bytes stay in the buffer that they were read into until they are compressed.
-//! A recipe names only what the index answered, so it is ready once the last of
-//! its new chunks has been uploaded and inserted, by this client or by another.
+//! A recipe names only what the index answered, what the pinned parent names, and
+//! this writer's copies of that. So it is ready once the last of its new chunks has
+//! been uploaded and inserted, by this client or by another.
 
 mod assembly;
 mod buffer;
+mod capping;
 mod donors;
 mod draft;
 mod feeder;
 mod grouper;
 mod index;
 mod packer;
+mod parents;
 mod parked;
 mod pending;
 mod pipeline;
@@ -39,14 +43,15 @@ use parking_lot::Mutex;
 use tenprint_protocol::Fingerprint;
 use tenprint_repository::{
     container::{Compression, Content},
+    reader::ChunkReader,
     repository::Repository,
 };
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{
-    buffer::BufferPool, donors::Donors, draft::Message, index::DryRun, pipeline::Pipeline,
-    recent::Recent, stats::Counters,
+    buffer::BufferPool, donors::Donors, draft::Message, index::DryRun, parents::Parents,
+    pipeline::Pipeline, recent::Recent, stats::Counters,
 };
 pub use self::{
     feeder::Feeder,
@@ -63,6 +68,9 @@ const PERMIT_BYTES: usize = 1 << 10;
 /// The longest lookahead. A longer one is taken to mean this.
 const MAX_LOOKAHEAD_BYTES: u64 = 64 << 30;
 
+/// For the tables and the branches of what parents name.
+const READER_CACHE_BYTES: usize = 16 << 20;
+
 /// How a [`ChunkWriter`] works. None of it changes what a stream's chunks are.
 #[derive(Debug, Clone)]
 pub struct WriteOptions {
@@ -75,6 +83,10 @@ pub struct WriteOptions {
     /// Count what would be stored, but only query the index and write nothing.
     /// The recipes name containers that do not exist.
     pub dry_run: bool,
+    /// Whether a chunk that a stream's parent has is taken from there, without asking the index.
+    pub trusts_parents: bool,
+    /// The share of such a parent, from 0 to 1, that may be stored again so that it restores faster.
+    pub max_rewrite: f64,
 }
 
 impl Default for WriteOptions {
@@ -84,6 +96,8 @@ impl Default for WriteOptions {
             compression: Compression::default(),
             limit_upload: None,
             dry_run: false,
+            trusts_parents: true,
+            max_rewrite: 0.05,
         }
     }
 }
@@ -107,6 +121,7 @@ struct Shared {
     lookahead: Arc<Semaphore>,
     lookahead_permits: usize,
     buffers: Arc<BufferPool>,
+    parents: Parents,
     donors: Donors,
     /// Chunks lately decided on, for the policies whose decisions depend on that.
     emitted: Mutex<Recent<Fingerprint, ()>>,
@@ -140,7 +155,9 @@ impl ChunkWriter {
         let (inbox, messages) = mpsc::unbounded_channel();
         let lookahead_bytes = options.lookahead_bytes.clamp(1, MAX_LOOKAHEAD_BYTES);
         let lookahead_permits = lookahead_bytes.div_ceil(PERMIT_BYTES as u64) as usize;
+        let reader = ChunkReader::with_caches(repository, READER_CACHE_BYTES, READER_CACHE_BYTES);
         let shared = Arc::new(Shared {
+            parents: Parents::new(repository, &reader, options.max_rewrite),
             repository: repository.clone(),
             index,
             options,
@@ -148,7 +165,7 @@ impl ChunkWriter {
             lookahead: Arc::new(Semaphore::new(lookahead_permits)),
             lookahead_permits,
             buffers: BufferPool::new(repository.splitter().lookahead_bytes()),
-            donors: Donors::new(repository),
+            donors: Donors::new(reader),
             emitted: Mutex::default(),
             next_stream: AtomicU64::new(0),
             counters: Counters::default(),

@@ -87,7 +87,7 @@ impl Packer {
             }
         };
         fate.packed.get_or_init(|| filling.builder.id());
-        filling.fates.push(fate);
+        filling.fates.push((fate, draft.is_copy));
         self.add(draft, &mut filling.builder);
         uploads.compress(&mut filling).await?;
         let is_full = self.is_full(&filling.builder);
@@ -136,8 +136,12 @@ impl Packer {
             offset += length;
         }
         let (counters, content) = (&self.shared.counters, self.content as usize);
-        counters.chunks_new[content].add(1);
-        counters.bytes_new[content].add(chunk.literal_bytes() as usize);
+        if draft.is_copy {
+            counters.bytes_rewritten.add(chunk.literal_bytes() as usize);
+        } else {
+            counters.chunks_new[content].add(1);
+            counters.bytes_new[content].add(chunk.literal_bytes() as usize);
+        }
         builder.add(chunk, smalls, literals);
     }
 

@@ -14,6 +14,8 @@ pub struct WriteStats {
     pub bytes_new: u64,
     /// Chunks of file content that were stored.
     pub chunks_new: u64,
+    /// File content that capping stored again, before compression.
+    pub bytes_rewritten: u64,
     /// As `bytes_new`, for listings and recipes.
     pub metadata_bytes_new: u64,
     /// As `chunks_new`, for listings and recipes.
@@ -43,6 +45,7 @@ pub(super) struct Counters {
     pub(super) bytes_read: [Counter; 2],
     pub(super) bytes_new: [Counter; 2],
     pub(super) chunks_new: [Counter; 2],
+    pub(super) bytes_rewritten: Counter,
     pub(super) bytes_uploaded: Counter,
     pub(super) index_queries: Counter,
 }
@@ -54,6 +57,7 @@ impl Counters {
             bytes_read: self.bytes_read[data].get(),
             bytes_new: self.bytes_new[data].get(),
             chunks_new: self.chunks_new[data].get(),
+            bytes_rewritten: self.bytes_rewritten.get(),
             metadata_bytes_new: self.bytes_new[metadata].get(),
             metadata_chunks_new: self.chunks_new[metadata].get(),
             bytes_uploaded: self.bytes_uploaded.get(),

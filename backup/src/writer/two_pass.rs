@@ -20,7 +20,7 @@ use tokio::sync::oneshot;
 
 use super::{
     PendingRecipe, Shared,
-    draft::{Draft, SmallDraft},
+    draft::{Draft, Earlier, SmallDraft},
     grouper::decides_by_index,
 };
 use crate::{
@@ -170,6 +170,7 @@ impl SecondPass {
             return Ok(None);
         }
         let (stream, end, pending) = PendingRecipe::new(&self.shared);
+        let parent = Earlier::new(stream, parent);
         let (mut drafts, mut memory, mut offset) = (Vec::new(), 0, 0);
         let outcome = numbers.into_iter().try_for_each(|number| {
             let answer = answers.get(number)?;
@@ -188,16 +189,16 @@ impl SecondPass {
             memory +=
                 size_of::<Draft>() + smalls.iter().map(|small| small.bytes.len()).sum::<usize>();
             drafts.push(Draft {
-                stream,
-                level: 0,
-                content: Content::Data,
-                fingerprint,
-                offset: place.offset,
-                size: place.length.into(),
-                parent: parent.cloned(),
+                parent: parent.clone(),
                 smalls,
                 answer: container.map(Claim::Present),
-                end: None,
+                ..Draft::new(
+                    stream,
+                    Content::Data,
+                    fingerprint,
+                    place.offset,
+                    place.length.into(),
+                )
             });
             Ok(())
         });

@@ -30,8 +30,8 @@ const INSERTS: usize = 64;
 /// A container that is being filled.
 pub(super) struct Filling {
     pub(super) builder: Builder,
-    /// One for each chunk.
-    pub(super) fates: Vec<Arc<Fate>>,
+    /// One for each chunk, and whether that is a copy.
+    pub(super) fates: Vec<(Arc<Fate>, bool)>,
     frames: Vec<oneshot::Receiver<Result<SealedFrame, StoredError>>>,
 }
 
@@ -172,11 +172,15 @@ async fn insert(
     shared: &Shared,
     id: ContainerId,
     keys: Vec<Fingerprint>,
-    fates: &[Arc<Fate>],
+    fates: &[(Arc<Fate>, bool)],
 ) -> Result<Vec<Fingerprint>> {
     failpoint::pause("writer-before-insert").await;
     let entries: Vec<_> = keys.iter().map(|&key| Entry::new(key, id.0)).collect();
-    for (fate, earlier) in fates.iter().zip(shared.index.insert(&entries).await?) {
+    if fates.iter().any(|&(_, is_copy)| is_copy) {
+        shared.index.keep_copies(id).await?;
+    }
+    for ((fate, is_copy), earlier) in fates.iter().zip(shared.index.insert(&entries).await?) {
+        let earlier = earlier.filter(|_| !is_copy);
         fate.indexed.get_or_init(|| earlier.map_or(id, ContainerId));
     }
     Ok(keys)

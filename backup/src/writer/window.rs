@@ -37,6 +37,9 @@ impl Window {
 
     /// Gives every chunk its answer, and the new ones what slices can be found.
     pub(super) async fn ask(mut self, shared: Arc<Shared>) -> Result<Self> {
+        if shared.options.trusts_parents {
+            shared.parents.answer(&mut self.drafts).await;
+        }
         let mut unasked: Vec<_> = self
             .drafts
             .iter_mut()

@@ -4,8 +4,8 @@
 //! not the disk. Every timed restore is compared with its source.
 
 mod floor;
-mod tools;
-mod usage;
+pub mod tools;
+pub mod usage;
 
 use std::{
     fs,

@@ -33,7 +33,7 @@ impl Tool {
     }
 
     /// The program of a peer.
-    fn program(self) -> Option<&'static str> {
+    pub fn program(self) -> Option<&'static str> {
         match self {
             Self::Tenprint | Self::TenprintCluster => None,
             Self::Restic => Some("restic"),

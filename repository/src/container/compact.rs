@@ -2,12 +2,20 @@
 
 use std::ops::Range;
 
-use bytes::Bytes;
-use hashbrown::HashSet;
+use futures::{StreamExt, stream};
+use hashbrown::{HashMap, HashSet};
 use tenprint_protocol::{Fingerprint, LeaseId};
 
-use super::{Builder, Compression, Container, Content, Located, Piece, SealedFrame, StoredChunk};
-use crate::{container_id::ContainerId, error::Result, repository::Repository};
+use super::{
+    Builder, Compression, Container, Content, Located, Piece, SealedFrame, Span, StoredChunk,
+};
+use crate::{
+    container_id::ContainerId,
+    error::{Error, Result},
+    repository::Repository,
+};
+
+const RUNS_IN_FLIGHT: usize = 4;
 
 /// How much of a chunk a [`Compactor`] copies.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -52,14 +60,32 @@ impl Compactor {
         mut keep: impl FnMut(&StoredChunk) -> Keep,
     ) -> Result<()> {
         let smalls = source.read_smalls().await?;
-        let mut frame = None;
+        let (mut plan, mut wanted) = (Vec::new(), Vec::new());
         for (number, chunk) in source.table().chunks.iter().enumerate() {
             let kept = match keep(chunk) {
                 Keep::Nothing => continue,
                 Keep::Whole => chunk.clone(),
                 Keep::Ranges(ranges) => cut_down(chunk, ranges),
             };
-            let literals = read_literals(source, number, &kept, &mut frame).await?;
+            let spans = literal_spans(source, number, &kept);
+            wanted.extend(spans.iter().map(|span| span.frame as usize));
+            plan.push((number, kept, spans));
+        }
+        wanted.dedup();
+        let mut runs = stream::iter(source.join_frames(wanted))
+            .map(|run| async move { Ok::<_, Error>((run.clone(), source.read_frames(run).await?)) })
+            .buffered(RUNS_IN_FLIGHT);
+        let mut frames = HashMap::new();
+        for (number, kept, spans) in plan {
+            let mut literals = Vec::with_capacity(spans.len());
+            for span in spans {
+                // Chunks lie in the frames' order, so a frame that is not in this run begins the next.
+                if !frames.contains_key(&(span.frame as usize)) {
+                    let (run, opened) = runs.next().await.ok_or(Error::Stopped)??;
+                    frames = run.into_iter().zip(opened).collect();
+                }
+                literals.push(frames[&(span.frame as usize)].slice(span.range()));
+            }
             let smalls = if kept.has_gaps() {
                 &[]
             } else {
@@ -99,32 +125,15 @@ impl Compactor {
     }
 }
 
-/// The literal bytes that `kept` retains of chunk `number`. `last` is the frame read last.
-async fn read_literals(
-    source: &Container,
-    number: usize,
-    kept: &StoredChunk,
-    last: &mut Option<(u32, Bytes)>,
-) -> Result<Vec<Bytes>> {
+/// Where the literal bytes lie that `kept` retains of chunk `number`.
+fn literal_spans(source: &Container, number: usize, kept: &StoredChunk) -> Vec<Span> {
     let mut located = Vec::new();
     for (offset, piece) in kept.placed_pieces() {
         if let Piece::Literal { length } = piece {
             source.locate(number, offset..offset + length, &mut located);
         }
     }
-    let mut literals = Vec::new();
-    for located in located {
-        let Located::Here(span) = located else {
-            continue;
-        };
-        let bytes = match last.take() {
-            Some((frame, bytes)) if frame == span.frame => bytes,
-            _ => source.read_frame(span.frame as usize).await?,
-        };
-        literals.push(bytes.slice(span.range()));
-        *last = Some((span.frame, bytes));
-    }
-    Ok(literals)
+    located.into_iter().filter_map(Located::here).collect()
 }
 
 fn cut_down(chunk: &StoredChunk, mut ranges: Vec<Range<u32>>) -> StoredChunk {

@@ -17,7 +17,9 @@ mod build;
 mod compact;
 mod forward;
 pub(crate) mod fuzzing;
+mod joined;
 mod read;
+mod shortcuts;
 mod smalls;
 mod table;
 
@@ -26,5 +28,6 @@ pub use build::{Builder, FRAME_BYTES, SealedFrame};
 pub use compact::{Compactor, Keep};
 pub use read::Container;
 pub(crate) use read::{Located, Span};
+pub use shortcuts::Shortcuts;
 pub use smalls::{SmallChunk, SmallFingerprint, Smalls};
 pub use table::{Content, Frame, Piece, Slice, StoredChunk, Table};

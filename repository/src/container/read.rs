@@ -46,6 +46,15 @@ pub(crate) enum Located {
     Elsewhere(Slice),
 }
 
+impl Located {
+    pub(super) fn here(self) -> Option<Span> {
+        match self {
+            Self::Here(span) => Some(span),
+            Self::Elsewhere(_) => None,
+        }
+    }
+}
+
 /// A container whose table has been read and authenticated. Clones share the table.
 #[derive(Debug, Clone)]
 pub struct Container(Arc<Opened>);
@@ -192,8 +201,8 @@ impl Container {
 
     /// Reads and authenticates every part of it.
     pub async fn read_through(&self) -> Result<()> {
-        for index in 0..self.table().frames.len() {
-            self.read_frame(index).await?;
+        for run in self.join_frames(0..self.table().frames.len()) {
+            self.read_frames(run).await?;
         }
         self.read_smalls().await.map(drop)
     }
@@ -206,6 +215,28 @@ impl Container {
             .files()
             .read_range(&self.id().path(), range)
             .await
+    }
+
+    pub(super) fn repository(&self) -> &Repository {
+        &self.0.repository
+    }
+
+    /// Where a frame lies in the file.
+    pub(super) fn stored_range(&self, index: usize) -> Range<u64> {
+        self.0.frame_positions[index]..self.0.frame_positions[index + 1]
+    }
+
+    /// Where a slice's bytes lie in the frames, unless its base does not have them all as literal bytes.
+    pub fn literal_spans(&self, slice: &Slice) -> Option<Vec<Span>> {
+        self.find(slice.base).find_map(|chunk| {
+            let mut located = Vec::new();
+            let is_found = self.locate(
+                chunk,
+                slice.offset..slice.offset + slice.length,
+                &mut located,
+            );
+            is_found.then(|| located.into_iter().map(Located::here).collect())?
+        })
     }
 
     /// The numbers of the chunks with this fingerprint.

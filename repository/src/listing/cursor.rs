@@ -56,10 +56,15 @@ pub struct Entries {
 impl Listing {
     /// Must be called within a tokio runtime.
     pub fn new(reader: &ChunkReader, snapshot: &Snapshot) -> Self {
+        Self::of_root(reader, snapshot.root.clone())
+    }
+
+    /// The same for a listing that has no snapshot yet.
+    pub fn of_root(reader: &ChunkReader, root: Root) -> Self {
         Self {
             reader: reader.clone(),
             runtime: Handle::current(),
-            root: snapshot.root.clone(),
+            root,
         }
     }
 

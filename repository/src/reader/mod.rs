@@ -31,7 +31,7 @@ pub use self::scatter::Sink;
 use self::walk::{Step, Walk};
 use crate::{
     cache::Cache,
-    container::{Container, Located, Slice, Span},
+    container::{Container, Located, Shortcuts, Slice, Span},
     container_id::ContainerId,
     error::{Error, Result},
     recipe::{ChunkRef, Recipe},
@@ -42,6 +42,7 @@ const TABLE_CACHE_BYTES: usize = 48 << 20;
 /// After many generations, one stretch of a stream draws on a frame of each.
 const FRAME_CACHE_BYTES: usize = 128 << 20;
 const BRANCH_CACHE_BYTES: usize = 8 << 20;
+const SHORTCUT_CACHE_BYTES: usize = 4 << 20;
 
 /// About how far [`ChunkReader::stream`] reads ahead.
 const READ_AHEAD_BYTES: usize = 8 << 20;
@@ -61,6 +62,8 @@ struct Inner {
     containers: Cache<ContainerId, Found>,
     frames: Cache<(ContainerId, u32), Bytes>,
     branches: Cache<(ContainerId, Fingerprint), Recipe>,
+    /// By folder of containers.
+    shortcuts: Cache<ContainerId, Arc<Shortcuts>>,
     fetches: Semaphore,
     downloaded: AtomicU64,
 }
@@ -95,6 +98,7 @@ impl ChunkReader {
             branches: Cache::new(BRANCH_CACHE_BYTES, |branch| {
                 size_of_val(branch.refs()) + 512
             }),
+            shortcuts: Cache::new(SHORTCUT_CACHE_BYTES, |shortcuts| shortcuts.len() * 32 + 512),
             fetches: Semaphore::new(FETCHES),
             downloaded: AtomicU64::new(0),
         }))
@@ -194,21 +198,36 @@ impl ChunkReader {
                 .fetch_add(container.fetched_bytes(), Relaxed);
             return Ok(Found::Container(container));
         }
-        let next = self.0.repository.forwarded(id).await?;
+        let next = match self.shortcut(id).await {
+            None => self.0.repository.forwarded(id).await?,
+            shortcut => shortcut,
+        };
         next.map(Found::Forward).ok_or_else(|| Error::Missing {
             name: id.path().to_string(),
         })
     }
 
-    /// Fetches a frame. If its container has gone, the next look-up finds out where to.
-    async fn fetch_frame(&self, container: &Container, frame: u32) -> Result<Bytes> {
+    /// Shortcuts are hints, so those that cannot be read are done without.
+    async fn shortcut(&self, id: ContainerId) -> Option<ContainerId> {
+        let (repository, folder) = (self.0.repository.clone(), id.folder());
+        let load = async move {
+            Ok(Arc::new(
+                repository.shortcuts(folder).await.unwrap_or_default(),
+            ))
+        };
+        let shortcuts = self.0.shortcuts.get(folder, || load).await.ok()?;
+        shortcuts.get(&id).copied()
+    }
+
+    /// Fetches a run of frames. If their container has gone, the next look-up finds out where to.
+    async fn fetch_frames(&self, container: &Container, run: &[usize]) -> Vec<Result<Bytes>> {
         if container.table().content == crate::container::Content::Data {
             tenprint_protocol::failpoint::pause("reader-before-frame").await;
         }
-        let sealed = container.fetch_frame(frame as usize).await;
-        match &sealed {
-            Ok(sealed) => _ = self.0.downloaded.fetch_add(sealed.len() as u64, Relaxed),
-            Err(_) => self.0.containers.forget(&container.id()),
+        let (sealed, bytes) = container.fetch_frames(run).await;
+        self.0.downloaded.fetch_add(bytes, Relaxed);
+        if sealed.iter().any(Result::is_err) {
+            self.0.containers.forget(&container.id());
         }
         sealed
     }
@@ -224,7 +243,10 @@ impl ChunkReader {
             let (reader, container) = (self.clone(), container.clone());
             async move {
                 let _turn = reader.0.fetches.acquire().await;
-                let sealed = reader.fetch_frame(&container, span.frame).await?;
+                let mut sealed = reader
+                    .fetch_frames(&container, &[span.frame as usize])
+                    .await;
+                let sealed = sealed.pop().ok_or(Error::Stopped)??;
                 tokio::task::spawn_blocking(move || {
                     container.open_frame(span.frame as usize, sealed)
                 })

@@ -2,7 +2,7 @@
 //!
 //! A round takes the next few gigabytes of the streams. It looks their chunks up
 //! in the tables, then the bases of their slices, sorts what it found by frame,
-//! and reads each frame once.
+//! and reads each frame once. From a distant store, neighbouring frames come together.
 
 use std::{
     io,
@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 
 use super::{ChunkReader, FETCHES, Role, Step, Walk, is_outage, locate, part_of};
 use crate::{
-    container::{FRAME_BYTES, Located, Slice, Span},
+    container::{Container, FRAME_BYTES, Located, Slice, Span},
     container_id::ContainerId,
     error::{Error, Result},
     recipe::Recipe,
@@ -268,16 +268,36 @@ impl ChunkReader {
         round
             .extents
             .sort_unstable_by_key(|extent| (frame_of(extent), extent.target));
-        let frames: Vec<_> = (round.extents.chunk_by(|a, b| frame_of(a) == frame_of(b)))
-            .map(<[_]>::to_vec)
+        let mut frames: HashMap<_, _> = (round.extents.chunk_by(|a, b| frame_of(a) == frame_of(b)))
+            .map(|extents| (frame_of(&extents[0]), extents.to_vec()))
             .collect();
+        let mut wanted = Vec::<(_, Vec<_>)>::new();
+        for extents in round.extents.chunk_by(|a, b| a.container == b.container) {
+            let mut numbers = Vec::from_iter(extents.iter().map(|it| it.span.frame as usize));
+            numbers.dedup();
+            wanted.push((extents[0].container, numbers));
+        }
         drop(round.extents);
         let at_once = match self.0.repository.location().local_path() {
             Some(_) => crate::cores::cores() + 1,
             None => crate::cores::cores().max(FETCHES),
         };
-        let deliver = |extents| self.deliver_frame(extents, delivery.clone());
-        stream::iter(frames)
+        let cut = |(id, container, numbers): (_, Result<Container>, Vec<usize>)| {
+            let runs = match &container {
+                Ok(container) if container.id() == id => container.join_frames(numbers),
+                _ => vec![numbers],
+            };
+            let mut extents_of = |&number: &usize| frames.remove(&(id, number as u32));
+            let runs = runs
+                .iter()
+                .map(|run| run.iter().filter_map(&mut extents_of).collect());
+            stream::iter(Vec::from_iter(runs.map(|run| (container.clone(), run))))
+        };
+        let deliver = |(container, run)| self.deliver_run(container, run, delivery.clone());
+        stream::iter(wanted)
+            .map(|(id, numbers)| async move { (id, self.container(id).await, numbers) })
+            .buffered(FETCHES)
+            .flat_map(cut)
             .take_while(|_| std::future::ready(delivery.check_running().is_ok()))
             .for_each_concurrent(at_once, deliver)
             .await;
@@ -312,24 +332,36 @@ impl ChunkReader {
         Ok(())
     }
 
-    async fn deliver_frame(&self, extents: Vec<Extent>, delivery: Arc<Delivery>) {
-        let (id, frame) = (extents[0].container, extents[0].span.frame);
-        let fetched = match self.container(id).await {
-            Ok(container) if container.id() != id => {
-                return self.deliver_moved(extents, delivery).await;
+    /// Fetches some frames of one container with one request, and writes the extents of each.
+    async fn deliver_run(
+        &self,
+        container: Result<Container>,
+        run: Vec<Vec<Extent>>,
+        delivery: Arc<Delivery>,
+    ) {
+        let numbers = Vec::from_iter(run.iter().map(|extents| extents[0].span.frame as usize));
+        let sealed = match &container {
+            Ok(container) if container.id() != run[0][0].container => {
+                return self.deliver_moved(run.concat(), delivery).await;
             }
-            Ok(container) => match self.fetch_frame(&container, frame).await {
-                Err(Error::Missing { .. }) => return self.deliver_moved(extents, delivery).await,
-                sealed => sealed.map(|sealed| (container, sealed)),
-            },
-            Err(error) => Err(error),
+            Ok(container) => self.fetch_frames(container, &numbers).await,
+            Err(error) => vec![Err(error.clone()); run.len()],
         };
+        let has_gone = |(sealed, _): &(Result<Bytes>, Vec<Extent>)| {
+            container.is_ok() && matches!(sealed, Err(Error::Missing { .. }))
+        };
+        let (moved, here): (Vec<_>, Vec<_>) = sealed.into_iter().zip(run).partition(has_gone);
+        let writer = delivery.clone();
         blocking(move || {
-            let opened = fetched
-                .and_then(|(container, sealed)| container.open_frame(frame as usize, sealed));
-            delivery.write_frame(opened, &extents);
+            for (sealed, extents) in here {
+                let frame = extents[0].span.frame as usize;
+                let open = |sealed| container.clone()?.open_frame(frame, sealed);
+                writer.write_frame(sealed.and_then(open), &extents);
+            }
         })
         .await;
+        let moved = moved.into_iter().flat_map(|(_, extents)| extents);
+        self.deliver_moved(moved.collect(), delivery).await;
     }
 
     /// The container was compacted after the round was planned, so start again from the recipes.

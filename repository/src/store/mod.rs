@@ -20,7 +20,7 @@ mod location;
 mod patience;
 mod probe;
 
-use std::{ops::Range, str::FromStr, sync::Arc};
+use std::{ops::Range, str::FromStr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use object_store::path::Path;
@@ -96,6 +96,11 @@ impl Store {
             }
             outcome => outcome,
         }
+    }
+
+    /// How soon the store has answered at best: what a request costs, apart from its bytes.
+    pub(crate) fn delay(&self) -> Duration {
+        self.waiting.delay()
     }
 
     fn begin(&self, verb: Verb, name: &str) -> Tries<'_> {

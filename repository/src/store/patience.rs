@@ -55,6 +55,7 @@ pub(super) struct Waiting {
 #[derive(Default)]
 struct State {
     was_reached: bool,
+    quickest_answer: Option<Duration>,
     outage: Option<Outage>,
     last_notice: Option<Instant>,
 }
@@ -88,6 +89,13 @@ impl Waiting {
             retries: 0,
             odd_answers: 0,
         }
+    }
+
+    pub(super) fn delay(&self) -> Duration {
+        if failpoint::is_set("store-far") {
+            return Duration::from_millis(30);
+        }
+        self.state.lock().quickest_answer.unwrap_or_default()
     }
 
     fn limit(&self, state: &State) -> Duration {
@@ -135,11 +143,19 @@ impl Tries<'_> {
         send: impl FnOnce(Pulse) -> F,
     ) -> Result<T, Fault> {
         let (stall, pulse) = (self.stall_limit()?, Pulse::new());
+        let began = Instant::now();
         let outcome = tokio::select! {
             biased;
             outcome = send(pulse.clone()) => outcome,
             fault = self.stalled(&pulse, stall) => Err(fault),
         };
+        if outcome.is_ok() {
+            let (time, quickest) = (
+                began.elapsed(),
+                &mut self.waiting.state.lock().quickest_answer,
+            );
+            *quickest = Some(quickest.map_or(time, |quickest| quickest.min(time)));
+        }
         let has_retried = self.retries > 0;
         self.waiting
             .note_answer(outcome.as_ref().err(), has_retried);

@@ -20,7 +20,10 @@ use tenprint_backup::{
 use tenprint_repository::Compression;
 
 use crate::{
-    commands::choose::{add_patterns, show, split_tags},
+    commands::{
+        choose::{add_patterns, show, split_tags},
+        prune::parse_share,
+    },
     exit::Exit,
     output::note,
     units::parse_size,
@@ -113,6 +116,10 @@ pub struct Args {
     /// Fingerprint everything first, ask the index once, and read new chunks again. For a large index on slow disks, with the policy sliced or none
     #[arg(long, conflicts_with_all = STREAMS)]
     two_pass: bool,
+
+    /// Store up to this much of a changed file again, where that spares its restores much downloading. 0 stores nothing twice [default: 5%]
+    #[arg(long, env = "TENPRINT_MAX_REWRITE", value_name = "PERCENT", value_parser = parse_share)]
+    max_rewrite: Option<f64>,
 
     /// How hard to compress: off, fastest, auto, better, max, or a zstd level [default: auto]
     #[arg(long, env = "TENPRINT_COMPRESSION", value_name = "LEVEL")]
@@ -238,6 +245,7 @@ impl Args {
             _ => Reuse::Strict,
         };
         options.two_pass = self.two_pass;
+        options.write.max_rewrite = self.max_rewrite.unwrap_or(options.write.max_rewrite);
         options.write.dry_run = self.dry_run;
         options.write.limit_upload = self.limit_upload.filter(|&rate| rate > 0);
         options.write.compression = self.compression.unwrap_or_default();

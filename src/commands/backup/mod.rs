@@ -37,6 +37,7 @@ struct Report {
     bytes: u64,
     bytes_read: u64,
     bytes_new: u64,
+    bytes_rewritten: u64,
     bytes_uploaded: u64,
     chunks_new: u64,
     index_queries: u64,
@@ -119,6 +120,7 @@ impl Report {
             bytes: totals.bytes,
             bytes_read: written.bytes_read,
             bytes_new: written.bytes_new,
+            bytes_rewritten: written.bytes_rewritten,
             bytes_uploaded: written.bytes_uploaded,
             chunks_new: written.chunks_new,
             index_queries: written.index_queries,
@@ -144,11 +146,17 @@ impl Report {
             self.seconds,
             count(self.index_queries)
         )?;
-        let added = format!(
+        let mut added = format!(
             "{} in {}",
             size(self.bytes_new),
             crate::shown::counted(self.chunks_new, "chunk")
         );
+        if self.bytes_rewritten > 0 {
+            added += &format!(
+                ", and {} rewritten for faster restores",
+                size(self.bytes_rewritten)
+            );
+        }
         match &self.snapshot_id {
             Some(id) => writeln!(
                 out,

@@ -12,6 +12,16 @@ pub fn bytes(seed: u64, length: usize) -> Vec<u8> {
     bytes
 }
 
+/// Writes a random `share` of the 8 KiB pages of `content` anew, as a day in a database does.
+pub fn rewrite_pages(content: &mut [u8], seed: u64, share: f64) {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+    let pages = content.as_chunks_mut::<8192>().0;
+    let count = (pages.len() as f64 * share).round() as usize;
+    for page in rand::seq::index::sample(&mut random, pages.len(), count) {
+        random.fill_bytes(&mut pages[page]);
+    }
+}
+
 /// Entries with uniform fingerprints and values, in no order.
 pub fn entries(seed: u64, count: usize) -> Vec<Entry> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);

@@ -214,8 +214,16 @@ impl Findings {
 
     /// A backup gets chunks from the index and from its parent, so both are seen to.
     /// The records keep prune and rebuild from bringing the entries back.
+    ///
+    /// Parents are barred first, since a backup does not ask the index about what its parent
+    /// has. They are barred again at the end, for the backups that the index has misled meanwhile.
     async fn repair(mut self, lease: &Lease) -> Result<CheckReport> {
-        let repository = lease.repository();
+        let (repository, entries) = (lease.repository(), self.false_entries()?);
+        let damaged = Vec::from_iter(self.report.damaged.iter().map(|snapshot| snapshot.id));
+        let bars_parents = !entries.is_empty() || !self.lost.is_empty() || !damaged.is_empty();
+        if bars_parents {
+            lease.act(Action::Distrust(damaged.clone())).await?;
+        }
         for (id, chunks) in &*self.lost {
             if self.layout.damaged.get(id) != Some(chunks) {
                 repository
@@ -231,13 +239,11 @@ impl Findings {
         repository
             .delete_all(DAMAGED, Vec::from_iter(healed))
             .await?;
-        let entries = self.false_entries()?;
         if !entries.is_empty() {
             self.report.entries_removed = entries.remove(lease).await?;
         }
-        if !entries.is_empty() || !self.lost.is_empty() || !self.report.damaged.is_empty() {
-            let damaged = self.report.damaged.iter().map(|snapshot| snapshot.id);
-            lease.act(Action::Distrust(damaged.collect())).await?;
+        if bars_parents {
+            lease.act(Action::Distrust(damaged)).await?;
         }
         for batch in self.uncatalogued.chunks(BATCH_ENTRIES) {
             lease.act(Action::Adopt(batch.to_vec())).await?;

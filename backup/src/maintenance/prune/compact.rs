@@ -142,7 +142,9 @@ impl Output {
         }
         failpoint::pause("prune-forwarded").await;
         reaper.report.containers_compacted += forwarded.len() as u64;
-        reaper.delete_containers(&survey.layout, &forwarded).await
+        reaper.delete_containers(&survey.layout, &forwarded).await?;
+        (reaper.compacted).extend(forwarded.into_iter().map(|source| (source, self.id)));
+        Ok(())
     }
 }
 

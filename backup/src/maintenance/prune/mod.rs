@@ -10,6 +10,7 @@ mod compact;
 mod litter;
 mod plan;
 mod reap;
+mod shortcuts;
 mod survey;
 mod tidy;
 
@@ -97,6 +98,8 @@ async fn run(lease: &Lease, options: &PruneOptions) -> Result<PruneReport> {
     sweep(&survey, options, compacts, &mut reaper).await?;
     if removes {
         reaper.report.entries_removed = survey.dead_entries.remove(lease).await?;
+        // A dead entry may have stood in the way of a living copy of its chunk.
+        reaper.report.entries_restored += survey.revived_entries.insert(lease).await?;
         failpoint::pause("prune-removed").await;
         if lease.roots().await?.backups_before_removal == 0 {
             drop(survey);

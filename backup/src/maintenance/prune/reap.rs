@@ -1,6 +1,6 @@
 //! Deleting. Every container and forwarding record goes through here.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use tenprint_protocol::failpoint;
@@ -9,7 +9,7 @@ use tenprint_repository::{
     repository::{FILES_IN_FLIGHT, reserve::with_room},
 };
 
-use super::{PruneReport, survey::Survey};
+use super::{PruneReport, shortcuts, survey::Survey};
 use crate::{
     error::Result,
     lease::Lease,
@@ -26,6 +26,8 @@ pub(super) struct Reaper<'a> {
     pub bytes_deleted: u64,
     /// Since the last survey.
     deleted: BTreeSet<ContainerId>,
+    /// Those of them that were compacted, and into which.
+    pub compacted: BTreeMap<ContainerId, ContainerId>,
 }
 
 impl<'a> Reaper<'a> {
@@ -36,6 +38,7 @@ impl<'a> Reaper<'a> {
             dooms: 0,
             bytes_deleted: 0,
             deleted: BTreeSet::new(),
+            compacted: BTreeMap::new(),
         }
     }
 
@@ -85,6 +88,10 @@ impl<'a> Reaper<'a> {
                 ..Doom::default()
             })
             .await?;
+        }
+        let compacted = std::mem::take(&mut self.compacted);
+        if let Err(error) = shortcuts::update(layout, &compacted, is_spent).await {
+            tracing::warn!("restores may follow long chains of forwarding records: {error}");
         }
         let was_compacted =
             |id: &ContainerId| deleted.contains(id) || is_gone(id) && layout.resolve(*id) != *id;

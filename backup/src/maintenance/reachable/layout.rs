@@ -195,7 +195,7 @@ pub(crate) fn encode_damage(chunks: &BTreeSet<Fingerprint>) -> Vec<u8> {
     chunks.iter().flat_map(|chunk| chunk.0).collect()
 }
 
-fn decode_damage(content: &[u8]) -> Result<BTreeSet<Fingerprint>, Malformed> {
+pub(crate) fn decode_damage(content: &[u8]) -> Result<BTreeSet<Fingerprint>, Malformed> {
     match content.as_chunks() {
         (chunks, []) => Ok(chunks.iter().copied().map(Fingerprint).collect()),
         _ => Err(Malformed("it ends inside a fingerprint")),
