@@ -33,6 +33,7 @@ pub struct ConfigFile {
     #[serde(deserialize_with = "address")]
     pub http: Option<String>,
     pub hold_version: Option<bool>,
+    pub direct_reads: Option<bool>,
     pub certs: Option<PathBuf>,
     pub insecure: Option<bool>,
     pub log_format: Option<LogFormat>,

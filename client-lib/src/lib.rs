@@ -12,7 +12,7 @@
 //!
 //! 1. [`chunk`], [`hash`]: cutting a stream, and naming its pieces
 //! 2. [`policy`]: joining small chunks into big ones
-//! 3. `index`, `analyze`: asking a cluster; and trying settings out, for the `tenprint` binary
+//! 3. `index`, `lookahead`, `analyze`: asking a cluster; asking far enough ahead; and trying settings out, for the `tenprint` binary
 
 #![warn(missing_docs)]
 
@@ -21,6 +21,8 @@ pub mod analyze;
 pub mod chunk;
 pub mod hash;
 mod index;
+#[doc(hidden)]
+pub mod lookahead;
 pub mod policy;
 
 pub use index::{Cluster, IndexError, Space};

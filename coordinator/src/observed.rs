@@ -54,6 +54,7 @@ pub struct Vitals {
     /// The latest that it has heard of.
     pub incarnation: Incarnation,
     pub ailments: Vec<Ailment>,
+    pub reads: Option<tenprint_protocol::admin::Reads>,
 }
 
 impl Vitals {
@@ -67,6 +68,7 @@ impl Vitals {
             lost: BTreeSet::new(),
         },
         ailments: Vec::new(),
+        reads: None,
     };
 }
 

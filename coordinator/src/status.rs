@@ -38,6 +38,10 @@ pub fn overview(state: &ClusterState, observed: &Observed, census: Census) -> Ov
         rebuilds_due: due.len() as u64,
         version: state.version,
         programs: state.members().filter_map(program).collect(),
+        reads: state
+            .members()
+            .filter_map(|(id, _)| Some((id, observed.vitals.get(&id)?.reads?)))
+            .collect(),
     }
 }
 

@@ -1,7 +1,8 @@
 //! How to run a node.
 
-use std::{io, path::PathBuf};
+use std::{io, path::PathBuf, time::Duration};
 
+use tenprint_index::Reading;
 use tenprint_protocol::{
     certificates::{Certificates, Role},
     check_name,
@@ -36,6 +37,14 @@ pub struct NodeConfig {
     pub http: Option<String>,
     /// Keeps the cluster version from rising, so that nodes can go back to the release before.
     pub hold_version: bool,
+    /// Reads the index's files past the kernel's cache.
+    pub direct_reads: bool,
+    /// Starts no index runs. This is the baseline that benchmarks measure them against.
+    pub without_runs: bool,
+    /// Makes a small index seem as slow as one whose laps take this long, to try clients against.
+    ///
+    /// A request by node that could join a run, and that finds anything, is answered no sooner.
+    pub least_lap: Option<Duration>,
 }
 
 impl NodeConfig {
@@ -51,6 +60,16 @@ impl NodeConfig {
             security: Security::Loopback,
             http: None,
             hold_version: false,
+            direct_reads: false,
+            without_runs: false,
+            least_lap: None,
+        }
+    }
+
+    pub(crate) fn reading(&self) -> Reading {
+        Reading {
+            direct: self.direct_reads,
+            without_runs: self.without_runs,
         }
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use prometheus_client::metrics::{counter::Counter, family::Family, histogram::Histogram};
-use tenprint_protocol::{IndexResponse, Refusal};
+use tenprint_protocol::{IndexResponse, Outcomes, Refusal};
 
 const BUCKET_SECONDS: [f64; 12] = [
     0.0005, 0.001, 0.0025, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0, 30.0, 120.0,
@@ -63,8 +63,8 @@ impl Default for Meters {
 }
 
 impl Meters {
-    /// Times an answer, or counts a refusal.
-    pub fn note_answer(&self, response: &IndexResponse, took: Duration) {
+    /// Times an answer, or counts a refusal. A request by node counts as the method that it stands for.
+    pub fn note_answer(&self, response: &IndexResponse, had_lease: bool, took: Duration) {
         let (method, refusal) = match response {
             IndexResponse::Routes(answer) => ("routes", answer.as_ref().err()),
             IndexResponse::Query(answer) => ("query", answer.as_ref().err()),
@@ -75,6 +75,10 @@ impl Meters {
             IndexResponse::Fence(answer) => ("fence", answer.as_ref().err()),
             IndexResponse::Catalogue(answer) => ("catalogue", answer.as_ref().err()),
             IndexResponse::Admin(answer) => ("admin", answer.as_ref().err()),
+            IndexResponse::LookUp(answer) if had_lease => ("claim", first_refusal(answer)),
+            IndexResponse::LookUp(answer) => ("query", first_refusal(answer)),
+            IndexResponse::WriteParts(answer) => ("write", first_refusal(answer)),
+            IndexResponse::TendClaims(answer) => ("hold_claims", answer.as_ref().err()),
         };
         match refusal.map(reason) {
             None => {
@@ -82,6 +86,13 @@ impl Meters {
             }
             Some(reason) => drop(self.refusals.get_or_create(&[("reason", reason)]).inc()),
         }
+    }
+}
+
+fn first_refusal<T>(answer: &Result<Outcomes<T>, Refusal>) -> Option<&Refusal> {
+    match answer {
+        Ok(outcomes) => outcomes.parts.iter().find_map(|part| part.as_ref().err()),
+        Err(refusal) => Some(refusal),
     }
 }
 

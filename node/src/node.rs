@@ -103,7 +103,8 @@ impl Node {
             listener.local_address().is_none(),
         );
         let (memory_bytes, clock, random) = (config.memory_bytes, Clock::SYSTEM, Random::SYSTEM);
-        let opened = blocking(move || Registry::open(folder, memory_bytes, random)).await;
+        let reading = config.reading();
+        let opened = blocking(move || Registry::open(folder, memory_bytes, reading, random)).await;
         let registry = Arc::new(opened.map_err(|cause| folder_error(&config.data, cause))?);
         let store = registry.store.clone();
         let lineage = blocking(move || Lineage::begin(store, !is_embedded, random)).await;
@@ -128,7 +129,12 @@ impl Node {
             tasks: Arc::new(Tasks::new(failure)),
             complaints: Arc::new(Complaints::new(clock)),
         });
-        let replicas = Arc::new(ReplicaContext::new(&peering, registry, memory_bytes));
+        let replicas = Arc::new(ReplicaContext::new(
+            &peering,
+            registry,
+            memory_bytes,
+            config.least_lap,
+        ));
         let control = Arc::new(ControlContext::new(replicas.clone(), joining));
         replicas
             .disk
@@ -186,7 +192,7 @@ impl Node {
         });
         replicas.spawn(|context| watch::free_space(context, !self.is_embedded));
         replicas.spawn(watch::logs);
-        replicas.spawn(watch::memory);
+        replicas.spawn(|context| watch::memory(context, self.gate.clients.budget.clone()));
         control.spawn(control::compare_replicas);
     }
 

@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tenprint_protocol::certificates::{Certificates, Role};
+use tenprint_protocol::{
+    certificates::{Certificates, Role},
+    transport::Budget,
+};
 
 use crate::{ailments::Kind, error::blocking, log::TICK, replica::ReplicaContext, tasks::Spawner};
 
@@ -12,6 +15,8 @@ const QUIET_BYTES: u64 = 64 << 10;
 const POLL: Duration = Duration::from_secs(1);
 /// The share of the memory budget for the outcomes of writes whose writers have gone silent.
 const OUTCOME_SHARE: u64 = 32;
+/// A lookup that waits for a run takes this many times its size on the wire.
+const WAITING_FACTOR: u64 = 3;
 const FORGET_EVERY: Duration = Duration::from_secs(5);
 
 /// Measures the free space. Never returns.
@@ -76,10 +81,11 @@ pub(crate) async fn logs(context: Arc<ReplicaContext>) {
 }
 
 /// Keeps what the replicas hold beside their entries within the memory budget. Never returns.
-pub(crate) async fn memory(context: Arc<ReplicaContext>) {
+pub(crate) async fn memory(context: Arc<ReplicaContext>, requests: Budget) {
     let mut forgot = context.clock.now();
     loop {
         context.clock.sleep(POLL).await;
+        context.claim_room.age(POLL);
         let replicas = context.registry.all_running();
         let (mut bytes, mut outcome_bytes) = (0, 0);
         for replica in &replicas {
@@ -90,7 +96,11 @@ pub(crate) async fn memory(context: Arc<ReplicaContext>) {
                 outcome_bytes + remembered.outcome_bytes,
             );
         }
-        context.registry.engine.set_aside(bytes);
+        // The engine leaves a quarter of the budget anyway, half of which is for requests.
+        let waiting_bytes = (requests.held_bytes() as u64 * WAITING_FACTOR)
+            .saturating_sub(context.memory_bytes / 8);
+        let waiting_bytes = waiting_bytes.min(context.memory_bytes / 3);
+        context.registry.engine.set_aside(bytes + waiting_bytes);
         let allowed_bytes = context.memory_bytes / OUTCOME_SHARE;
         if outcome_bytes > allowed_bytes && context.clock.since(forgot) > FORGET_EVERY {
             forgot = context.clock.now();

@@ -7,7 +7,7 @@ use crate::{
     limits,
 };
 pub use crate::{
-    overview::{Overview, Program},
+    overview::{Overview, Program, Reads},
     settings::{Setting, Settings},
     status::{ClusterStatus, GroupStatus, MoveStatus, NodeState, NodeStatus, Problem, RangeStatus},
 };

@@ -84,6 +84,11 @@ impl Answers {
         (found == values.len()).then_some(answers)
     }
 
+    /// Whether any fingerprint had a value.
+    pub fn has_values(&self) -> bool {
+        !self.values.is_empty()
+    }
+
     /// The packed size.
     pub fn size_bytes(&self) -> usize {
         self.present.0.len() + self.values.len()

@@ -15,7 +15,7 @@
 //! # Layers
 //!
 //! 1. `failpoint`, `ids`, `limits`, `text`: what everything shares
-//! 2. `fingerprint`, `route`, `refusal`, `batch`, `answers`, `write`: the index's requests and answers
+//! 2. `fingerprint`, `route`, `refusal`, `batch`, `answers`, `write`, `parts`: the index's requests and answers
 //! 3. `certificates`, `transport`: connections, and who may make them
 //! 4. `catalogue`, `settings`, `status`, `overview`, `admin`: requests to the coordinator
 //! 5. `service`: all the methods that a node offers to clients
@@ -31,6 +31,7 @@ mod fingerprint;
 mod ids;
 pub mod limits;
 mod overview;
+mod parts;
 mod refusal;
 mod route;
 mod service;
@@ -44,6 +45,9 @@ pub use answers::{Answers, Bitmap, Claim, Claims};
 pub use batch::{Batch, Keyed};
 pub use fingerprint::{Entry, Fingerprint, Interval, ParseFingerprintError};
 pub use ids::{ClusterId, Epoch, LeaseId, NodeId, RangeId, SpaceId};
+pub use parts::{
+    Advice, BY_NODE_SINCE, ClaimRequest, LookupRequest, Outcomes, Parts, Wait, check_parts,
+};
 pub use refusal::{Refusal, check_name};
 pub use route::{RangeRef, Route, SpaceRoutes};
 pub use service::{Index, IndexClient, IndexRequest, IndexResponse};

@@ -17,6 +17,9 @@ pub const FRAME_BYTES: usize = 16 << 20;
 /// The most fingerprints in one request. The client library cuts larger batches.
 pub const BATCH_KEYS: usize = 1 << 18;
 
+/// The most ranges that one request names. The client library cuts larger requests.
+pub const PARTS: usize = 256;
+
 /// The most connections that a node serves at once.
 pub const CONNECTIONS: usize = 8192;
 
@@ -60,8 +63,11 @@ pub const WRITE_RETRY_TIME: Duration = Duration::from_secs(300);
 /// How long a range remembers a silent writer, so that its retries take effect once.
 pub const WRITER_MEMORY_TIME: Duration = Duration::from_secs(1800);
 
-/// How long claims outlive their owner's last word to their range.
+/// How long claims outlive their owner's last word to their node.
 pub const CLAIM_TIME: Duration = Duration::from_secs(5);
+
+/// The longest that a node holds a request which waits for other leases' claims.
+pub const CLAIM_WAIT_TIME: Duration = Duration::from_secs(2);
 
 /// The most claims that one range holds. Past it, claims are granted but not recorded.
 pub const CLAIMS_PER_RANGE: usize = 1 << 19;

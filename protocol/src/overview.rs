@@ -27,6 +27,19 @@ pub struct Overview {
     pub rebuilds_due: u64,
     /// Lacks the nodes that have not been heard from.
     pub programs: BTreeMap<NodeId, Program>,
+    /// Lacks the nodes that have not been heard from, and those of the first version.
+    pub reads: BTreeMap<NodeId, Reads>,
+}
+
+/// How a node has answered the fingerprints that needed a file, since it started.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reads {
+    /// By index runs.
+    pub run_answers: u64,
+    /// By reads of their own.
+    pub block_answers: u64,
+    /// How long batches spent in its latest runs, or 0 if it has had none.
+    pub lap_ms: u64,
 }
 
 /// What a node runs.
@@ -75,6 +88,7 @@ impl Overview {
             incarnation: 0,
             rebuilds_due: 0,
             programs,
+            reads: BTreeMap::new(),
         }
     }
 

@@ -7,6 +7,7 @@ use crate::{
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
     fingerprint::{Entry, Fingerprint},
     ids::LeaseId,
+    parts::{Advice, ClaimRequest, LookupRequest, Outcomes, Parts, Wait},
     refusal::Refusal,
     route::{RangeRef, SpaceRoutes},
     write::{Fence, Write},
@@ -52,4 +53,13 @@ pub trait Index {
 
     /// Manages the cluster.
     async fn admin(request: AdminRequest) -> Result<AdminReply, Refusal>;
+
+    /// `query` or `claim`, for several ranges that the node leads. Since version 2.
+    async fn look_up(request: LookupRequest) -> Result<Outcomes<Claims>, Refusal>;
+
+    /// `write`, for several ranges that the node leads. Since version 2.
+    async fn write_parts(wait: Wait, parts: Parts<Write>) -> Result<Outcomes<Answers>, Refusal>;
+
+    /// Keeps, gives up or waits for claims, in any ranges that the node leads. Since version 2.
+    async fn tend_claims(lease: LeaseId, request: ClaimRequest) -> Result<Advice, Refusal>;
 }

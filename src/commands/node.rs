@@ -1,6 +1,6 @@
 //! `tenprint node`
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context as _, anyhow};
 use rustix::{fs::Mode, process::umask};
@@ -13,7 +13,7 @@ use crate::{
     flags::{Addresses, Flags, parse_address, parse_addresses},
     log_queue,
     output::note,
-    units::parse_size,
+    units::{parse_duration, parse_size},
 };
 
 const DEFAULT_LISTEN: &str = "127.0.0.1:7400";
@@ -74,6 +74,27 @@ pub struct Args {
     )]
     hold_version: Option<bool>,
 
+    /// Read the index past the kernel's cache, which saves CPU time if it is far larger than the machine's memory
+    #[arg(
+        long,
+        env = "TENPRINT_DIRECT_READS",
+        num_args = 0..=1,
+        require_equals = true,
+        default_missing_value = "true",
+        value_name = "BOOL",
+        hide_possible_values = true,
+        value_parser = clap::builder::BoolishValueParser::new()
+    )]
+    direct_reads: Option<bool>,
+
+    /// For benchmarks: start no index runs
+    #[arg(long, hide = true)]
+    without_runs: bool,
+
+    /// For benchmarks: seem as slow as an index whose laps take this long
+    #[arg(long, hide = true, value_parser = parse_duration)]
+    least_lap: Option<Duration>,
+
     /// A TOML file, for what neither flags nor the environment give
     #[arg(long, env = "TENPRINT_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
@@ -95,6 +116,7 @@ impl Args {
         fill(&mut self.zone, file.zone);
         fill(&mut self.http, file.http);
         fill(&mut self.hold_version, file.hold_version);
+        fill(&mut self.direct_reads, file.direct_reads);
         fill(&mut flags.certs, file.certs);
         fill(&mut flags.insecure, file.insecure);
         fill(&mut flags.log_format, file.log_format);
@@ -115,6 +137,11 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     config.zone = args.zone;
     config.http = args.http;
     config.hold_version = args.hold_version.unwrap_or(false);
+    config.direct_reads = args.direct_reads.unwrap_or(false);
+    config.without_runs = args.without_runs;
+    config.least_lap = args
+        .least_lap
+        .map(|lap| lap.min(tenprint_protocol::limits::REQUEST_TIME));
     config.security = context.flags.security()?;
     // The data folder may have been made beforehand, and be open to others.
     umask(Mode::RWXG | Mode::RWXO);

@@ -8,6 +8,7 @@ mod client;
 mod copies;
 mod disks;
 mod failures;
+mod fleet;
 mod growth;
 mod guards;
 mod identity;

@@ -111,22 +111,32 @@ impl Caller {
 fn requests(range: RangeRef, entry: Entry) -> Vec<(Role, IndexRequest)> {
     use {IndexRequest::*, Role::Client};
     let (lease, keys) = (LeaseId(1), || vec![entry.fingerprint].into());
-    let write = |change| {
+    let body = |change| {
         let id = WriteId {
             writer: rand::random(),
             sequence: 0,
             position: 0,
             settled_below: 0,
         };
-        IndexRequest::Write {
-            range,
-            write: self::Write {
-                id,
-                lease: None,
-                change,
-            },
+        self::Write {
+            id,
+            lease: None,
+            change,
         }
     };
+    let write = |change| IndexRequest::Write {
+        range,
+        write: body(change),
+    };
+    let wait = tenprint_protocol::Wait::Short;
+    let write_parts = |second| {
+        let changes = [Change::Insert(vec![entry].into()), second];
+        WriteParts {
+            wait,
+            parts: changes.map(|change| (range, body(change))).into(),
+        }
+    };
+    let parts = || vec![(range, keys())];
     let mut all = vec![
         (
             Client,
@@ -143,6 +153,25 @@ fn requests(range: RangeRef, entry: Entry) -> Vec<(Role, IndexRequest)> {
             },
         ),
         (Client, write(Change::Insert(vec![entry].into()))),
+        (Client, write_parts(Change::Insert(vec![entry].into()))),
+        (Role::Admin, write_parts(Change::Remove(keys()))),
+        (
+            Client,
+            LookUp {
+                request: tenprint_protocol::LookupRequest {
+                    lease: None,
+                    wait,
+                    parts: parts(),
+                },
+            },
+        ),
+        (
+            Client,
+            TendClaims {
+                lease,
+                request: tenprint_protocol::ClaimRequest::Release(parts()),
+            },
+        ),
         (Role::Admin, write(Change::Remove(keys()))),
         (Role::Admin, write(Change::RemoveIf(vec![entry].into()))),
         (

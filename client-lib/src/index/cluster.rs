@@ -246,6 +246,7 @@ impl Cluster {
                 range: None,
                 others: &others,
                 may_be_slow,
+                shared_every: None,
                 patience: &mut patience,
             };
             let time = if may_be_slow {
@@ -254,16 +255,7 @@ impl Cluster {
                 BRIEF_TIME
             };
             let call_if_known = |client, context, version| {
-                let (reply, address) = (
-                    (version >= since).then(|| call(client, context)),
-                    peer.address(),
-                );
-                async move {
-                    match reply {
-                        Some(reply) => reply.await,
-                        None => Ok(Err(Refusal::Outdated(address.to_owned()))),
-                    }
-                }
+                peer.if_known((version >= since).then(|| call(client, context)))
             };
             let fault = match peer.attempt(time, watch, call_if_known).await {
                 Ok(answer) => {

@@ -1,6 +1,7 @@
 //! Gets a request to the leader of a range, wherever that is by now.
 
 use std::{
+    collections::HashMap,
     ops::Range,
     sync::{
         Arc,
@@ -10,29 +11,33 @@ use std::{
 };
 
 use futures::{StreamExt, TryStreamExt, stream};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tarpc::context::Context;
 use tenprint_protocol::{
-    Batch, Fingerprint, IndexClient, Interval, Keyed, RangeRef, Refusal, Route, SpaceId,
+    Advice, Fingerprint, IndexClient, Interval, Keyed, RangeRef, Refusal, Route, SpaceId,
     SpaceRoutes, catalogue::REPOSITORY_SPACE_PREFIX, limits,
 };
+use tokio::time::Instant;
 
 use super::{
     Cluster, IndexError,
     cluster::is_final,
     patience::Patience,
-    peer::{Fault, Reply, Watch},
-    routes::RouteMap,
+    peer::{Fault, Peer, Reply, Watch},
+    routes::{RouteMap, Target},
 };
 
-const PARTS_IN_FLIGHT: usize = 64;
+pub(super) const PARTS_IN_FLIGHT: usize = 64;
 
 /// A live leader gets this long for a request, and as much again for each failed
 /// attempt, in case it is the connection that hangs.
-const ATTEMPT_TIME: Duration = Duration::from_secs(120);
+pub(super) const ATTEMPT_TIME: Duration = Duration::from_secs(120);
 
 const REFRESH_PATIENCE: Duration = Duration::from_secs(2);
 const REFRESH_PAUSE: Duration = Duration::from_millis(100);
+
+/// A node's advice holds for this long, or for two of its laps if that is longer.
+const ADVICE_TIME: Duration = Duration::from_secs(10);
 
 /// Counts the attempts of a write that may have changed something.
 #[derive(Default)]
@@ -42,15 +47,27 @@ impl Effects {
     pub fn are_possible(&self) -> bool {
         self.0.load(Relaxed) > 0
     }
+
+    /// Counts an attempt beforehand, because another part's failure may drop its future.
+    pub fn begin(&self) {
+        self.0.fetch_add(1, Relaxed);
+    }
+
+    /// Takes back an attempt that is known to have changed nothing.
+    pub fn take_back(&self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
 }
 
 /// The leaders of one space's ranges.
 pub(super) struct Leaders {
     pub cluster: Cluster,
     pub space: String,
-    id: SpaceId,
+    pub id: SpaceId,
     is_dropped: AtomicBool,
-    routes: RwLock<RouteMap>,
+    pub routes: RwLock<RouteMap>,
+    /// The latest from each node, by its address.
+    advice: Mutex<HashMap<String, (Instant, Advice)>>,
     refreshing: AtomicBool,
 }
 
@@ -62,40 +79,67 @@ impl Leaders {
             id: found.space,
             is_dropped: AtomicBool::new(false),
             routes: RwLock::new(RouteMap::new(found.routes)?),
+            advice: Mutex::default(),
             refreshing: AtomicBool::new(false),
         }))
     }
 
-    /// Sends every part of a sorted batch to its range. `call` is given the part's
-    /// positions, and so is each answer. Writes pass their `effects`.
-    pub async fn fan_out<K: Keyed, T, F: Reply<T>>(
+    pub fn note_advice(&self, address: &str, advice: Advice) {
+        let heard = (Instant::now(), advice);
+        self.advice.lock().insert(address.to_owned(), heard);
+    }
+
+    /// The advice of the slowest node, since a batch waits for all of them.
+    pub fn advice(&self) -> Advice {
+        let mut all = self.advice.lock();
+        all.retain(|_, (at, advice)| at.elapsed() < ADVICE_TIME.max(2 * advice.lap()));
+        let advice = all.values().map(|&(_, advice)| advice);
+        let slowest = advice.max_by_key(|advice| (advice.disk_bound, advice.lap_ms));
+        slowest.unwrap_or_default()
+    }
+
+    /// Sends one part of a sorted batch to its range by itself. That takes more than one
+    /// request if the range has split. `call` is given positions, and so is each answer.
+    pub async fn send_alone<K: Keyed, T, F: Reply<T>>(
         self: &Arc<Self>,
-        batch: &Batch<K>,
+        batch: &[K],
+        mut part: Range<usize>,
+        mut patience: Patience,
         effects: Option<&Effects>,
-        call: impl Fn(IndexClient, Context, RangeRef, Range<usize>) -> F,
+        call: &impl Fn(IndexClient, Context, RangeRef, Range<usize>) -> F,
     ) -> Result<Vec<(Range<usize>, T)>, IndexError> {
-        let call = &call;
-        // A part takes more than one request only if its range has split meanwhile.
-        let send = |mut part: Range<usize>| async move {
-            let mut answers = Vec::new();
-            while !part.is_empty() {
-                let inside = |interval: Interval| {
-                    let keys = &batch[part.clone()];
-                    let count = keys.partition_point(|item| interval.ends_after(item.key()));
-                    part.start..part.start + count
-                };
-                let call = |client, context, range, interval| {
-                    call(client, context, range, inside(interval))
-                };
-                let (interval, answer) = self.ask(*batch[part.start].key(), effects, call).await?;
-                let done = inside(interval);
-                part.start = done.end;
-                answers.push((done, answer));
-            }
-            Ok::<_, IndexError>(answers)
+        let mut answers = Vec::new();
+        while !part.is_empty() {
+            let inside = |interval: Interval| {
+                let keys = &batch[part.clone()];
+                let count = keys.partition_point(|item| interval.ends_after(item.key()));
+                part.start..part.start + count
+            };
+            let call =
+                |client, context, range, interval| call(client, context, range, inside(interval));
+            let at = *batch[part.start].key();
+            let (interval, answer) = self.ask_with(at, &mut patience, effects, call).await?;
+            patience.progress();
+            let done = inside(interval);
+            part.start = done.end;
+            answers.push((done, answer));
+        }
+        Ok(answers)
+    }
+
+    /// The patience for a new request. Writes pass their `effects`.
+    pub fn patience(&self, effects: Option<&Effects>) -> Patience {
+        let at_most = match effects {
+            Some(_) => limits::WRITE_RETRY_TIME,
+            None => limits::REQUEST_TIME,
         };
-        let sending = stream::iter(self.cut(batch)).map(send);
-        sending.buffer_unordered(PARTS_IN_FLIGHT).try_concat().await
+        Patience::new(self.cluster.patience, at_most)
+    }
+
+    /// The replicas of `target` but the one at `address`.
+    pub fn others(&self, target: &Target, address: &str) -> Vec<Arc<Peer>> {
+        let others = target.addresses().into_iter().filter(|it| it != address);
+        others.map(|other| self.cluster.peer(&other)).collect()
     }
 
     /// Sends a request to ranges that, between them, own the whole space.
@@ -107,7 +151,7 @@ impl Leaders {
         let send = |segment: Interval| async move {
             let mut next = Some(segment.start);
             while let Some(at) = next.filter(|at| segment.ends_after(at)) {
-                next = self.ask(at, None, call).await?.0.end;
+                next = self.ask(at, call).await?.0.end;
             }
             Ok(())
         };
@@ -123,37 +167,34 @@ impl Leaders {
     pub async fn ask<T, F: Reply<T>>(
         self: &Arc<Self>,
         at: Fingerprint,
+        call: impl Fn(IndexClient, Context, RangeRef, Interval) -> F,
+    ) -> Result<(Interval, T), IndexError> {
+        self.ask_with(at, &mut self.patience(None), None, call)
+            .await
+    }
+
+    async fn ask_with<T, F: Reply<T>>(
+        self: &Arc<Self>,
+        at: Fingerprint,
+        patience: &mut Patience,
         effects: Option<&Effects>,
         call: impl Fn(IndexClient, Context, RangeRef, Interval) -> F,
     ) -> Result<(Interval, T), IndexError> {
-        let at_most = match effects {
-            Some(_) => limits::WRITE_RETRY_TIME,
-            None => limits::REQUEST_TIME,
-        };
-        let mut patience = Patience::new(self.cluster.patience, at_most);
         loop {
             let target = self.routes.read().target(at);
             let address = target.likely_leader();
-            let time = (ATTEMPT_TIME * (1 + patience.failures())).min(at_most);
-            let others = || {
-                let others = target
-                    .addresses()
-                    .into_iter()
-                    .filter(|other| *other != address);
-                others.map(|other| self.cluster.peer(&other)).collect()
-            };
+            let time = (ATTEMPT_TIME * (1 + patience.failures())).min(patience.at_most());
+            let others = || self.others(&target, &address);
             let watch = Watch {
                 range: Some(target.range),
                 others: &others,
                 may_be_slow: true,
-                patience: &mut patience,
+                shared_every: None,
+                patience,
             };
-            // Counted beforehand, because another part's failure drops this future.
             let mut sent = false;
             let call = |client, context, _| {
-                sent = effects
-                    .map(|effects| effects.0.fetch_add(1, Relaxed))
-                    .is_some();
+                sent = effects.inspect(|effects| effects.begin()).is_some();
                 call(client, context, target.range, target.interval)
             };
             let fault = match self.cluster.peer(&address).attempt(time, watch, call).await {
@@ -161,28 +202,29 @@ impl Leaders {
                 Err(fault) => fault,
             };
             if let Some(effects) = effects.filter(|_| sent && !fault.may_have_taken_effect()) {
-                effects.0.fetch_sub(1, Relaxed);
+                effects.take_back();
             }
-            let described = fault.to_string();
-            let hint = self.heed(fault)?;
+            let hint = self.heed(&fault)?;
             if hint.is_none() || patience.failures() > 1 {
                 self.refresh();
             }
             target.pass_over(&address, hint);
-            patience.retry(&address, described).await?;
+            patience.retry(&address, fault.to_string()).await?;
         }
     }
 
     /// Learns what a failure has to teach. Returns the leader's address, if it names one.
-    fn heed(&self, fault: Fault) -> Result<Option<String>, Refusal> {
+    pub fn heed(&self, fault: &Fault) -> Result<Option<String>, Refusal> {
         match fault {
-            Fault::Refused(refusal) if is_final(&refusal) => Err(refusal),
+            Fault::Refused(refusal) if is_final(refusal) => Err(refusal.clone()),
             _ if self.is_dropped.load(Relaxed) => Err(self.dropped()),
             Fault::Refused(Refusal::StaleRoute(routes)) => {
-                self.learn(routes);
+                self.learn(routes.clone());
                 Ok(None)
             }
-            Fault::Refused(Refusal::NotLeader(leader)) | Fault::Replaced(leader) => Ok(leader),
+            Fault::Refused(Refusal::NotLeader(leader)) | Fault::Replaced(leader) => {
+                Ok(leader.clone())
+            }
             _ => Ok(None),
         }
     }
@@ -204,7 +246,7 @@ impl Leaders {
     }
 
     /// Fetches the routes in the background, so that no retry waits for the coordinator.
-    fn refresh(self: &Arc<Self>) {
+    pub fn refresh(self: &Arc<Self>) {
         if self.refreshing.swap(true, Relaxed) {
             return;
         }
@@ -226,25 +268,6 @@ impl Leaders {
             tokio::time::sleep(REFRESH_PAUSE).await;
             leaders.refreshing.store(false, Relaxed);
         });
-    }
-
-    /// Cuts a sorted batch at the known bounds of ranges, and to the size that a node takes.
-    fn cut<K: Keyed>(&self, batch: &[K]) -> Vec<Range<usize>> {
-        let routes = self.routes.read();
-        let mut parts = Vec::new();
-        let mut start = 0;
-        while let Some(first) = batch.get(start) {
-            let rest = &batch[start..];
-            let count = routes
-                .bound_after(*first.key())
-                .map_or(rest.len(), |bound| {
-                    rest.partition_point(|item| *item.key() < bound)
-                });
-            let count = count.div_ceil(count.div_ceil(limits::BATCH_KEYS));
-            parts.push(start..start + count);
-            start += count;
-        }
-        parts
     }
 
     fn segments(&self) -> Vec<Interval> {

@@ -19,6 +19,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(160);
 const LONGEST_GAP: Duration = PROBE_TIME.saturating_add(Duration::from_secs(1));
 
 /// The attempts at one request.
+#[derive(Clone)]
 pub(super) struct Patience {
     allowed: Duration,
     /// Time without progress, up to `counted_until`.
@@ -26,6 +27,7 @@ pub(super) struct Patience {
     counted_until: Instant,
     /// No attempt begins after this, progress or not.
     deadline: Instant,
+    at_most: Duration,
     failures: u32,
     faults: BTreeMap<String, String>,
 }
@@ -38,6 +40,7 @@ impl Patience {
             spent: Duration::ZERO,
             counted_until: now,
             deadline: now + at_most,
+            at_most,
             failures: 0,
             faults: BTreeMap::new(),
         }
@@ -59,6 +62,11 @@ impl Patience {
     /// How long there has been no progress.
     pub fn spent(&self) -> Duration {
         self.spent
+    }
+
+    /// The longest that all attempts may take, progress or not.
+    pub fn at_most(&self) -> Duration {
+        self.at_most
     }
 
     pub fn failures(&self) -> u32 {

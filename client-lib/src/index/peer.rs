@@ -13,11 +13,11 @@ use tenprint_protocol::{
     ClusterId, Epoch, IndexClient, IndexRequest, IndexResponse, RangeId, RangeRef, Refusal,
     transport::{CallError, Dialer, Link, Service, TransportError},
 };
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::patience::{PROBE_TIME, Patience};
 
-const PROBE_EVERY: Duration = Duration::from_millis(500);
+pub(super) const PROBE_EVERY: Duration = Duration::from_millis(500);
 /// How often the others are asked who leads, once a node has left a probe unanswered.
 const SUCCESSOR_POLL: Duration = Duration::from_millis(125);
 
@@ -53,6 +53,10 @@ impl Fault {
         }
     }
 
+    pub fn is_outdated(&self) -> bool {
+        matches!(self, Self::Refused(Refusal::Outdated(_)))
+    }
+
     /// Whether the address is wrong, or the node there will not talk to us.
     pub fn is_rejection(&self) -> bool {
         match self {
@@ -83,6 +87,9 @@ pub(super) struct Watch<'a> {
     pub others: &'a (dyn Fn() -> Vec<Arc<Peer>> + Sync),
     /// Whether a node that answers probes is making progress.
     pub may_be_slow: bool,
+    /// If set, the call is probed this seldom, and not at all while the node passes other
+    /// calls' probes. It suits calls that fail by themselves when their range loses its leader.
+    pub shared_every: Option<Duration>,
     pub patience: &'a mut Patience,
 }
 
@@ -90,7 +97,10 @@ pub(super) struct Watch<'a> {
 pub(super) struct Peer {
     dialer: Dialer,
     calls: Mutex<Arc<IndexLink>>,
+    /// For probes and heartbeats, which must never wait behind batches.
     probes: IndexLink,
+    /// When the node last showed a probe that it leads a range.
+    passed: Mutex<Option<Instant>>,
 }
 
 impl Peer {
@@ -98,6 +108,7 @@ impl Peer {
         Self {
             calls: Mutex::new(Arc::new(link(&dialer, address))),
             probes: link(&dialer, address),
+            passed: Mutex::default(),
             dialer,
         }
     }
@@ -131,11 +142,16 @@ impl Peer {
     /// Resolves when the call is no longer worth waiting for.
     async fn watch(&self, watch: Watch<'_>) -> Fault {
         loop {
-            sleep(PROBE_EVERY).await;
-            let probed = tokio::select! {
-                biased;
-                probed = self.probe(watch.range) => probed,
-                address = self.successor(watch.range, watch.others) => return Fault::Replaced(Some(address)),
+            sleep(watch.shared_every.unwrap_or(PROBE_EVERY)).await;
+            let passed = (*self.passed.lock()).zip(watch.shared_every);
+            let probed = if passed.is_some_and(|(at, every)| at.elapsed() < every) {
+                Ok(Ok(()))
+            } else {
+                tokio::select! {
+                    biased;
+                    probed = Box::pin(self.probe(watch.range)) => probed,
+                    address = Box::pin(self.successor(watch.range, watch.others)) => return Fault::Replaced(Some(address)),
+                }
             };
             match probed {
                 Ok(Ok(())) if watch.may_be_slow => watch.patience.progress(),
@@ -158,8 +174,36 @@ impl Peer {
         };
         Ok(match self.probes.call(PROBE_TIME, query).await? {
             Err(refusal) if range.is_some() => Err(refusal),
-            _ => Ok(()),
+            Err(_) => Ok(()),
+            Ok(_) => {
+                *self.passed.lock() = Some(Instant::now());
+                Ok(())
+            }
         })
+    }
+
+    /// Makes one call without watching over it. One that `is_signal` takes the probes' connection.
+    pub async fn call_once<T, F: Reply<T>>(
+        &self,
+        is_signal: bool,
+        time: Duration,
+        call: impl FnOnce(IndexClient, Context, u16) -> F,
+    ) -> Result<T, Fault> {
+        let calls = self.calls.lock().clone();
+        let link = if is_signal { &self.probes } else { &*calls };
+        let answer = link.call_versioned(time, call).await;
+        answer.map_err(Fault::Call)?.map_err(Fault::Refused)
+    }
+
+    /// Awaits a call. `None` stands for one that was not made, because the node is too old to know it.
+    pub async fn if_known<T>(
+        &self,
+        call: Option<impl Reply<T>>,
+    ) -> Result<Result<T, Refusal>, RpcError> {
+        match call {
+            Some(reply) => reply.await,
+            None => Ok(Err(Refusal::Outdated(self.address().to_owned()))),
+        }
     }
 
     /// Resolves to the address of another node that can serve the request.

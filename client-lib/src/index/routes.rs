@@ -51,6 +51,11 @@ impl RouteMap {
         target.clone()
     }
 
+    /// Every segment's target, in order.
+    pub fn targets(&self) -> impl Iterator<Item = &Arc<Target>> {
+        self.segments.values()
+    }
+
     /// The least bound between segments above `at`.
     pub fn bound_after(&self, at: Fingerprint) -> Option<Fingerprint> {
         let mut above = self.segments.range((Bound::Excluded(at), Bound::Unbounded));

@@ -4,14 +4,15 @@ use std::{fmt, ops::Range, sync::Arc};
 
 use futures::{Stream, StreamExt};
 use tenprint_protocol::{
-    Answers, Batch, Change, Claim, Claims, Entry, Fence, Fingerprint, IndexClient, Keyed, LeaseId,
-    Refusal, SpaceRoutes, Write, limits,
+    Advice, Answers, Batch, Bitmap, Change, Claim, Claims, Entry, Fence, Fingerprint, IndexClient,
+    Keyed, LeaseId, LookupRequest, Refusal, SpaceRoutes, Wait, Write, limits,
 };
 use tokio::task::JoinError;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Cluster, IndexError,
+    by_node::Bundle,
     leader::{Effects, Leaders},
     sort::{MOST_ITEMS, Repeat, Sorted},
 };
@@ -33,6 +34,7 @@ const INLINE_ITEMS: usize = 1 << 13;
 pub struct Space {
     leaders: Arc<Leaders>,
     lease: Option<LeaseId>,
+    wait: Wait,
 }
 
 impl Space {
@@ -45,6 +47,7 @@ impl Space {
         Ok(Self {
             leaders,
             lease: None,
+            wait: Wait::Short,
         })
     }
 
@@ -53,25 +56,31 @@ impl Space {
     #[doc(hidden)]
     pub fn with_lease(&self, lease: LeaseId) -> Self {
         Self {
-            leaders: self.leaders.clone(),
             lease: Some(lease),
+            ..self.clone()
         }
+    }
+
+    /// The same space, whose calls tell the nodes how long they can wait.
+    #[must_use]
+    #[doc(hidden)]
+    pub fn with_wait(&self, wait: Wait) -> Self {
+        Self {
+            wait,
+            ..self.clone()
+        }
+    }
+
+    /// What the slowest node has lately said about its speed.
+    #[doc(hidden)]
+    pub fn advice(&self) -> Advice {
+        self.leaders.advice()
     }
 
     /// Each fingerprint's value, if it has one.
     pub async fn query(&self, keys: &[Fingerprint]) -> Result<Vec<Option<u64>>, IndexError> {
-        let mut all = Vec::new();
-        for keys in keys.chunks(MOST_ITEMS) {
-            let sorted = sort(keys).await;
-            let batch = &sorted.batch;
-            let call = |client: IndexClient, context, range, part| async move {
-                client.query(context, range, batch.part(part)).await
-            };
-            let parts = self.leaders.fan_out(batch, None, call).await?;
-            let (answers, _) = unsort(sorted, parts, None, Answers::decode).await?;
-            append(&mut all, answers);
-        }
-        Ok(all)
+        let decode = |found: &Claims, count| found.answers.decode(count);
+        self.look_up(keys, None, None, decode).await
     }
 
     /// Queries a stream of lookahead windows with up to `in_flight` of them under
@@ -162,30 +171,40 @@ impl Space {
     /// has stored or claimed. A repeat gets the answer of the first.
     #[doc(hidden)]
     pub async fn claim(&self, keys: &[Fingerprint]) -> Result<Vec<Claim>, IndexError> {
-        let lease = self.required_lease()?;
-        let mut all = Vec::new();
-        for keys in keys.chunks(MOST_ITEMS) {
-            let sorted = sort(keys).await;
-            let batch = &sorted.batch;
-            let call = |client: IndexClient, context, range, part| async move {
-                client.claim(context, range, lease, batch.part(part)).await
-            };
-            let parts = self.leaders.fan_out(batch, None, call).await?;
-            let (claims, _) = unsort(sorted, parts, Claim::Pending, Claims::decode).await?;
-            append(&mut all, claims);
-        }
-        Ok(all)
+        let lease = Some(self.required_lease()?);
+        self.look_up(keys, lease, Claim::Pending, Claims::decode)
+            .await
     }
 
     /// Keeps the lease's claims for another [`limits::CLAIM_TIME`], or with
     /// `keep` unset gives them up.
     #[doc(hidden)]
     pub async fn hold_claims(&self, keep: bool) -> Result<(), IndexError> {
+        self.leaders.hold_claims(self.required_lease()?, keep).await
+    }
+
+    /// Gives up the lease's claims on these fingerprints, as far as the nodes can be told.
+    #[doc(hidden)]
+    pub async fn release_claims(&self, keys: &[Fingerprint]) -> Result<(), IndexError> {
         let lease = self.required_lease()?;
-        let call = |client: IndexClient, context, range| async move {
-            client.hold_claims(context, range, lease, keep).await
-        };
-        self.leaders.broadcast(call).await
+        for keys in keys.chunks(MOST_ITEMS) {
+            self.leaders
+                .release_claims(lease, &sort(keys).await.batch)
+                .await;
+        }
+        Ok(())
+    }
+
+    /// Waits until it is worth claiming these again, which other leases had claimed: until
+    /// one is stored or given up, or for about [`limits::CLAIM_WAIT_TIME`] at most.
+    #[doc(hidden)]
+    pub async fn await_claims(&self, keys: &[Fingerprint]) -> Result<(), IndexError> {
+        let lease = self.required_lease()?;
+        let watched = sort(&keys[..keys.len().min(limits::BATCH_KEYS)])
+            .await
+            .batch;
+        self.leaders.await_claims(lease, &watched).await;
+        Ok(())
     }
 
     /// Makes the whole space refuse writes under the leases that `fence` stops.
@@ -208,7 +227,7 @@ impl Space {
             let call = |client: IndexClient, context, range, _| async move {
                 client.scan(context, range, from, wanted as u32).await
             };
-            let (interval, found) = self.leaders.ask(from, None, call).await?;
+            let (interval, found) = self.leaders.ask(from, call).await?;
             let is_inside =
                 |entry: &Entry| from <= entry.fingerprint && interval.contains(&entry.fingerprint);
             if found.len() > wanted || !found.iter().all(is_inside) {
@@ -223,6 +242,43 @@ impl Space {
         Ok(entries)
     }
 
+    /// Looks fingerprints up, and with a `lease` claims them too.
+    async fn look_up<A: Copy + Send + 'static>(
+        &self,
+        keys: &[Fingerprint],
+        lease: Option<LeaseId>,
+        blank: A,
+        decode: fn(&Claims, usize) -> Option<Vec<A>>,
+    ) -> Result<Vec<A>, IndexError> {
+        let (mut all, wait) = (Vec::new(), self.wait);
+        for keys in keys.chunks(MOST_ITEMS) {
+            let sorted = sort(keys).await;
+            let batch = &sorted.batch;
+            let together = |client: IndexClient, context, bundle: &Bundle| {
+                let parts = bundle.parts(|part| batch.part(part));
+                async move {
+                    client
+                        .look_up(context, LookupRequest { lease, wait, parts })
+                        .await
+                }
+            };
+            let alone = |client: IndexClient, context, range, part| async move {
+                if let Some(lease) = lease {
+                    return client.claim(context, range, lease, batch.part(part)).await;
+                }
+                let answers = client.query(context, range, batch.part(part)).await?;
+                let pending = Bitmap::default();
+                Ok(answers.map(|answers| Claims { answers, pending }))
+            };
+            let parts = self
+                .leaders
+                .fan_out(batch, wait, None, together, alone)
+                .await?;
+            append(&mut all, unsort(sorted, parts, blank, decode).await?.0);
+        }
+        Ok(all)
+    }
+
     /// Applies the first occurrence of each fingerprint. Its repeats get the same answer.
     async fn write<K: Keyed>(
         &self,
@@ -232,15 +288,23 @@ impl Space {
     ) -> Result<(Vec<Option<u64>>, Vec<Repeat>), IndexError> {
         let sorted = sort(items).await;
         let (batch, open) = (&sorted.batch, self.leaders.cluster.writer().open());
-        let call = |client: IndexClient, context, range, part: Range<usize>| {
-            let write = Write {
-                id: open.part_id(part.start),
-                lease: self.lease,
-                change: change(batch.part(part)),
-            };
-            async move { client.write(context, range, write).await }
+        let write = |part: Range<usize>| Write {
+            id: open.part_id(part.start),
+            lease: self.lease,
+            change: change(batch.part(part)),
         };
-        let answers = match self.leaders.fan_out(batch, Some(effects), call).await {
+        let together = |client: IndexClient, context, bundle: &Bundle| {
+            let parts = bundle.parts(write);
+            async move { client.write_parts(context, self.wait, parts).await }
+        };
+        let alone = |client: IndexClient, context, range, part| async move {
+            client.write(context, range, write(part)).await
+        };
+        let answers = match self
+            .leaders
+            .fan_out(batch, self.wait, Some(effects), together, alone)
+            .await
+        {
             Ok(parts) => unsort(sorted, parts, None, Answers::decode).await,
             Err(error) => Err(error),
         };
@@ -308,7 +372,7 @@ fn append<A>(all: &mut Vec<A>, more: Vec<A>) {
 }
 
 /// A task's result. One is cancelled only when the runtime stops, and the caller with it.
-async fn joined<T>(result: Result<T, JoinError>) -> T {
+pub(crate) async fn joined<T>(result: Result<T, JoinError>) -> T {
     match result.map_err(JoinError::try_into_panic) {
         Ok(value) => value,
         Err(Ok(panic)) => std::panic::resume_unwind(panic),

@@ -5,10 +5,10 @@ use std::{
     path::Path,
     sync::{Arc, Weak, atomic::Ordering::Relaxed},
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use tenprint_protocol::Interval;
+use tenprint_protocol::{Advice, Interval};
 
 use crate::{
     error::Result,
@@ -16,13 +16,16 @@ use crate::{
     memory::{
         layers::Sections,
         pages::Pages,
-        resources::{Resources, Sizes},
+        resources::{Reading, Resources, Sizes},
     },
     range::{RangeIndex, ranges::Ranges, upkeep::Next},
 };
 
 /// How often ranges with unfinished business are looked at. Others cost nothing.
 const TICK: Duration = Duration::from_millis(250);
+
+/// With answers this slow, a client that holds the bytes of what it asks about starts to idle.
+const DISK_BOUND_WAIT: Duration = Duration::from_millis(200);
 
 /// The memory budget and the threads of a node's indexes. Clones share them.
 #[derive(Clone)]
@@ -40,6 +43,12 @@ pub struct EngineStats {
     pub block_reads: u64,
     /// Index runs started.
     pub runs: u64,
+    /// Fingerprints that needed a file, and were answered by the sweep of an index run.
+    pub run_answers: u64,
+    /// Fingerprints that needed a file, and were answered by reads of their own.
+    pub block_answers: u64,
+    /// How long batches spent in the latest index runs, which is one lap at most.
+    pub lap: Duration,
     /// Bytes that flushes, merges and splits wrote.
     pub bytes_written: u64,
     /// The size of the memtables and the cache.
@@ -51,11 +60,17 @@ impl Engine {
     ///
     /// It leaves a quarter of that to the caller, for logs and requests.
     pub fn new(memory_bytes: u64) -> Self {
-        Self::with_sizes(Sizes::new(memory_bytes))
+        Self::with_reading(memory_bytes, Reading::default())
     }
 
+    /// Like [`new`](Self::new), for an engine that reads its files in the given way.
+    pub fn with_reading(memory_bytes: u64, reading: Reading) -> Self {
+        Self::with_resources(Resources::new(Sizes::new(memory_bytes), reading))
+    }
+
+    #[cfg(test)]
     pub(crate) fn with_sizes(sizes: Sizes) -> Self {
-        Self::with_resources(Resources::new(sizes))
+        Self::with_resources(Resources::new(sizes, Reading::default()))
     }
 
     pub(crate) fn with_resources(resources: Resources) -> Self {
@@ -71,8 +86,22 @@ impl Engine {
             page_loads: counters.page_loads.load(Relaxed),
             block_reads: counters.block_reads.load(Relaxed),
             runs: counters.runs.load(Relaxed),
+            run_answers: counters.run_answers.load(Relaxed),
+            block_answers: counters.block_answers.load(Relaxed),
+            lap: self.resources.laps.last(),
             bytes_written: counters.bytes_written.load(Relaxed),
             memory_bytes: self.resources.memtables_bytes() + self.resources.cache.bytes(),
+        }
+    }
+
+    /// What to tell clients, going by the batches that have lately needed a file.
+    pub fn advice(&self) -> Advice {
+        let now = Instant::now();
+        let wait = self.resources.waits.recent(now);
+        let lap = wait.max(self.resources.laps.recent(now));
+        Advice {
+            disk_bound: wait >= DISK_BOUND_WAIT,
+            lap_ms: lap.as_millis().try_into().unwrap_or(u32::MAX),
         }
     }
 

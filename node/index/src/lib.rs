@@ -51,5 +51,9 @@ mod tests;
 pub use engine::{Engine, EngineStats};
 pub use error::IndexError;
 pub use files::folder::MANIFEST;
-pub use range::{IndexStats, RangeIndex, checkpoint::Checkpoint};
-pub use reads::view::View;
+pub use memory::resources::{Reading, read_threads};
+pub use range::{IndexStats, Known, RangeIndex, checkpoint::Checkpoint};
+pub use reads::{
+    reader::SPARSE_KEYS,
+    view::{Moment, View},
+};

@@ -65,6 +65,7 @@ async fn report(
         format: context.registry.folder.format(),
         incarnation: context.joining.recoveries.lock().incarnation.clone(),
         ailments: ailments(&context.replicas),
+        reads: Some(context.replicas.reads()),
     };
     let briefing = match forward::search(
         context,

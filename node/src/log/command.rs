@@ -4,7 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use tenprint_protocol::{
-    Answers, Change, Epoch, Fence, Fingerprint, RangeId, Write,
+    Answers, Batch, Change, Entry, Epoch, Fence, Fingerprint, LeaseId, RangeId, Refusal, Write,
+    WriteId,
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
 };
 
@@ -49,14 +50,37 @@ pub(crate) enum Command {
         silent_since_ms: u64,
         keep_bytes: u64,
     },
+    /// The inserts of any number of clients, which take effect in this order.
+    Inserts {
+        epoch: Epoch,
+        now_ms: u64,
+        /// The leader found all their fingerprints absent, at one moment after it had applied
+        /// this index. That spares the replicas reads, and never changes the outcome.
+        absent_since: Option<u64>,
+        inserts: Vec<Insert>,
+    },
 }
 
+/// A [`Write`] that inserts.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Insert {
+    pub id: WriteId,
+    pub lease: Option<LeaseId>,
+    pub entries: Batch<Entry>,
+}
+
+/// What a write takes in the log, beside its items.
+const WRITE_BYTES: usize = 128;
+
 impl Command {
+    pub const INSERTS_SINCE: u16 = 2;
+
     /// The first cluster version whose nodes can read the command.
     pub fn since(&self) -> u16 {
         match self {
             Self::Cluster(command) => command.since(),
             Self::ForgetOutcomes { .. } => 2,
+            Self::Inserts { .. } => Self::INSERTS_SINCE,
             Self::Write { .. }
             | Self::Fence { .. }
             | Self::Cut(_)
@@ -72,12 +96,17 @@ impl Command {
     pub fn size_bytes(&self) -> usize {
         match self {
             Self::Write { write, .. } => {
-                128 + match &write.change {
-                    Change::Insert(entries) | Change::RemoveIf(entries) => {
-                        size_of_val(&entries[..])
+                WRITE_BYTES
+                    + match &write.change {
+                        Change::Insert(entries) | Change::RemoveIf(entries) => {
+                            size_of_val(&entries[..])
+                        }
+                        Change::Remove(keys) => size_of_val(&keys[..]),
                     }
-                    Change::Remove(keys) => size_of_val(&keys[..]),
-                }
+            }
+            Self::Inserts { inserts, .. } => {
+                let bytes = |insert: &Insert| WRITE_BYTES + size_of_val(&insert.entries[..]);
+                inserts.iter().map(bytes).sum()
             }
             other => bincode::serialized_size(other).unwrap_or(0) as usize,
         }
@@ -93,7 +122,7 @@ impl Command {
                     ..
                 },
                 ..
-            }
+            } | Self::Inserts { .. }
         )
     }
 }
@@ -111,4 +140,5 @@ pub(crate) enum Outcome {
     Answers(Answers),
     Split { pages_rewritten: u64 },
     Catalogue(Result<CatalogueReply, CatalogueError>),
+    Inserted(Vec<Result<Answers, Refusal>>),
 }

@@ -11,7 +11,7 @@ mod torn;
 mod types;
 mod watermark;
 
-pub(crate) use command::{Command, Outcome};
+pub(crate) use command::{Command, Insert, Outcome};
 pub(crate) use database::{Edit, write_buffer_bytes};
 pub(crate) use group::LogStore;
 pub(crate) use pace::TICK;

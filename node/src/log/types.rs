@@ -216,7 +216,10 @@ impl LogEntry {
 
     /// Whether it is a client's change to the index, as nearly all of a log's bytes are.
     pub fn is_write(&self) -> bool {
-        matches!(self.payload, Payload::Command(Command::Write { .. }))
+        matches!(
+            self.payload,
+            Payload::Command(Command::Write { .. } | Command::Inserts { .. })
+        )
     }
 
     /// About how much of the log it takes.

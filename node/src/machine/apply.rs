@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use tenprint_coordinator::{ReplicaId, Version};
-use tenprint_index::IndexError;
+use tenprint_index::{IndexError, Known};
 use tenprint_protocol::{Epoch, Fingerprint, RangeId, Refusal, failpoint};
 
 use super::{Bookmark, CoordinatorState, Inner, Machine, State, planted};
@@ -43,7 +43,8 @@ impl Machine {
 
     fn obey(&self, inner: &mut Inner, command: &Command) -> Applied {
         match (command, &mut inner.bookmark.state) {
-            (Command::Write { .. }, _) if failpoint::is_set("write-skipped") => {}
+            (Command::Write { .. } | Command::Inserts { .. }, _)
+                if failpoint::is_set("write-skipped") => {}
             (
                 Command::Write {
                     epoch,
@@ -58,6 +59,25 @@ impl Machine {
                         .map(Outcome::Answers)),
                     Err(stale) => Ok(Err(stale)),
                 };
+            }
+            (
+                Command::Inserts {
+                    epoch,
+                    now_ms,
+                    absent_since,
+                    inserts,
+                },
+                State::Range(range),
+            ) => {
+                if let Err(stale) = range.check_epoch(*epoch) {
+                    return Ok(Err(stale));
+                }
+                let known = match absent_since {
+                    Some(index) if *index >= inner.checkpoint_begun => Known::AbsentSinceCheckpoint,
+                    _ => Known::Nothing,
+                };
+                let outcomes = range.insert(&inner.index, *now_ms, inserts, known)?;
+                return Ok(Ok(Outcome::Inserted(outcomes)));
             }
             (Command::Fence { epoch, fence }, State::Range(range)) => {
                 return Ok(range

@@ -51,6 +51,8 @@ struct Inner {
     folder: FolderId,
     durable: Progress,
     durable_interval: Interval,
+    /// The index of the last entry that the files may hold.
+    checkpoint_begun: u64,
     applied_bytes: u64,
     durable_bytes: u64,
     closed: bool,
@@ -80,6 +82,7 @@ impl Inner {
         Self {
             durable: bookmark.progress.clone(),
             durable_interval: index.interval(),
+            checkpoint_begun: bookmark.progress.applied.map_or(0, |at| at.index),
             bookmark,
             index,
             folder,
@@ -190,13 +193,14 @@ impl Machine {
     pub fn checkpoint(&self) -> Result<(), IndexError> {
         let _persisting = self.persisting.lock();
         let (pending, progress, interval, bytes) = {
-            let inner = self.lock_open()?;
+            let mut inner = self.lock_open()?;
             if inner.durable == inner.bookmark.progress {
                 return Ok(());
             }
             if failpoint::is_set("checkpoint-fails") {
                 return Err(IndexError::Io(std::io::ErrorKind::StorageFull.into()));
             }
+            inner.checkpoint_begun = inner.bookmark.progress.applied.map_or(0, |at| at.index);
             let (bookmark, index, bytes) = (
                 inner.bookmark.clone(),
                 inner.index.clone(),

@@ -16,7 +16,7 @@ use super::*;
 use crate::{
     error::blocking,
     folder::DataFolder,
-    log::{Command, LogEntry, LogStore, Members, Outcome, Payload, Position, Types},
+    log::{Command, Insert, LogEntry, LogStore, Members, Outcome, Payload, Position, Types},
     random::Random,
     range::RangeState,
     replica::Registry,
@@ -44,6 +44,7 @@ impl Fixture {
             Registry::open(
                 DataFolder::open(root.path()).unwrap(),
                 MEMORY_BYTES,
+                Default::default(),
                 Random::SYSTEM,
             )
             .unwrap(),
@@ -352,4 +353,91 @@ async fn a_read_that_a_split_overtakes_gets_no_answer() {
         "{answer:?}"
     );
     blocking(move || drop(fixture)).await;
+}
+
+/// Logs one record of inserts, each a writer with its lease and its keys. The writer is the value.
+fn insert_together(
+    machine: &Machine,
+    absent_since: Option<u64>,
+    inserts: &[(u64, u64, &[u64])],
+) -> Vec<Result<Answers, Refusal>> {
+    let insert = |&(writer, lease, prefixes): &(u64, u64, &[u64])| Insert {
+        id: WriteId {
+            writer: writer.into(),
+            sequence: 0,
+            position: 0,
+            settled_below: 0,
+        },
+        lease: Some(LeaseId(lease)),
+        entries: Vec::from_iter(prefixes.iter().map(|&it| Entry::new(key(it), writer))).into(),
+    };
+    let command = Command::Inserts {
+        epoch: Epoch(1),
+        now_ms: 0,
+        absent_since,
+        inserts: inserts.iter().map(insert).collect(),
+    };
+    match log(machine, Payload::Command(command)) {
+        Ok(Outcome::Inserted(outcomes)) => outcomes,
+        other => panic!("inserts gave {other:?}"),
+    }
+}
+
+#[test]
+fn inserts_that_share_a_record_act_as_if_one_after_the_other() {
+    let fixture = Fixture::new();
+    let (machine, epoch) = (fixture.parent(), Epoch(1));
+    let fence = Fence {
+        below: LeaseId(2),
+        except: [].into(),
+    };
+    log(&machine, Payload::Command(Command::Fence { epoch, fence })).unwrap();
+    insert_together(&machine, None, &[(1, 2, &[10])]);
+    let (earlier, fenced, retried) = ((1, 2, &[10][..]), (2, 1, &[20][..]), (3, 2, &[10, 20][..]));
+    let outcomes = insert_together(
+        &machine,
+        None,
+        &[earlier, fenced, retried, (4, 2, &[20, 30]), retried],
+    );
+    let answers = |values: &[_]| Ok(Answers::new(values));
+    let expected = [
+        answers(&[None]),
+        Err(Refusal::Fenced(LeaseId(1))),
+        answers(&[Some(1), None]),
+        answers(&[Some(3), None]),
+        answers(&[Some(1), None]),
+    ];
+    assert_eq!(outcomes, expected);
+    assert_eq!(values(&machine), [1, 3, 4]);
+}
+
+#[test]
+fn the_leaders_lookup_spares_reads_and_never_hides_a_later_insert() {
+    let fixture = Fixture::new();
+    let machine = fixture.parent();
+    let applied = |machine: &Machine| machine.summary().progress.applied.map(|at| at.index);
+    let was_second = [Ok(Answers::new(&[Some(1)]))];
+    let looked = applied(&machine);
+    insert_together(&machine, looked, &[(1, 1, &[10])]);
+    assert_eq!(
+        insert_together(&machine, looked, &[(2, 1, &[10])]),
+        was_second
+    );
+    machine.checkpoint().unwrap();
+    let fixture = fixture.crash(&[machine]);
+    let (machine, reads) = (fixture.machine(PARENT), || {
+        fixture.registry.engine.stats().block_reads
+    });
+    insert_together(&machine, applied(&machine), &[(3, 1, &[20])]);
+    assert_eq!(reads(), 0);
+    assert_eq!(
+        insert_together(&machine, looked, &[(4, 1, &[10])]),
+        was_second
+    );
+
+    let looked = applied(&machine);
+    insert_together(&machine, looked, &[(5, 1, &[30])]);
+    machine.checkpoint().unwrap();
+    insert_together(&machine, looked, &[(6, 1, &[30])]);
+    assert_eq!(values(&machine), [1, 3, 5]);
 }

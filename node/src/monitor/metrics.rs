@@ -167,6 +167,18 @@ fn describe_index(sheet: &mut Sheet, context: &ReplicaContext) {
         "Pages that index runs read",
     );
     sheet.counter("block_reads", engine.block_reads, "Reads by sparse lookups");
+    let help = "Fingerprints that needed a file, and were answered by an index run";
+    sheet.counter("run_answers", engine.run_answers, help);
+    let help = "Fingerprints that needed a file, and were answered by reads of their own";
+    sheet.counter("block_answers", engine.block_answers, help);
+    let help = "How long batches spent in the latest index runs";
+    sheet.0.register(
+        "lap_seconds",
+        help,
+        ConstGauge::new(engine.lap.as_secs_f64()),
+    );
+    let help = "Whether clients are advised to look further ahead";
+    sheet.gauge("disk_bound", context.advice().disk_bound, help);
     sheet.counter(
         "page_written_bytes",
         engine.bytes_written,

@@ -140,6 +140,9 @@ fn nodes(view: &View, overview: &Overview) -> Html {
             (true, true) => html!("<b class='bad'>full</b>"),
             (true, false) => html!("{}", size(node.disk_free_bytes)),
         };
+        let lap_ms = overview.reads.get(&node.id).map(|reads| reads.lap_ms);
+        let lap_ms = lap_ms.filter(|&lap_ms| lap_ms > 0 && answers(node));
+        let share = view.share_from_runs(node.id);
         let cells = [
             html!(
                 "{} <small>{}</small>",
@@ -162,6 +165,8 @@ fn nodes(view: &View, overview: &Overview) -> Html {
             free,
             html!("{}", rate(|node| node.lookups)),
             html!("{}", rate(|node| node.writes)),
+            lap_ms.map_or(html!("–"), |lap_ms| html!("{} ms", lap_ms)),
+            share.map_or(html!("–"), |share| html!("{}%", (100.0 * share).round())),
         ];
         html!(
             "<tr>{}</tr>",
@@ -170,7 +175,8 @@ fn nodes(view: &View, overview: &Overview) -> Html {
     };
     html!(
         "<section><h2>Nodes</h2><p>{}</p><div class='scrolls'><table><tr><th>Node<th>Address<th>Zone<th>State\
-         <th>Version<th>Replicas<th>Leads<th>Size<th>Disk free<th>Lookups/s<th>Writes/s</tr>{}</table></div></section>",
+         <th>Version<th>Replicas<th>Leads<th>Size<th>Disk free<th>Lookups/s<th>Writes/s\
+         <th>Lap<th>From runs</tr>{}</table></div></section>",
         overview.describe_version(),
         Html::from_iter(status.nodes.iter().map(row)),
     )

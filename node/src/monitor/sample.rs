@@ -85,6 +85,15 @@ async fn fetch(context: &Arc<ControlContext>) -> Result<Arc<Overview>, String> {
 }
 
 impl View {
+    /// Of a node's recent answers that needed a file, the share that index runs gave.
+    pub fn share_from_runs(&self, node: NodeId) -> Option<f64> {
+        let read = |sample: &Option<Sample>| sample.as_ref()?.overview.reads.get(&node).copied();
+        let (before, after) = (read(&self.earlier)?, read(&self.latest)?);
+        let from_runs = after.run_answers.checked_sub(before.run_answers)? as f64;
+        let all = from_runs + after.block_answers.checked_sub(before.block_answers)? as f64;
+        (all > 0.0 && self.trouble.is_none()).then(|| from_runs / all)
+    }
+
     /// How fast one of a node's counters grows, per second.
     pub fn rate(&self, node: NodeId, counter: fn(&NodeStatus) -> u64) -> Option<f64> {
         let read = |sample: &Option<Sample>| {

@@ -1,12 +1,13 @@
 //! What a range remembers beside its entries.
 
 mod claims;
+mod inserts;
 mod writers;
 
-pub(crate) use claims::{ClaimBook, ClaimRoom};
+pub(crate) use claims::{ClaimBook, ClaimRoom, Claimant};
 use serde::{Deserialize, Serialize};
 use tenprint_index::{IndexError, RangeIndex};
-use tenprint_protocol::{Answers, Change, Epoch, Fence, Refusal, SpaceId, Write};
+use tenprint_protocol::{Answers, Change, Epoch, Fence, LeaseId, Refusal, SpaceId, Write, WriteId};
 pub(crate) use writers::Remembered;
 use writers::Writers;
 
@@ -63,22 +64,31 @@ impl RangeState {
         write: &Write,
     ) -> Result<Result<Answers, Refusal>, IndexError> {
         let count = key_count(&write.change);
-        if let Some(earlier) = self.writers.recall(&write.id, count) {
-            return Ok(earlier);
-        }
-        match write.lease {
-            Some(lease) if self.fence.stops(lease) => return Ok(Err(Refusal::Fenced(lease))),
-            None if self.guarded => {
-                let reason =
-                    "this space is a repository's index, which only backup commands may change";
-                return Ok(Err(Refusal::Denied(reason.into())));
-            }
-            _ => {}
+        if let Some(outcome) = self.screen(&write.id, write.lease, count) {
+            return Ok(outcome);
         }
         let answers = Answers::new(&index.apply(&write.change)?);
         self.writers
             .remember(now_ms, &write.id, count, answers.clone());
         Ok(Ok(answers))
+    }
+
+    /// The outcome of a write that must not be applied, because it was already or is not allowed.
+    fn screen(
+        &self,
+        id: &WriteId,
+        lease: Option<LeaseId>,
+        count: usize,
+    ) -> Option<Result<Answers, Refusal>> {
+        self.writers.recall(id, count).or_else(|| match lease {
+            Some(lease) if self.fence.stops(lease) => Some(Err(Refusal::Fenced(lease))),
+            None if self.guarded => {
+                let reason =
+                    "this space is a repository's index, which only backup commands may change";
+                Some(Err(Refusal::Denied(reason.into())))
+            }
+            _ => None,
+        })
     }
 }
 

@@ -1,11 +1,15 @@
 //! What a node's replicas share.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
 };
 
 use tenprint_coordinator::NodeLoad;
+use tenprint_protocol::{Advice, admin::Reads};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::registry::Registry;
@@ -39,6 +43,8 @@ pub(crate) struct ReplicaContext {
     pub meters: Arc<Meters>,
     pub memory_bytes: u64,
     pub claim_room: Arc<ClaimRoom>,
+    /// See [`NodeConfig::least_lap`](crate::config::NodeConfig::least_lap).
+    pub least_lap: Option<Duration>,
     /// Held through a scrub, so that one replica at a time reads all its pages.
     pub(super) scrubbing: tokio::sync::Mutex<()>,
     proposal_kib: u32,
@@ -48,7 +54,12 @@ pub(crate) struct ReplicaContext {
 
 impl ReplicaContext {
     /// Shares the network, the clock and the tasks of `peering`.
-    pub fn new(peering: &PeerContext, registry: Arc<Registry>, memory_bytes: u64) -> Self {
+    pub fn new(
+        peering: &PeerContext,
+        registry: Arc<Registry>,
+        memory_bytes: u64,
+        least_lap: Option<Duration>,
+    ) -> Self {
         let proposal_kib = (memory_bytes / PROPOSAL_SHARE / 1024).clamp(1, 1 << 20) as u32;
         Self {
             clock: peering.clock,
@@ -62,6 +73,7 @@ impl ReplicaContext {
             meters: Arc::default(),
             memory_bytes,
             claim_room: Arc::new(ClaimRoom::new(memory_bytes)),
+            least_lap,
             scrubbing: Default::default(),
             proposal_kib,
             proposals: Semaphore::new(proposal_kib as usize),
@@ -76,6 +88,16 @@ impl ReplicaContext {
             .acquire_many(kib.min(self.proposal_kib))
             .await
             .ok()
+    }
+
+    pub fn advice(&self) -> Advice {
+        let advice = self.registry.engine.advice();
+        self.least_lap.map_or(advice, |lap| Advice {
+            disk_bound: true,
+            lap_ms: advice
+                .lap_ms
+                .max(lap.as_millis().try_into().unwrap_or(u32::MAX)),
+        })
     }
 
     pub fn is_disk_full(&self) -> bool {
@@ -97,6 +119,15 @@ impl ReplicaContext {
         self.is_leaving()
             || self.registry.store.pace().is_in_doubt()
             || self.complaints.has(Kind::Unreachable)
+    }
+
+    pub fn reads(&self) -> Reads {
+        let stats = self.registry.engine.stats();
+        Reads {
+            run_answers: stats.run_answers,
+            block_answers: stats.block_answers,
+            lap_ms: stats.lap.as_micros().div_ceil(1000) as u64,
+        }
     }
 
     pub fn load(&self) -> NodeLoad {

@@ -176,6 +176,8 @@ async fn join_group(
         retention: Default::default(),
         comparison: Default::default(),
         claims: ClaimBook::new(context.claim_room.clone()).into(),
+        read_checks: super::rounds::SharedChecks::new(),
+        inserts: super::inserts::InsertQueue::new(),
         reshaping: Default::default(),
         grown: Default::default(),
         scrub_wanted: Default::default(),

@@ -6,6 +6,7 @@
 mod compare;
 mod context;
 mod election;
+mod inserts;
 mod lifecycle;
 mod membership;
 mod network;
@@ -44,6 +45,7 @@ pub(crate) mod receive;
 mod registry;
 mod requests;
 mod retention;
+mod rounds;
 mod send;
 mod split;
 mod upkeep;
@@ -65,6 +67,8 @@ pub(crate) struct Replica {
     comparison: compare::Comparison,
     metrics: WatchReceiverOf<Types, RaftMetrics<Types>>,
     claims: Mutex<ClaimBook>,
+    read_checks: rounds::SharedChecks,
+    inserts: inserts::InsertQueue,
     /// Held while this replica drives a split or a membership change.
     reshaping: tokio::sync::Mutex<()>,
     /// A page may have outgrown its size.

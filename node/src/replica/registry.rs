@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, io, path::PathBuf, sync::Arc};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tenprint_coordinator::ReplicaId;
-use tenprint_index::{Engine, IndexError, RangeIndex};
+use tenprint_index::{Engine, IndexError, RangeIndex, Reading};
 use tenprint_protocol::{Interval, RangeId, Refusal, SpaceId};
 use tokio::sync::Notify;
 
@@ -74,9 +74,17 @@ pub(crate) enum Phase {
 
 impl Registry {
     /// Blocks.
-    pub fn open(folder: DataFolder, memory_bytes: u64, random: Random) -> io::Result<Self> {
+    pub fn open(
+        folder: DataFolder,
+        memory_bytes: u64,
+        reading: Reading,
+        random: Random,
+    ) -> io::Result<Self> {
         let store = Arc::new(Store::open(&folder, memory_bytes)?);
-        let (folder, engine) = (Arc::new(folder), Engine::new(memory_bytes));
+        let (folder, engine) = (
+            Arc::new(folder),
+            Engine::with_reading(memory_bytes, reading),
+        );
         let registrations: Vec<Registration> = store.all(KEY_PREFIX)?;
         folder.keep_only(
             registrations

@@ -1,18 +1,19 @@
 //! Clients' reads and writes, at a range's leader.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tenprint_index::IndexError;
 use tenprint_protocol::{
-    Answers, Batch, Change, Claims, Entry, Epoch, Fence, Fingerprint, Keyed, LeaseId, Refusal,
-    Write, failpoint, limits,
+    Answers, Batch, Bitmap, Change, Claims, Entry, Epoch, Fence, Fingerprint, Keyed, LeaseId,
+    Refusal, Wait, Write, failpoint, limits,
 };
 
 use super::{Replica, context::ReplicaContext};
 use crate::{
     error::{blocking, unavailable},
-    log::{Command, Outcome},
+    log::{Command, Insert, Outcome},
     planted::Bug,
+    range::{ClaimRoom, Claimant},
 };
 
 const LOG_ROOM_POLL: Duration = Duration::from_millis(20);
@@ -48,28 +49,81 @@ impl Replica {
         Ok(())
     }
 
-    pub async fn query(&self, epoch: Epoch, keys: Batch<Fingerprint>) -> Result<Answers, Refusal> {
+    /// Looks keys up, and claims for `claimant` those that nobody has stored or claimed.
+    pub async fn look_up(
+        &self,
+        epoch: Epoch,
+        claimant: Option<Claimant>,
+        keys: Batch<Fingerprint>,
+        wait: Wait,
+    ) -> Result<Claims, Refusal> {
         keys.check()?;
         self.check(epoch, &keys)?;
-        Ok(Answers::new(&self.look_up(keys).await?))
-    }
-
-    async fn look_up(&self, keys: Batch<Fingerprint>) -> Result<Vec<Option<u64>>, Refusal> {
+        let unclaimed = |answers: &[_]| Claims {
+            answers: Answers::new(answers),
+            pending: Bitmap::default(),
+        };
         if keys.is_empty() {
             // Clients probe with this while they wait, and look elsewhere if it is refused.
             let stands = self.stands_as_leader(&self.role());
-            return stands.then(Vec::new).ok_or(Refusal::NotLeader(None));
+            return stands
+                .then(|| unclaimed(&[]))
+                .ok_or(Refusal::NotLeader(None));
         }
         if !Bug::NoReadIndex.is_planted() {
-            self.confirm_leadership().await?;
+            self.confirm_for_read(wait).await?;
         }
-        failpoint::pause("read-confirmed").await;
-        self.machine
-            .summary()
-            .index
-            .query(keys)
-            .await
-            .map_err(|error| self.read_refusal(error))
+        if cfg!(debug_assertions) {
+            Box::pin(failpoint::pause("read-confirmed")).await;
+        }
+        let index = self.machine.summary().index.clone();
+        let moment = index.moment();
+        let answers = index.query_with(keys.clone(), wait).await;
+        let mut answers = answers.map_err(|error| self.read_refusal(error))?;
+        let Some(claimant) = claimant else {
+            return Ok(unclaimed(&answers));
+        };
+        if cfg!(debug_assertions) {
+            Box::pin(failpoint::pause("claim-looked-up")).await;
+        }
+        let (granted, pending) = self.claim_absent(&claimant, &keys, &answers);
+        // Another lease may have inserted these, and so given up its claims, since the lookup began.
+        if !granted.is_empty() {
+            let again = Vec::from_iter(granted.iter().map(|&at| keys[at]));
+            let found = index.query_again(again.into(), &moment).await;
+            for (&at, found) in granted
+                .iter()
+                .zip(found.map_err(|error| self.read_refusal(error))?)
+            {
+                answers[at] = found;
+            }
+            let present = granted.iter().filter(|&&at| answers[at].is_some());
+            self.claims.lock().settle(present.map(|&at| &keys[at]));
+        }
+        let answers = Answers::new(&answers);
+        Ok(Claims { answers, pending })
+    }
+
+    /// The positions of the absent keys that the claimant gets, and which keys are another's.
+    fn claim_absent(
+        &self,
+        claimant: &Claimant,
+        keys: &[Fingerprint],
+        answers: &[Option<u64>],
+    ) -> (Vec<usize>, Bitmap) {
+        let (mut book, mut granted) = (self.claims.lock(), Vec::new());
+        let is_pending = |at: usize| {
+            let is_granted = answers[at].is_none() && book.claim(claimant, keys[at]);
+            granted.extend(is_granted.then_some(at));
+            answers[at].is_none() && !is_granted
+        };
+        let pending = (0..keys.len()).map(is_pending).collect();
+        (granted, pending)
+    }
+
+    async fn confirm_for_read(&self, wait: Wait) -> Result<(), Refusal> {
+        let check = || self.confirm_leadership();
+        self.read_checks.share(self.clock, wait, check).await
     }
 
     fn read_refusal(&self, error: IndexError) -> Refusal {
@@ -92,7 +146,7 @@ impl Replica {
             )));
         }
         self.check(epoch, &[from])?;
-        self.confirm_leadership().await?;
+        self.confirm_for_read(Wait::Short).await?;
         let summary = self.machine.summary();
         let view = summary.index.view();
         // A short answer tells the client that it has seen all of the interval that it knows.
@@ -105,31 +159,30 @@ impl Replica {
             .map_err(|error| self.read_refusal(error))
     }
 
-    pub async fn claim(
-        &self,
-        epoch: Epoch,
-        lease: LeaseId,
-        keys: Batch<Fingerprint>,
-    ) -> Result<Claims, Refusal> {
-        keys.check()?;
-        self.check(epoch, &keys)?;
-        let pending = self.claims.lock().claim(lease, &keys, self.clock.now());
-        let answers = self.look_up(keys.clone()).await?;
-        let present = keys
-            .iter()
-            .zip(&answers)
-            .filter(|(_, answer)| answer.is_some());
-        self.claims.lock().settle(present.map(|(key, _)| key));
-        Ok(Claims {
-            answers: Answers::new(&answers),
-            pending: pending.into_iter().collect(),
-        })
+    pub fn claimant(&self, room: &ClaimRoom, lease: LeaseId) -> Claimant {
+        room.claimant(self.machine.summary().space, lease)
     }
 
-    pub fn hold_claims(&self, epoch: Epoch, lease: LeaseId, keep: bool) -> Result<(), Refusal> {
+    pub fn hold_claims(
+        &self,
+        room: &ClaimRoom,
+        epoch: Epoch,
+        lease: LeaseId,
+        keep: bool,
+    ) -> Result<(), Refusal> {
         self.check::<Fingerprint>(epoch, &[])?;
-        self.claims.lock().hold(lease, keep, self.clock.now());
+        room.hold(self.machine.summary().space, lease, keep);
         Ok(())
+    }
+
+    pub fn release_claims(&self, claimant: &Claimant, keys: &[Fingerprint]) {
+        self.claims.lock().release(claimant, keys);
+    }
+
+    /// Whether other leases have claimed all of these.
+    pub fn are_pending(&self, claimant: &Claimant, keys: &[Fingerprint]) -> bool {
+        let book = self.claims.lock();
+        keys.iter().all(|key| book.is_pending(claimant, key))
     }
 
     pub async fn fence(&self, epoch: Epoch, fence: Fence) -> Result<(), Refusal> {
@@ -146,10 +199,11 @@ impl Replica {
     }
 
     pub async fn write(
-        &self,
-        context: &ReplicaContext,
+        self: &Arc<Self>,
+        context: &Arc<ReplicaContext>,
         epoch: Epoch,
         write: Write,
+        wait: Wait,
     ) -> Result<Answers, Refusal> {
         match &write.change {
             Change::Insert(entries) | Change::RemoveIf(entries) => {
@@ -157,22 +211,31 @@ impl Replica {
             }
             Change::Remove(keys) => keys.check().and_then(|()| self.check(epoch, keys))?,
         }
-        let change = write.change.clone();
+        let Write { id, lease, change } = write.clone();
         let command = Command::Write {
             epoch,
             now_ms: self.clock.wall_ms(),
             write,
         };
         if command.is_insert() {
-            self.check_room(context).await?;
+            Box::pin(self.check_room(context)).await?;
         }
-        self.wait_for_log_room().await?;
+        if self.is_held_back() {
+            Box::pin(self.wait_for_log_room()).await?;
+        }
         let _share = context.admit(command.size_bytes()).await;
-        let Outcome::Answers(answers) = self.propose(command).await? else {
-            return Err(Refusal::Invalid(format!(
-                "range {} takes no writes",
-                self.range
-            )));
+        let answers = match &change {
+            Change::Insert(entries)
+                if Command::INSERTS_SINCE <= context.registry.folder.format() =>
+            {
+                let entries = entries.clone();
+                self.insert(context, epoch, Insert { id, lease, entries }, wait)
+                    .await?
+            }
+            _ => match Box::pin(self.propose(command)).await? {
+                Outcome::Answers(answers) => answers,
+                _ => return Err(self.takes_no_writes()),
+            },
         };
         if let Change::Insert(entries) = change {
             self.claims.lock().settle(entries.iter().map(Keyed::key));
@@ -180,6 +243,10 @@ impl Replica {
         }
         failpoint::pause("write-applied").await;
         Ok(answers)
+    }
+
+    pub(super) fn takes_no_writes(&self) -> Refusal {
+        Refusal::Invalid(format!("range {} takes no writes", self.range))
     }
 
     async fn wait_for_log_room(&self) -> Result<(), Refusal> {

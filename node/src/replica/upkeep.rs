@@ -53,7 +53,8 @@ impl Replica {
 
     /// Drops the claims of silent leases, and the witnesses that nobody asked for.
     pub fn let_lapse(&self) {
-        self.claims.lock().expire(self.clock.now());
+        let leads = self.role().is_leader;
+        self.claims.lock().tidy(leads);
         self.machine.forget_witnesses_older_than(WITNESS_TIME);
     }
 

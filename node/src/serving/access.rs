@@ -4,7 +4,7 @@
 //! added later is closed to them until someone decides otherwise.
 
 use tenprint_protocol::{
-    Change, IndexRequest, IndexResponse, Refusal, certificates::Role, transport::Service,
+    Change, IndexRequest, IndexResponse, Refusal, Write, certificates::Role, transport::Service,
 };
 
 /// Refuses a service that this role may not use at all.
@@ -27,18 +27,23 @@ pub(crate) fn denial(request: &IndexRequest, role: Role) -> Option<IndexResponse
             "a client's certificate may not {what}; give --certs an admin's folder"
         ))
     };
+    let inserts = |write: &Write| matches!(write.change, Change::Insert(_));
     Some(match request {
         IndexRequest::Routes { .. }
         | IndexRequest::Query { .. }
         | IndexRequest::Scan { .. }
         | IndexRequest::Claim { .. }
-        | IndexRequest::HoldClaims { .. } => return None,
+        | IndexRequest::HoldClaims { .. }
+        | IndexRequest::LookUp { .. }
+        | IndexRequest::TendClaims { .. } => return None,
         IndexRequest::Admin { request } if request.only_looks() => return None,
-        IndexRequest::Write { write, .. } if matches!(write.change, Change::Insert(_)) => {
+        IndexRequest::Write { write, .. } if inserts(write) => return None,
+        IndexRequest::WriteParts { parts, .. } if parts.iter().all(|(_, write)| inserts(write)) => {
             return None;
         }
         IndexRequest::Catalogue { request } if !request.needs_admin() => return None,
         IndexRequest::Write { .. } => IndexResponse::Write(Err(denied("remove entries"))),
+        IndexRequest::WriteParts { .. } => IndexResponse::WriteParts(Err(denied("remove entries"))),
         IndexRequest::Fence { .. } => IndexResponse::Fence(Err(denied("fence leases"))),
         IndexRequest::Catalogue { .. } => {
             IndexResponse::Catalogue(Err(denied("forget, prune, check or rebuild")))

@@ -11,9 +11,9 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{
     access,
-    clients::IndexServer,
     lobby::{Lobby, Place},
     peers::PeerServer,
+    ranges::IndexServer,
 };
 use crate::{control::ControlContext, messages::Peer, tasks::Spawner};
 
@@ -130,6 +130,8 @@ async fn serve_client(
         if denial.is_some() {
             tracing::info!("{} is denied to {caller}", request.name());
         }
+        let had_lease =
+            matches!(&request, IndexRequest::LookUp { request } if request.lease.is_some());
         let context = context.clone();
         async move {
             let began = context.clock.now();
@@ -142,7 +144,7 @@ async fn serve_client(
             };
             context
                 .meters
-                .note_answer(&response, context.clock.since(began));
+                .note_answer(&response, had_lease, context.clock.since(began));
             Ok(response)
         }
     };

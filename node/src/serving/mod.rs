@@ -4,7 +4,9 @@ mod access;
 mod clients;
 mod gate;
 mod lobby;
+mod parts;
 mod peers;
+mod ranges;
 
 pub(crate) use gate::{ACCEPT_PAUSE, Gate, accept};
 pub(crate) use lobby::Lobby;

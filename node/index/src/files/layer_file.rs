@@ -2,9 +2,8 @@
 
 use std::{
     borrow::Cow,
-    fs::{self, File},
+    fs,
     ops::Range,
-    os::unix::fs::FileExt,
     path::PathBuf,
     sync::{
         Arc, OnceLock,
@@ -18,7 +17,10 @@ use tenprint_protocol::{Entry, Fingerprint, Interval};
 
 use crate::{
     error::{IndexError, Result},
-    files::folder::{Folder, SUFFIX, sync},
+    files::{
+        descriptor::{Descriptor, ReadBuffer},
+        folder::{Folder, SUFFIX, sync},
+    },
     memory::{
         cache::Part,
         filter::Filter,
@@ -103,7 +105,7 @@ pub(crate) struct LayerFile {
     /// Blocks that lookups have read since it was last considered for the cache.
     pub blocks_read: AtomicUsize,
     folder: Arc<Folder>,
-    descriptor: OnceLock<File>,
+    descriptor: OnceLock<Descriptor>,
 }
 
 impl LayerFile {
@@ -144,23 +146,27 @@ impl LayerFile {
         Ok(())
     }
 
-    fn with_descriptor(&self, action: impl FnOnce(&File) -> std::io::Result<()>) -> Result<()> {
+    fn with_descriptor<T>(
+        &self,
+        action: impl FnOnce(&Descriptor) -> std::io::Result<T>,
+    ) -> Result<T> {
         let failed = |error| self.folder.read_failed(&self.path(), error);
         if let Some(file) = self.descriptor.get() {
             return action(file).map_err(failed);
         }
-        let file = File::open(self.path()).map_err(failed)?;
-        action(&file).map_err(failed)?;
+        let direct = self.folder.resources.reading.direct;
+        let file = Descriptor::open(&self.path(), direct).map_err(failed)?;
+        let outcome = action(&file).map_err(failed)?;
         let spare = &self.folder.resources.spare_descriptors;
         let taken = spare.try_update(Relaxed, Relaxed, |count| count.checked_sub(1));
         if taken.is_ok() && self.descriptor.set(file).is_err() {
             spare.fetch_add(1, Relaxed);
         }
-        Ok(())
+        Ok(outcome)
     }
 
     fn read_at(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
-        self.with_descriptor(|file| file.read_exact_at(bytes, offset))
+        self.with_descriptor(|file| file.read_exact(offset, bytes))
     }
 
     fn verify(&self, bytes: &[u8], expected: u32, what: std::fmt::Arguments) -> Result<()> {
@@ -197,14 +203,20 @@ impl LayerFile {
     }
 
     /// The positions of the entries in `blocks`.
-    pub fn entries_of(&self, blocks: &Range<usize>) -> Range<usize> {
+    fn entries_of(&self, blocks: &Range<usize>) -> Range<usize> {
         blocks.start * BLOCK_ENTRIES..(blocks.end * BLOCK_ENTRIES).min(self.len())
     }
 
-    /// Fills `entries` from block `first` on. Each block is yet to pass [`Self::verify_block`].
-    pub fn read_unverified(&self, first: usize, entries: &mut [Entry]) -> Result<()> {
-        let offset = HEADER.len() + first * BLOCK_BYTES;
-        self.read_at(offset as u64, bytemuck::cast_slice_mut(entries))
+    /// The entries of `blocks`. Each block is yet to pass [`Self::verify_block`].
+    pub fn read_unverified<'a>(
+        &self,
+        blocks: Range<usize>,
+        buffer: &'a mut ReadBuffer,
+    ) -> Result<&'a [Entry]> {
+        let length = self.entries_of(&blocks).len() * size_of::<Entry>();
+        let bytes =
+            self.with_descriptor(|file| file.read(offset_of(blocks.start), length, buffer))?;
+        Ok(bytemuck::cast_slice(bytes))
     }
 
     pub fn verify_block(
@@ -225,7 +237,7 @@ impl LayerFile {
         let mut entries = bytemuck::zeroed_vec(self.entries_of(&blocks).len());
         let pieces = entries.chunks_mut(READ_BLOCKS * BLOCK_ENTRIES);
         for (piece, first) in pieces.zip(blocks.step_by(READ_BLOCKS)) {
-            self.read_unverified(first, piece)?;
+            self.read_at(offset_of(first), bytemuck::cast_slice_mut(piece))?;
             for (entries, block) in piece.chunks(BLOCK_ENTRIES).zip(first..) {
                 self.verify_block(signposts, block, entries)?;
                 self.verify_order(signposts, block, entries)?;
@@ -256,12 +268,7 @@ impl LayerFile {
             // The kernel ignores the rest of a request that is longer than its own read-ahead.
             for first in blocks.clone().step_by(READ_BLOCKS / 2) {
                 let count = (blocks.end - first).min(READ_BLOCKS / 2);
-                advise(
-                    file,
-                    HEADER.len() + first * BLOCK_BYTES,
-                    count * BLOCK_BYTES,
-                    true,
-                );
+                file.advise(offset_of(first) as usize, count * BLOCK_BYTES, true);
             }
             Ok(())
         })
@@ -316,7 +323,7 @@ impl LayerFile {
         self.check_length()?;
         let fresh = Self::new(&self.folder, self.summary);
         fresh.with_descriptor(|file| {
-            advise(file, 0, self.summary.file_bytes() as usize, false);
+            file.advise(0, self.summary.file_bytes() as usize, false);
             Ok(())
         })?;
         let mut header = [0; HEADER.len()];
@@ -333,21 +340,8 @@ impl LayerFile {
     }
 }
 
-/// Tells the kernel that some bytes are `needed` soon, or else to drop its copy of them.
-fn advise(file: &File, offset: usize, bytes: usize, needed: bool) {
-    #[cfg(target_os = "linux")]
-    {
-        use rustix::fs::Advice::{DontNeed, WillNeed};
-        let advice = if needed { WillNeed } else { DontNeed };
-        let _ = rustix::fs::fadvise(
-            file,
-            offset as u64,
-            std::num::NonZero::new(bytes as u64),
-            advice,
-        );
-    }
-    #[cfg(not(target_os = "linux"))]
-    let _ = (file, offset, bytes, needed);
+fn offset_of(block: usize) -> u64 {
+    (HEADER.len() + block * BLOCK_BYTES) as u64
 }
 
 impl Drop for LayerFile {

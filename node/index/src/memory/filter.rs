@@ -101,6 +101,11 @@ impl Filter {
         bytemuck::cast_slice_mut(&mut self.0)
     }
 
+    pub fn may_hold(&self, probe: &Probe) -> bool {
+        let mut words = self.0[probe.line(self.0.len())].0.iter().zip(probe.bits);
+        words.all(|(word, bits)| bits & !word == 0)
+    }
+
     /// Appends the positions, counted from `first`, of the probes that may be present.
     pub fn select(&self, probes: &[Probe], first: u32, passed: &mut Vec<u32>) {
         let line = |probe: &Probe| &self.0[probe.line(self.0.len())];

@@ -121,6 +121,11 @@ impl<T: Source> Sections<T> {
         self.0[1..].partition_point(|section| section.start <= *key)
     }
 
+    /// The section that holds `key`.
+    pub fn at(&self, key: &Fingerprint) -> &Section<T> {
+        &self.0[self.position(key)]
+    }
+
     fn end_of(&self, position: usize) -> Option<Fingerprint> {
         self.0.get(position + 1).map(|next| next.start)
     }

@@ -3,6 +3,7 @@
 pub(crate) mod cache;
 pub(crate) mod delta;
 pub(crate) mod filter;
+pub(crate) mod gauge;
 pub(crate) mod layers;
 pub(crate) mod memtable;
 pub(crate) mod pages;

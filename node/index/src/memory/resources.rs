@@ -8,10 +8,19 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::memory::{cache::Cache, pool::Pool};
+use crate::memory::{cache::Cache, gauge::Gauge, pool::Pool};
 
 /// The most index runs that advance at once. Further ranges' runs take turns, a step each.
 const MOST_RUNS: usize = 4;
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// How many threads an engine has for lookups and index runs together.
+pub fn read_threads() -> usize {
+    (2 * cores()).min(32) + cores().min(MOST_RUNS)
+}
 
 /// Sizes that follow from the budget. None of them changes an answer or a format.
 #[derive(Clone, Copy)]
@@ -42,9 +51,23 @@ impl Sizes {
     }
 }
 
+/// How an engine reads its files. None of it changes an answer.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Reading {
+    /// Read past the kernel's cache, where the file system can.
+    pub direct: bool,
+    /// Start no index runs. This is the baseline that benchmarks measure them against.
+    pub without_runs: bool,
+}
+
 /// What all the ranges of a node share.
 pub(crate) struct Resources {
     pub sizes: Sizes,
+    pub reading: Reading,
+    /// The time that batches spend in index runs.
+    pub laps: Gauge,
+    /// The waits of all batches that need a file, in a run or not.
+    pub waits: Gauge,
     pub cache: Cache,
     pub readers: Pool,
     pub runners: Pool,
@@ -63,19 +86,28 @@ pub(crate) struct Counters {
     pub page_loads: AtomicU64,
     pub block_reads: AtomicU64,
     pub runs: AtomicU64,
+    pub run_answers: AtomicU64,
+    pub block_answers: AtomicU64,
     pub bytes_written: AtomicU64,
     pub files: AtomicU64,
 }
 
 impl Resources {
-    pub fn new(sizes: Sizes) -> Self {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    pub fn new(sizes: Sizes, reading: Reading) -> Self {
+        let runners = if reading.without_runs {
+            0
+        } else {
+            cores().min(MOST_RUNS)
+        };
         let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
         Self {
             sizes,
+            reading,
+            laps: Gauge::default(),
+            waits: Gauge::default(),
             cache: Cache::new(),
-            readers: Pool::new("index-read", (2 * cores).min(32)),
-            runners: Pool::new("index-run", cores.min(MOST_RUNS)),
+            readers: Pool::new("index-read", read_threads() - runners),
+            runners: Pool::new("index-run", runners.max(1)),
             upkeep: Mutex::default(),
             counters: Counters::default(),
             spare_descriptors: (descriptors.unwrap_or(u64::MAX) / 8).min(8192).into(),

@@ -10,13 +10,13 @@ pub(crate) mod upkeep;
 
 use std::{sync::Arc, time::Instant};
 
-use tenprint_protocol::{Batch, Change, Entry, Fingerprint, Interval, Keyed};
+use tenprint_protocol::{Batch, Change, Entry, Fingerprint, Interval, Keyed, Wait};
 
 use crate::{
     error::Result,
     files::{folder::Folder, manifest::Manifest},
     range::{ranges::Ranges, shared::Shared},
-    reads::view::View,
+    reads::view::{Moment, View},
 };
 
 /// The most cuts that are asked for at once, so that they fit one log entry.
@@ -52,6 +52,19 @@ pub struct IndexStats {
     pub disk_bytes: u64,
 }
 
+/// What the caller of [`RangeIndex::insert`] vouches for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Known {
+    /// Nothing, so the files are searched.
+    Nothing,
+    /// All the fingerprints were absent when the last checkpoint began, or at some later time.
+    AbsentSinceCheckpoint,
+}
+
+fn keys_of(entries: &[Entry]) -> Vec<Fingerprint> {
+    entries.iter().map(|entry| *entry.key()).collect()
+}
+
 struct Closer(Arc<Shared>);
 
 impl Drop for Closer {
@@ -85,25 +98,68 @@ impl RangeIndex {
     /// or else whole pages, in an index run that other batches share. Dropping the
     /// future withdraws the batch.
     pub async fn query(&self, keys: Batch<Fingerprint>) -> Result<Vec<Option<u64>>> {
-        self.shared.reader.query(keys).await
+        self.query_with(keys, Wait::Short).await
+    }
+
+    /// Like [`query`](Self::query). With a long wait, a batch of any size may join a run.
+    pub async fn query_with(
+        &self,
+        keys: Batch<Fingerprint>,
+        wait: Wait,
+    ) -> Result<Vec<Option<u64>>> {
+        self.shared.reader.query(keys, wait).await
+    }
+
+    /// Now, for [`query_again`](Self::query_again).
+    pub fn moment(&self) -> Moment {
+        Moment(Arc::downgrade(&self.shared.state().sections))
+    }
+
+    /// Looks up keys that a query has found absent since `moment`. That seldom needs a file.
+    pub async fn query_again(
+        &self,
+        keys: Batch<Fingerprint>,
+        moment: &Moment,
+    ) -> Result<Vec<Option<u64>>> {
+        let state = self.shared.state();
+        if moment.0.as_ptr() == Arc::as_ptr(&state.sections) {
+            return state
+                .admit(&keys)
+                .map(|()| state.answers_since_absent(&keys));
+        }
+        drop(state);
+        self.query(keys).await
+    }
+
+    /// Whether it has none of these sorted keys. Blocks, and never waits for a run.
+    pub fn lacks(&self, keys: &[Fingerprint]) -> Result<bool> {
+        let state = self.shared.state();
+        state.admit(keys)?;
+        Ok(state.read_answers(keys)?.0.iter().all(Option::is_none))
     }
 
     /// Makes a change, and returns each fingerprint's value beforehand. Blocks.
     ///
     /// On failure nothing has changed.
     pub fn apply(&self, change: &Change) -> Result<Vec<Option<u64>>> {
-        let keys = |entries: &[Entry]| Vec::from_iter(entries.iter().map(|entry| *entry.key()));
         match change {
-            Change::Insert(entries) => self.change(&keys(entries), true, |at, previous| {
-                previous.is_none().then_some(entries[at])
-            }),
-            Change::Remove(keys) => self.change(keys, false, |at, previous| {
+            Change::Insert(entries) => self.insert(entries, Known::Nothing),
+            Change::Remove(keys) => self.change(keys, false, Known::Nothing, |at, previous| {
                 previous.map(|value| Entry::new(keys[at], value))
             }),
-            Change::RemoveIf(entries) => self.change(&keys(entries), false, |at, previous| {
-                (previous == Some(entries[at].value())).then_some(entries[at])
-            }),
+            Change::RemoveIf(entries) => {
+                self.change(&keys_of(entries), false, Known::Nothing, |at, previous| {
+                    (previous == Some(entries[at].value())).then_some(entries[at])
+                })
+            }
         }
+    }
+
+    /// As [`apply`](Self::apply) does for [`Change::Insert`], but spares the reads that `known` allows.
+    pub fn insert(&self, entries: &[Entry], known: Known) -> Result<Vec<Option<u64>>> {
+        self.change(&keys_of(entries), true, known, |at, previous| {
+            previous.is_none().then_some(entries[at])
+        })
     }
 
     /// Adds or removes the entries that `effect` gives for each key's position and previous value.
@@ -111,13 +167,17 @@ impl RangeIndex {
         &self,
         keys: &[Fingerprint],
         adds: bool,
+        known: Known,
         effect: impl Fn(usize, Option<u64>) -> Option<Entry>,
     ) -> Result<Vec<Option<u64>>> {
         let (shared, resources) = (&self.shared, &self.shared.folder.resources);
         let _writing = shared.writing.lock();
         let state = shared.state();
         state.admit(keys)?;
-        let previous = state.read_answers(keys)?;
+        let previous = match known {
+            Known::Nothing => state.read_answers(keys)?.0,
+            Known::AbsentSinceCheckpoint => state.answers_since_absent(keys),
+        };
         let mut changed = Vec::with_capacity(keys.len());
         changed.extend((0..keys.len()).filter_map(|at| effect(at, previous[at])));
         if !changed.is_empty() {

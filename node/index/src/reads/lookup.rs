@@ -1,17 +1,23 @@
 //! Looking fingerprints up in files: filters first, then the cache, then blocks.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    mem::take,
+    sync::{Arc, atomic::Ordering::Relaxed},
+};
 
-use bytemuck::Zeroable;
-use tenprint_protocol::{Entry, Fingerprint};
+use tenprint_protocol::Fingerprint;
 
 use crate::{
     error::Result,
-    files::layer_file::{BLOCK_BYTES, LayerFile, READ_BLOCKS, Signpost, block_of},
+    files::{
+        descriptor::ReadBuffer,
+        layer_file::{BLOCK_BYTES, LayerFile, READ_BLOCKS, Signpost, block_of},
+    },
     memory::{
         cache::Part,
         filter::{self, Filter, Probe},
-        layers::{BLOCK_ENTRIES, Section, Sections},
+        layers::{BLOCK_ENTRIES, Section, Sections, Source},
+        resources::Counters,
         search::bisect,
         sorted::Sorted,
     },
@@ -22,13 +28,23 @@ pub(crate) const SEEK_BLOCKS: usize = 4;
 /// How many probes are made at a time. They stay in the CPU's first cache.
 const PROBES: usize = 512;
 
+/// The dearest way in which a key has had a file read.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Cost {
+    Nothing,
+    Run,
+    OwnRead,
+}
+
 /// Searches sections, and keeps its buffers from one to the next.
 #[derive(Default)]
 pub(crate) struct Lookup {
     /// Give up instead of reading a file.
     cached_only: bool,
-    /// Have the kernel fetch what follows each sweep.
-    reads_ahead: bool,
+    /// Serves an index run, so the kernel is to fetch what follows each sweep.
+    is_run: bool,
+    /// So many keys are present that each section's main file is swept, whatever its filter says.
+    pub sweeps_anyway: bool,
     /// Reads of many neighbouring blocks.
     pub sweep_reads: u64,
     /// Reads of one block, of a file's filter, or of its signposts.
@@ -41,7 +57,10 @@ pub(crate) struct Lookup {
     settled: Vec<bool>,
     /// A block in the upper half, a key's position in the lower.
     wanted: Vec<u64>,
-    buffer: Vec<Entry>,
+    costs: Vec<Cost>,
+    run_answers: u64,
+    block_answers: u64,
+    buffer: ReadBuffer,
 }
 
 impl Lookup {
@@ -55,9 +74,17 @@ impl Lookup {
 
     pub fn for_index_run() -> Self {
         Self {
-            reads_ahead: true,
+            is_run: true,
             ..Self::default()
         }
+    }
+
+    /// Adds the answers that have needed a file to `counters`, and says whether there were any.
+    pub fn count_answers(&mut self, counters: &Counters) -> bool {
+        let (run, block) = (take(&mut self.run_answers), take(&mut self.block_answers));
+        counters.run_answers.fetch_add(run, Relaxed);
+        counters.block_answers.fetch_add(block, Relaxed);
+        run + block > 0
     }
 
     /// Answers sorted keys, or returns `false` if it would have to read and may not.
@@ -85,12 +112,12 @@ impl Lookup {
     ) -> Result<bool> {
         self.choose_filters(section, keys.len())?;
         self.select_candidates(keys);
-        let mut settled = std::mem::take(&mut self.settled);
+        let mut settled = take(&mut self.settled);
         settled.clear();
         settled.resize(keys.len(), false);
         // The newest file that has a key settles it, whatever older files' filters say.
         for (number, (file, adds)) in (0..self.filters.len()).rev().zip(section.parts().rev()) {
-            let mut candidates = std::mem::take(&mut self.candidates[number]);
+            let mut candidates = take(&mut self.candidates[number]);
             candidates.retain(|&position| !settled[position as usize]);
             let found = |position: usize, value| {
                 (answers[position], settled[position]) = (adds.then_some(value), true);
@@ -101,13 +128,22 @@ impl Lookup {
             self.candidates[number] = candidates;
         }
         self.settled = settled;
+        for cost in self.costs.drain(..) {
+            self.run_answers += u64::from(cost == Cost::Run);
+            self.block_answers += u64::from(cost == Cost::OwnRead);
+        }
         Ok(true)
     }
 
     fn choose_filters(&mut self, section: &Section<LayerFile>, keys: usize) -> Result<()> {
-        let mut previous = std::mem::take(&mut self.filters);
+        let mut previous = take(&mut self.filters);
         previous.retain(|(id, _)| section.parts().any(|(file, _)| file.id == *id));
+        let entries: usize = section.parts().map(|(file, _)| file.len()).sum();
         for (file, _) in section.parts() {
+            if self.sweeps_anyway && 2 * file.len() > entries {
+                self.filters.push((file.id, None));
+                continue;
+            }
             let kept = || previous.iter().find(|(id, _)| *id == file.id)?.1.clone();
             let mut filter = file.cached(Part::Filter).or_else(kept);
             if filter.is_none() && !self.cached_only {
@@ -184,8 +220,17 @@ impl Lookup {
         let span = rest.first().map_or(0, block)..rest.last().map_or(0, block) + 1;
         let needed = rest.chunk_by(same_block).count();
         let sweeps = needed > 1 && needed * SEEK_BLOCKS >= span.len();
-        if sweeps && self.reads_ahead {
+        if sweeps && self.is_run {
             file.read_ahead(span.start..(span.end + span.len()).min(signposts.len()))?;
+        }
+        let cost = if sweeps && self.is_run {
+            Cost::Run
+        } else {
+            Cost::OwnRead
+        };
+        self.costs.resize(keys.len(), Cost::Nothing);
+        for &position in candidates {
+            self.costs[position as usize] = cost.max(self.costs[position as usize]);
         }
         let (reach, counter) = match sweeps {
             true => (READ_BLOCKS, &mut self.sweep_reads),
@@ -199,14 +244,11 @@ impl Lookup {
                 .count();
             (served, rest) = rest.split_at(count);
             let blocks = first..served.last().map_or(first, block) + 1;
-            let length = file.entries_of(&blocks).len();
-            self.buffer
-                .resize(length.max(self.buffer.len()), Entry::zeroed());
-            file.read_unverified(first, &mut self.buffer[..length])?;
+            let read = file.read_unverified(blocks, &mut self.buffer)?;
             *counter += 1;
             for group in served.chunk_by(same_block) {
                 let start = (block(&group[0]) - first) * BLOCK_ENTRIES;
-                let entries = &self.buffer[start..length.min(start + BLOCK_ENTRIES)];
+                let entries = &read[start..read.len().min(start + BLOCK_ENTRIES)];
                 file.verify_block(&signposts, block(&group[0]), entries)?;
                 for position in group.iter().map(|&wanted| wanted as u32 as usize) {
                     if let Some(value) = bisect(entries, &keys[position]) {
@@ -225,6 +267,15 @@ impl Lookup {
         }));
         self.wanted.sort_unstable();
     }
+}
+
+/// Whether the cached filters show that no file has `key`.
+pub(crate) fn is_ruled_out(sections: &Sections<LayerFile>, key: &Fingerprint) -> bool {
+    let probe = Probe::new(filter::hash(key));
+    sections.at(key).parts().all(|(file, _)| {
+        let filter = file.cached::<Filter>(Part::Filter);
+        filter.is_some_and(|filter| !filter.may_hold(&probe))
+    })
 }
 
 /// Whether to load a whole file: once reading its blocks has cost as much, and if it fits.

@@ -1,8 +1,11 @@
 //! A batch that waits for its answers.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Instant,
 };
 
 use tenprint_protocol::{Batch, Fingerprint};
@@ -15,6 +18,7 @@ type Answers = Result<Vec<Option<u64>>>;
 /// A batch that somebody waits for. It counts towards its range's load while it lives.
 pub(crate) struct Query {
     pub keys: Batch<Fingerprint>,
+    pub asked: Instant,
     reply: Option<oneshot::Sender<Answers>>,
     waiting_keys: Arc<AtomicUsize>,
 }
@@ -28,6 +32,7 @@ impl Query {
         waiting_keys.fetch_add(keys.len(), Relaxed);
         let query = Self {
             keys,
+            asked: Instant::now(),
             reply: Some(reply),
             waiting_keys: waiting_keys.clone(),
         };

@@ -1,6 +1,9 @@
 //! Index runs: one sweep over a range's pages that serves every waiting batch.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 
 use parking_lot::Mutex;
 use tenprint_protocol::{Fingerprint, Interval};
@@ -8,9 +11,14 @@ use tenprint_protocol::{Fingerprint, Interval};
 use crate::{
     error::Result,
     files::{folder::Folder, layer_file::LayerFile},
-    memory::{layers::Sections, pages::Pages, search::count_below},
+    memory::{
+        layers::{BLOCK_ENTRIES, Sections},
+        pages::Pages,
+        resources::Resources,
+        search::count_below,
+    },
     reads::{
-        lookup::Lookup,
+        lookup::{Lookup, SEEK_BLOCKS},
         query::Query,
         view::{Current, State},
     },
@@ -27,6 +35,7 @@ pub(crate) struct Stream {
     /// The position of its first key that the run has not passed.
     next: usize,
     unanswered: usize,
+    joined: Instant,
 }
 
 impl Stream {
@@ -39,6 +48,7 @@ impl Stream {
             answers: vec![None; query.keys.len()],
             next: 0,
             unanswered: query.keys.len(),
+            joined: Instant::now(),
             query,
         }
     }
@@ -49,7 +59,10 @@ impl Stream {
         &keys[..keys.len().min(self.unanswered)]
     }
 
-    fn finish(&mut self) {
+    fn finish(&mut self, resources: &Resources) {
+        let (keys, now) = (self.query.keys.len(), Instant::now());
+        resources.laps.note(now - self.joined, keys, now);
+        resources.waits.note(now - self.query.asked, keys, now);
         for &(position, answer) in &self.overrides {
             self.answers[position] = answer;
         }
@@ -92,6 +105,8 @@ struct IndexRun {
     lookup: Lookup,
     keys: Vec<Fingerprint>,
     answers: Vec<Option<u64>>,
+    /// How many keys this step has found in files.
+    found: usize,
     has_ended: bool,
 }
 
@@ -119,6 +134,7 @@ impl Runs {
             lookup: Lookup::for_index_run(),
             keys: Vec::new(),
             answers: Vec::new(),
+            found: 0,
             has_ended: false,
         };
         run.queue();
@@ -158,7 +174,11 @@ impl IndexRun {
             return self.wrap_round();
         };
         let resources = self.runs.folder.resources.clone();
-        let (end, pages) = step_from(
+        let Step {
+            end,
+            pages,
+            entries,
+        } = step_from(
             &self.runs.current.get().pages,
             &start,
             resources.sizes.step_entries,
@@ -173,15 +193,19 @@ impl IndexRun {
             }
             let reads = std::mem::take(&mut self.lookup.single_reads);
             resources.counters.block_reads.fetch_add(reads, Relaxed);
+            self.lookup.count_answers(&resources.counters);
             for stream in group {
                 match &outcome {
                     Err(error) => stream.query.answer(Err(error.duplicate())),
-                    Ok(()) if stream.unanswered == 0 => stream.finish(),
+                    Ok(()) if stream.unanswered == 0 => stream.finish(&resources),
                     Ok(()) => {}
                 }
             }
         }
         self.streams = streams;
+        // Fingerprints are uniform, so the next step will be much like this one.
+        let found = std::mem::take(&mut self.found);
+        self.lookup.sweeps_anyway = found * SEEK_BLOCKS * BLOCK_ENTRIES > 2 * entries;
         match end {
             Some(end) => self.cursor = end,
             None => self.wrap_round(),
@@ -212,6 +236,7 @@ impl IndexRun {
             self.answers.resize(self.keys.len(), None);
             self.lookup
                 .search_section(section, &self.keys, &mut self.answers)?;
+            self.found += self.answers.iter().flatten().count();
             let mut rest = &self.answers[..];
             for (stream, count) in streams.iter_mut().zip(counts) {
                 stream.answers[stream.next..][..count].copy_from_slice(&rest[..count]);
@@ -232,16 +257,28 @@ impl Drop for IndexRun {
     }
 }
 
-/// The end of the step that begins in the page of `start`, and how many pages it takes.
-///
-/// The last step has no end, because streams may be older than a split.
-fn step_from(pages: &Pages, start: &Fingerprint, most_entries: u64) -> (Option<Fingerprint>, u64) {
+/// The pages that a run takes at a time.
+struct Step {
+    /// The last step has no end, because streams may be older than a split.
+    end: Option<Fingerprint>,
+    pages: u64,
+    entries: usize,
+}
+
+/// The step that begins in the page of `start`.
+fn step_from(pages: &Pages, start: &Fingerprint, most_entries: u64) -> Step {
     let rest = &pages.list[pages.position(start)..];
-    let mut entries = 0;
-    let fitting = rest.iter().take_while(|page| {
-        entries += page.entries.max(0) as u64;
-        entries <= most_entries
-    });
-    let count = fitting.count().max(1);
-    (rest.get(count).map(|next| next.start), count as u64)
+    let (mut count, mut entries) = (0, 0);
+    for page in rest {
+        let more = page.entries.max(0) as u64;
+        if count > 0 && entries + more > most_entries {
+            break;
+        }
+        (count, entries) = (count + 1, entries + more);
+    }
+    Step {
+        end: rest.get(count).map(|next| next.start),
+        pages: count as u64,
+        entries: entries as usize,
+    }
 }

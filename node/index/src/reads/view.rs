@@ -1,6 +1,6 @@
 //! An index at one moment.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::{Arc, Weak, atomic::Ordering::Relaxed};
 
 use crc_fast::{CrcAlgorithm, Digest};
 use parking_lot::Mutex;
@@ -25,6 +25,9 @@ const SAMPLES_PER_PIECE: usize = 64;
 /// It keeps the files and memtables of its moment alive, so drop it when done.
 #[derive(Clone)]
 pub struct View(pub(crate) Arc<State>);
+
+/// Names the files that an index had at one moment, without keeping them.
+pub struct Moment(pub(crate) Weak<Sections<LayerFile>>);
 
 #[derive(Clone)]
 pub(crate) struct State {
@@ -199,18 +202,25 @@ impl State {
         Ok(())
     }
 
-    /// Answers sorted keys on this thread, by whatever reads they need.
-    pub fn read_answers(&self, keys: &[Fingerprint]) -> Result<Vec<Option<u64>>> {
+    /// Answers sorted keys on this thread, by whatever reads they need. Says whether they needed any.
+    pub fn read_answers(&self, keys: &[Fingerprint]) -> Result<(Vec<Option<u64>>, bool)> {
         let (mut lookup, mut answers) = (Lookup::default(), vec![None; keys.len()]);
         lookup.search(&self.sections, keys, &mut answers)?;
+        let counters = &self.folder.resources.counters;
         let reads = lookup.sweep_reads + lookup.single_reads;
-        self.folder
-            .resources
-            .counters
-            .block_reads
-            .fetch_add(reads, Relaxed);
+        counters.block_reads.fetch_add(reads, Relaxed);
         self.find_in_memtables(keys, |position, answer| answers[position] = answer);
-        Ok(answers)
+        Ok((answers, lookup.count_answers(counters)))
+    }
+
+    /// Answers sorted keys that were absent at some time since the files last changed.
+    ///
+    /// Such a key is in a file only if a memtable has its removal. Whatever was done to
+    /// it later is in a memtable too, so no file need be asked.
+    pub fn answers_since_absent(&self, keys: &[Fingerprint]) -> Vec<Option<u64>> {
+        let mut answers = vec![None; keys.len()];
+        self.find_in_memtables(keys, |position, answer| answers[position] = answer);
+        answers
     }
 
     /// Answers sorted keys, if that takes no read.

@@ -6,6 +6,8 @@ use std::{
     task::{Context, Waker},
 };
 
+use tenprint_protocol::Wait;
+
 use super::*;
 use crate::memory::{pool::Pool, resources::Resources};
 
@@ -16,7 +18,7 @@ const FILTER_AND_SIGNPOSTS: u64 = 2;
 
 /// An index on disk with no cache, and one thread for index runs.
 fn paged() -> (TempDir, Engine, RangeIndex, Vec<Entry>) {
-    let mut resources = Resources::new(engine(0, 100_000).resources.sizes);
+    let mut resources = Resources::new(engine(0, 100_000).resources.sizes, Default::default());
     resources.runners = Pool::new("test-run", 1);
     let engine = Engine::with_resources(resources);
     let (root, _, index) = create(&engine);
@@ -42,8 +44,12 @@ fn hold_runs(engine: &Engine) -> mpsc::SyncSender<()> {
 
 /// Starts a query, and returns once it waits for the run.
 fn join<'a>(index: &'a RangeIndex, entries: &[Entry]) -> Pending<'a> {
+    join_with(index, entries, Wait::Short)
+}
+
+fn join_with<'a>(index: &'a RangeIndex, entries: &[Entry], wait: Wait) -> Pending<'a> {
     let before = index.shared.reader.runs.waiting.lock().len();
-    let mut query = Box::pin(index.query(keys_of(entries).into()));
+    let mut query = Box::pin(index.query_with(keys_of(entries).into(), wait));
     assert!(
         query
             .as_mut()
@@ -148,4 +154,60 @@ fn new_fingerprints_are_inserted_with_almost_no_reads() {
     let (_root, engine, index, _) = paged();
     insert(&index, &random_entries(2, 1000));
     assert!(engine.stats().block_reads < 20, "{:?}", engine.stats());
+}
+
+#[test]
+fn a_sparse_batch_that_can_wait_joins_a_run_only_if_enough_else_waits() {
+    let (_root, engine, index, entries) = paged();
+    let hold = hold_runs(&engine);
+    let sparse = Vec::from_iter(entries.iter().copied().step_by(2000));
+    let alone = block_on(index.query_with(keys_of(&sparse).into(), Wait::Long));
+    assert_eq!(alone.unwrap(), values_of(&sparse));
+    assert_eq!((engine.stats().block_answers, engine.stats().runs), (10, 0));
+
+    let (dense, joined) = (
+        join(&index, &entries),
+        join_with(&index, &sparse, Wait::Long),
+    );
+    drop(hold);
+    assert_eq!(block_on(joined).unwrap(), values_of(&sparse));
+    block_on(dense).unwrap();
+    let stats = engine.stats();
+    assert_eq!(
+        (stats.run_answers, stats.block_answers),
+        (entries.len() as u64 + 10, 10)
+    );
+    assert!(stats.lap > Duration::ZERO);
+}
+
+#[test]
+fn new_fingerprints_wait_for_no_run_while_the_filters_are_cached() {
+    let mut resources =
+        Resources::new(engine(100_000, 100_000).resources.sizes, Default::default());
+    resources.runners = Pool::new("test-run", 1);
+    let engine = Engine::with_resources(resources);
+    let ((_root, _, index), entries) = (create(&engine), random_entries(1, 20_000));
+    insert(&index, &entries);
+    flush(&index, b"");
+    query(&index, keys_of(&entries[..1])).unwrap();
+    let _hold = hold_runs(&engine);
+    let _dense = join(&index, &entries);
+    let new = keys_of(&random_entries(2, 1000));
+    assert_eq!(
+        block_on(index.query_with(new.into(), Wait::Long)).unwrap(),
+        [None; 1000]
+    );
+}
+
+#[test]
+fn asking_again_finds_what_was_inserted_meanwhile_flushed_or_not() {
+    let (_root, engine, index, _) = paged();
+    let (moment, new) = (index.moment(), random_entries(2, 2));
+    let again = || block_on(index.query_again(keys_of(&new).into(), &moment)).unwrap();
+    insert(&index, &new[..1]);
+    let reads = engine.stats().block_reads;
+    assert_eq!(again(), [Some(new[0].value()), None]);
+    assert_eq!(engine.stats().block_reads, reads);
+    flush(&index, b"");
+    assert_eq!(again(), [Some(new[0].value()), None]);
 }
