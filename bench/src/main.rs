@@ -46,6 +46,8 @@ enum Benchmark {
     Index(index::compare::Args),
     /// Up to thousands of clients that share a node's index runs
     Streams(index::streams::Args),
+    /// Up to a thousand backups on an index ten times its memory, against block reads and RocksDB
+    Fleet(index::fleet::Args),
     /// Memory, disk and speed as an index outgrows its node's memory
     Scale(index::scale::Args),
     /// The pause of a split, the speed of a move, and the cost of idle ranges
@@ -82,6 +84,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Chunk(args) => output.print(&chunk::run(args)?),
         Benchmark::Index(args) => output.print(&index::compare::run(args)?),
         Benchmark::Streams(args) => output.print(&index::streams::run(args)?),
+        Benchmark::Fleet(args) => output.print(&index::fleet::run(args)?),
         Benchmark::Rebalance(args) => output.print(&index::rebalance::run(args)?),
         Benchmark::Failover(args) => output.print(&index::outage::failover(args)?),
         Benchmark::HungDisk(args) => output.print(&index::outage::hung_disk(args)?),

@@ -27,3 +27,15 @@ pub fn timed<T>(work: impl FnOnce() -> T) -> (T, Elapsed) {
 pub fn cpu_time() -> Duration {
     Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default()
 }
+
+/// What this process has allocated and not freed. Zero without glibc, which alone can tell.
+pub fn heap_bytes() -> u64 {
+    #[cfg(target_env = "gnu")]
+    {
+        // SAFETY: the call takes nothing, and only reads the allocator's own counters under its locks.
+        let heap = unsafe { libc::mallinfo2() };
+        (heap.uordblks + heap.hblkhd) as u64
+    }
+    #[cfg(not(target_env = "gnu"))]
+    0
+}

@@ -5,13 +5,18 @@ use std::{fs, path::Path};
 use anyhow::{Context, Result};
 use rocksdb::{
     BlockBasedOptions, Cache, ColumnFamilyDescriptor, DB, DBCompressionType, DataBlockIndexType,
-    Options, ReadOptions, WriteBatch, WriteOptions,
+    Options, ReadOptions, SstFileWriter, WriteBatch, WriteOptions,
 };
 use tenprint_protocol::{Entry, Fingerprint};
+
+use super::workload::{Workload, sorted};
 
 const FAMILY: &str = "default";
 /// Longer calls to MultiGet are no faster, and pin more blocks.
 const MULTI_GET_KEYS: usize = 1024;
+
+/// A fill sorts about this many entries at a time, into a file of their own.
+const FILE_ENTRIES: u64 = 8 << 20;
 
 /// The merge skips this many prefixes at a time.
 const LANES: usize = 32;
@@ -54,11 +59,20 @@ impl Array {
 }
 
 /// A RocksDB tuned for point lookups of random keys.
-pub struct Rocks(DB);
+pub struct Rocks(DB, Options);
 
 impl Rocks {
     /// All of `memory_bytes` is block cache. The write buffers come on top.
     pub fn create(path: &Path, memory_bytes: u64) -> Result<Self> {
+        Self::open(path, memory_bytes, false)
+    }
+
+    /// One that reads past the kernel's cache. Its filters and indexes come on top too.
+    pub fn open_direct(path: &Path, memory_bytes: u64) -> Result<Self> {
+        Self::open(path, memory_bytes, true)
+    }
+
+    fn open(path: &Path, memory_bytes: u64, direct: bool) -> Result<Self> {
         let mut table = BlockBasedOptions::default();
         table.set_block_cache(&Cache::new_lru_cache(memory_bytes as usize));
         table.set_bloom_filter(10.0, false);
@@ -66,6 +80,7 @@ impl Rocks {
         table.set_format_version(5);
         let mut options = Options::default();
         options.create_if_missing(true);
+        options.set_use_direct_reads(direct);
         options.set_block_based_table_factory(&table);
         options.set_compression_type(DBCompressionType::None);
         options.set_write_buffer_size(memory_bytes as usize / 8);
@@ -73,7 +88,41 @@ impl Rocks {
         options.set_level_compaction_dynamic_level_bytes(true);
         options.increase_parallelism(std::thread::available_parallelism()?.get().max(2) as i32);
         let family = ColumnFamilyDescriptor::new(FAMILY, options.clone());
-        Ok(Self(DB::open_cf_descriptors(&options, path, [family])?))
+        Ok(Self(
+            DB::open_cf_descriptors(&options, path, [family])?,
+            options,
+        ))
+    }
+
+    /// Loads all the entries into one level, unless it has them from an earlier run.
+    pub fn fill(&self, workload: Workload) -> Result<()> {
+        if self.0.get(workload.shape.key(0).0)?.is_some() {
+            return Ok(());
+        }
+        let (files, mut paths) = (workload.entries.div_ceil(FILE_ENTRIES), Vec::new());
+        for file in 0..files {
+            let is_inside =
+                |entry: &Entry| ((entry.fingerprint.prefix() >> 32) * files) >> 32 == file;
+            let entries = sorted(
+                workload
+                    .inserts(1 << 16)
+                    .flatten()
+                    .filter(is_inside)
+                    .collect(),
+            );
+            let (path, mut writer) = (
+                self.0.path().join(format!("fill-{file}")),
+                SstFileWriter::create(&self.1),
+            );
+            writer.open(&path)?;
+            for entry in entries {
+                writer.put(entry.fingerprint.0, entry.value().to_le_bytes())?;
+            }
+            writer.finish()?;
+            paths.push(path);
+        }
+        self.0.ingest_external_file(paths.clone())?;
+        Ok(paths.iter().try_for_each(fs::remove_file)?)
     }
 
     pub fn version(&self) -> Result<String> {

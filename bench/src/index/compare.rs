@@ -61,6 +61,8 @@ enum Part {
 pub struct Report {
     entries: u64,
     rocksdb_version: Option<String>,
+    /// The threads that drive RocksDB's inserts and large lookups: one for each core.
+    rocksdb_threads: Option<usize>,
     array_lookups_per_s: Option<f64>,
     engine_lookups_per_s: Option<f64>,
     cluster_lookups_per_s: Option<f64>,
@@ -124,6 +126,24 @@ pub fn run(args: Args) -> Result<Report> {
     Ok(report)
 }
 
+/// Cuts `items` into equal parts, and does `work` on each in a thread of its own.
+fn side_by_side<T: Sync, R: Send>(
+    threads: usize,
+    items: &[T],
+    work: impl Fn(&[T]) -> Result<R> + Sync,
+) -> Result<Vec<R>> {
+    std::thread::scope(|scope| {
+        let parts = items.chunks(items.len().div_ceil(threads).max(1));
+        let running = Vec::from_iter(parts.map(|part| scope.spawn(|| work(part))));
+        let join = |thread: std::thread::ScopedJoinHandle<_>| {
+            thread
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        };
+        running.into_iter().map(join).collect()
+    })
+}
+
 impl Args {
     /// The rate of one thread that asks for sorted batches of `keys`, one after another.
     fn lookups(
@@ -178,11 +198,17 @@ impl Args {
         let folder = tempfile::tempdir_in(&self.site.dir)?;
         let rocks = Rocks::create(folder.path(), self.memory_mib << 20)?;
         let workload = Workload::uniform(self.entries);
-        report.rocksdb_inserts_per_s = Some(self.inserts(workload, |batch| rocks.insert(batch))?);
+        let threads = std::thread::available_parallelism()?.get();
+        let insert =
+            |batch: &[_]| side_by_side(threads, batch, |part| rocks.insert(part)).map(drop);
+        report.rocksdb_inserts_per_s = Some(self.inserts(workload, insert)?);
         rocks.compact();
-        let lookups = |keys| self.lookups(workload, keys, |keys| rocks.query(&keys));
-        report.rocksdb_lookups_per_s = Some(lookups(self.batch)?);
-        report.rocksdb_sparse_per_s = Some(lookups(SPARSE_KEYS)?);
+        let look_up =
+            |keys: Batch<_>| Ok(side_by_side(threads, &keys, |part| rocks.query(part))?.concat());
+        report.rocksdb_lookups_per_s = Some(self.lookups(workload, self.batch, look_up)?);
+        report.rocksdb_sparse_per_s =
+            Some(self.lookups(workload, SPARSE_KEYS, |keys| rocks.query(&keys))?);
+        report.rocksdb_threads = Some(threads);
         report.rocksdb_version = Some(rocks.version()?);
         Ok(())
     }

@@ -3,6 +3,7 @@
 mod baselines;
 pub mod catalogue;
 pub mod compare;
+pub mod fleet;
 pub mod io;
 mod local;
 pub mod nodes;

@@ -18,12 +18,14 @@ use tokio::runtime::Runtime;
 
 use super::{
     nodes::{self, Site},
-    workload::{Workload, rate},
+    workload::{Workload, median, rate},
 };
 use crate::{files::files_in, measure::timed};
 
 /// How much is read to learn the disk's sequential speed.
 const SEQUENTIAL_BYTES: u64 = 2 << 30;
+/// How many batches are timed at each size of memory. The first fills the cache.
+const ROUNDS: u64 = 3;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,6 +38,12 @@ pub struct Args {
     /// The node's --memory
     #[arg(long, default_value_t = 512, value_parser = value_parser!(u64).range(4..1 << 24))]
     memory_mib: u64,
+    /// Also time batches with this much --memory for each entry, in bytes, reading past the kernel's cache
+    #[arg(long, default_value_t = 4.0)]
+    ample_bytes: f64,
+    /// And again with this much
+    #[arg(long, default_value_t = 1.5)]
+    lean_bytes: f64,
     #[command(flatten)]
     site: Site,
 }
@@ -56,6 +64,12 @@ pub struct Row {
     cold_lookups_per_s: f64,
     cold_sweep_bytes_per_s: f64,
     disk_read_bytes_per_s: f64,
+    /// Batches, half present, with `--ample-bytes` of memory an entry and none of the kernel's.
+    ample_lookups_per_s: f64,
+    lean_lookups_per_s: f64,
+    /// Batches of new entries, likewise.
+    ample_inserts_per_s: f64,
+    lean_inserts_per_s: f64,
 }
 
 pub fn run(args: Args) -> Result<Vec<Row>> {
@@ -98,20 +112,63 @@ fn measure(args: &Args, runtime: &Runtime, entries: u64) -> Result<Row> {
     let (answers, sweep) = timed(|| runtime.block_on(space.query(&cold.keys)));
     cold.check(&answers?)?;
     let data_bytes = entries * size_of::<Entry>() as u64;
+    let rss_bytes = rss_while_filling.max(peak_rss(&cluster)?);
+    let cold_sweep_bytes_per_s = rate(bytes_read(&cluster)? - read_before, sweep.wall);
+    let mut with_memory =
+        |bytes, series| steady_rates(&mut cluster, runtime, workload, args.batch, bytes, series);
+    let (ample_lookups_per_s, ample_inserts_per_s) = with_memory(args.ample_bytes, 1)?;
+    let (lean_lookups_per_s, lean_inserts_per_s) = with_memory(args.lean_bytes, 2)?;
     Ok(Row {
         entries,
-        rss_bytes: rss_while_filling.max(peak_rss(&cluster)?),
+        rss_bytes,
+        ample_lookups_per_s,
+        lean_lookups_per_s,
+        ample_inserts_per_s,
+        lean_inserts_per_s,
         disk_bytes: pages.iter().map(|(_, bytes)| bytes).sum(),
         write_amplification: status.nodes[0].page_bytes_written as f64 / data_bytes as f64,
         inserts_per_s: rate(entries, insert_time),
         restart_s,
         cold_lookups_per_s: rate(cold.keys.len() as u64, sweep.wall),
-        cold_sweep_bytes_per_s: rate(bytes_read(&cluster)? - read_before, sweep.wall),
+        cold_sweep_bytes_per_s,
         disk_read_bytes_per_s: {
             cluster.nodes[0].kill();
             sequential_speed(&data)?
         },
     })
+}
+
+/// The median rates of lookups and of inserts, after a restart with so many bytes of memory an entry.
+///
+/// Each `series` inserts entries of its own.
+fn steady_rates(
+    cluster: &mut TestCluster,
+    runtime: &Runtime,
+    workload: Workload,
+    batch: u64,
+    bytes_per_entry: f64,
+    series: u64,
+) -> Result<(f64, f64)> {
+    let memory_bytes = ((workload.entries as f64 * bytes_per_entry) as u64).max(4 << 20);
+    cluster.nodes[0].flags = vec!["--direct-reads".into(), format!("--memory={memory_bytes}")];
+    cluster.nodes[0].restart();
+    let space = runtime.block_on(nodes::connect(cluster))?;
+    nodes::wait_until_quiet(cluster)?;
+    let (mut lookups, mut inserts) = (Vec::new(), Vec::new());
+    for round in 0..ROUNDS {
+        let query = workload.query(batch, 2 + round);
+        let (answers, elapsed) = timed(|| runtime.block_on(space.query(&query.keys)));
+        query.check(&answers?)?;
+        lookups.push(rate(query.keys.len() as u64, elapsed.wall));
+    }
+    for round in 0..ROUNDS {
+        let first = 2 * workload.entries + (series * ROUNDS + round) * batch;
+        let entries =
+            (first..first + batch).map(|number| Entry::new(workload.shape.key(number), number));
+        let time = runtime.block_on(nodes::fill(&space, [entries.collect()].into_iter()))?;
+        inserts.push(rate(batch, time));
+    }
+    Ok((median(lookups), median(inserts)))
 }
 
 fn figure(cluster: &TestCluster, file: &str, name: &str) -> Result<u64> {
