@@ -68,6 +68,18 @@ pub struct Flags {
     #[arg(long, global = true, env = "TENPRINT_ACCEPT_NEW_REPOSITORY", value_parser = BoolishValueParser::new())]
     pub accept_new_repository: bool,
 
+    /// Where snapshots' records, tables and listings are cached [default: ~/.cache/tenprint]
+    #[arg(long, global = true, env = "TENPRINT_CACHE_DIR", value_name = "DIR")]
+    pub cache_dir: Option<PathBuf>,
+
+    /// The most that the cache may hold, over all repositories
+    #[arg(long, global = true, env = "TENPRINT_CACHE_SIZE", default_value = "2GiB", value_name = "SIZE", value_parser = crate::units::parse_size)]
+    pub cache_size: u64,
+
+    /// Neither read nor write the cache
+    #[arg(long, global = true, env = "TENPRINT_NO_CACHE", value_parser = BoolishValueParser::new())]
+    pub no_cache: bool,
+
     /// Print the result as one JSON value
     #[arg(long, global = true)]
     pub json: bool,

@@ -3,7 +3,7 @@
 //! # Layers
 //!
 //! 1. `folders`, `heap`, `index_folder`, `log_queue`, `units`: what needs nothing else
-//! 2. `flags`, `output`, `shown`, `exit`, `logging`, `progress`: what goes in and what comes out
+//! 2. `flags`, `output`, `shown`, `exit`, `logging`, `progress`, `stages`: what goes in and what comes out
 //! 3. `config`, `variables`, `known`, `password`: what a command takes from its surroundings
 //! 4. `embedded`, `context`, `process`, `repository`: the index and the repository that it opens
 //! 5. `commands`: the command line, and a module for each command
@@ -30,6 +30,7 @@ mod process;
 mod progress;
 mod repository;
 mod shown;
+mod stages;
 mod units;
 mod variables;
 

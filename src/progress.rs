@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 
 use crate::{flags::Flags, output::note, shown::counted, units};
 
-const REFRESH: Duration = Duration::from_millis(100);
+pub const REFRESH: Duration = Duration::from_millis(100);
 const WITHOUT_TOTAL: &str = "[{elapsed_precise}] {msg}, {binary_bytes}, {binary_bytes_per_sec}";
 const WITH_TOTAL: &str = "[{elapsed_precise}] {wide_bar} {percent}% {msg}, {binary_bytes}/{binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
 

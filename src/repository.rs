@@ -1,9 +1,11 @@
 //! Opening the repository that the global flags name.
 
-use anyhow::anyhow;
-use tenprint_repository::{Error, Location, Patience, Repository};
+use std::sync::{Arc, OnceLock};
 
-use crate::{context::Context, exit::Exit, known::Known, output::note, password};
+use anyhow::anyhow;
+use tenprint_repository::{Error, Location, Patience, Repository, disk_cache::DiskCache};
+
+use crate::{context::Context, exit::Exit, flags::Flags, known::Known, output::note, password};
 
 pub fn location(context: &Context) -> anyhow::Result<Location> {
     let absent = || anyhow!("no repository was named; give --repo or set TENPRINT_REPO");
@@ -51,5 +53,28 @@ pub async fn open(context: &Context) -> anyhow::Result<Repository> {
             repository.location()
         );
     }
-    Ok(repository)
+    Ok(match cache(&context.flags) {
+        Some(cache) => repository.with_cache(cache),
+        None => repository,
+    })
+}
+
+/// The one cache of this process, whichever repositories it opens.
+fn cache(flags: &Flags) -> Option<Arc<DiskCache>> {
+    static CACHE: OnceLock<Arc<DiskCache>> = OnceLock::new();
+    let usual = || crate::folders::of_user("XDG_CACHE_HOME", ".cache");
+    let folder = flags
+        .cache_dir
+        .clone()
+        .or_else(usual)
+        .filter(|_| !flags.no_cache)?;
+    let new = || {
+        let shown = folder.clone();
+        Arc::new(DiskCache::new(&folder, flags.cache_size, move |cause| {
+            note!(
+                "warning: cannot write to the cache in {shown:?} ({cause}), which costs only speed; give --cache-dir or --no-cache"
+            )
+        }))
+    };
+    Some(CACHE.get_or_init(new).clone())
 }

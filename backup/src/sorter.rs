@@ -102,6 +102,11 @@ impl<T: Pod + Ord> Sorted<T> {
         Ok(List(Run::write(self.read()?, 0)?, PhantomData))
     }
 
+    /// How many records there are, with one that was pushed twice perhaps counted twice.
+    pub(crate) fn most_records(&self) -> u64 {
+        self.rest.len() as u64 + self.runs.iter().map(|run| run.count).sum::<u64>()
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.rest.is_empty() && self.runs.is_empty()
     }

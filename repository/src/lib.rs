@@ -10,7 +10,7 @@
 //!
 //! # Layers
 //!
-//! 1. `fault`, `error`, `encoding`, `text`, `cores`, `cache`: errors, and small tools
+//! 1. `fault`, `error`, `encoding`, `text`, `cores`, `cache`, `disk_cache`: errors, and small tools
 //! 2. `store`: a folder or a bucket, held to one contract
 //! 3. `container_id`, `repository`: the config, keys, seals and small files
 //! 4. `container`, `recipe`: chunks, and the lists of them
@@ -25,6 +25,7 @@ pub mod cache;
 pub mod container;
 pub mod container_id;
 pub mod cores;
+pub mod disk_cache;
 pub mod encoding;
 mod error;
 mod fault;

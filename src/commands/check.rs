@@ -11,6 +11,7 @@ use tenprint_repository::listing::path;
 use crate::{
     context::Context,
     shown::{JsonPath, counted, rooted},
+    stages::Stages,
 };
 
 const EXAMPLES: &str = "\
@@ -20,6 +21,7 @@ Examples:
   tenprint check
   tenprint check --read-data --repair
   tenprint check --read-data-subset $(date +%u)/7
+  tenprint check --read-data-subset new
   tenprint check --read-data --no-index --repo /mnt/offsite-copy";
 
 #[derive(clap::Args)]
@@ -29,8 +31,8 @@ pub struct Args {
     #[arg(long)]
     read_data: bool,
 
-    /// The same for a part of it: the Nth of M fixed parts, or a percentage drawn at random
-    #[arg(long, value_name = "N/M|PERCENT", conflicts_with = "read_data")]
+    /// The same for a part of it: the Nth of M fixed parts, a percentage drawn at random, or `new` for what no check has read yet
+    #[arg(long, value_name = "N/M|PERCENT|new", conflicts_with = "read_data")]
     read_data_subset: Option<Subset>,
 
     /// Mend the index, so that the next backup stores lost data again
@@ -44,22 +46,24 @@ pub struct Args {
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let repository = crate::repository::open(context).await?;
-    let read_data = args
+    let mut options = CheckOptions::default();
+    options.read_data = args
         .read_data
         .then_some(Subset::ALL)
         .or(args.read_data_subset);
+    options.repair = args.repair;
+    let stages = Stages::show(&options.headway);
     let report = if args.no_index {
-        maintenance::check_store(&repository, read_data).await?
+        maintenance::check_store(&repository, &options).await?
     } else {
         let local = repository.location().local_path();
         let cluster = match args.repair {
             true => context.cluster(local).await?,
             false => context.cluster_to_read(local).await?,
         };
-        let mut options = CheckOptions::default();
-        (options.read_data, options.repair) = (read_data, args.repair);
         maintenance::check(&repository, &cluster, &options, context.interrupted_later()).await?
     };
+    drop(stages);
     context.confirm_unless(report.errors > 0, &to_json(&report), |out| {
         describe(out, &report)
     })?;

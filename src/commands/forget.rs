@@ -58,6 +58,10 @@ pub struct Args {
     /// As for `tenprint prune`
     #[arg(long, value_name = "PERCENT", requires = "prune", value_parser = prune::parse_share)]
     max_unused: Option<f64>,
+
+    /// As for `tenprint prune`
+    #[arg(long, alias = "max-repack-size", value_name = "SIZE", requires = "prune", value_parser = crate::units::parse_size)]
+    max_repack: Option<u64>,
 }
 
 #[derive(Default, Serialize)]
@@ -126,7 +130,15 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         let cluster = context.cluster(repository.location().local_path()).await?;
         maintenance::forget(&repository, &cluster, &report.removed_ids).await?;
         if args.prune {
-            let pruned = prune::prune(context, &repository, &cluster, args.max_unused, false).await;
+            let pruned = prune::prune(
+                context,
+                &repository,
+                &cluster,
+                args.max_unused,
+                args.max_repack,
+                false,
+            )
+            .await;
             let forgotten = counted(report.removed as u64, "snapshot");
             report.prune = Some(pruned.map_err(|error| {
                 error.context(format!("forgot {forgotten}, but could not prune"))

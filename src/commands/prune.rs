@@ -6,14 +6,21 @@ use tenprint_backup::maintenance::{self, PruneOptions, PruneReport};
 use tenprint_client::Cluster;
 use tenprint_repository::Repository;
 
-use crate::{context::Context, output::note, shown::counted, units::size};
+use crate::{
+    context::Context,
+    output::note,
+    shown::counted,
+    stages::Stages,
+    units::{parse_size, size},
+};
 
 const EXAMPLES: &str = "\
 Backups and restores may run meanwhile. What a running backup may still need is left for the next prune.
 
 Examples:
   tenprint prune --dry-run
-  tenprint prune --max-unused 0";
+  tenprint prune --max-unused 0
+  tenprint prune --max-repack 50G";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -21,6 +28,10 @@ pub struct Args {
     /// How much of the repository may stay unused to spare rewriting it, or `unlimited`
     #[arg(long, value_name = "PERCENT", default_value = "5%", value_parser = parse_share)]
     max_unused: f64,
+
+    /// Copy no more than about this much to compact containers, and leave the rest for later prunes
+    #[arg(long, alias = "max-repack-size", value_name = "SIZE", value_parser = parse_size)]
+    max_repack: Option<u64>,
 
     /// Only say what would be freed
     #[arg(short = 'n', long)]
@@ -40,6 +51,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         &repository,
         &cluster,
         Some(args.max_unused),
+        args.max_repack,
         args.dry_run,
     )
     .await?;
@@ -53,13 +65,17 @@ pub(super) async fn prune(
     repository: &Repository,
     cluster: &Cluster,
     max_unused: Option<f64>,
+    max_repack: Option<u64>,
     dry_run: bool,
 ) -> anyhow::Result<PruneReport> {
     let mut options = PruneOptions::default();
     options.max_unused = max_unused.unwrap_or(options.max_unused);
+    options.max_repack = max_repack.unwrap_or(options.max_repack);
     options.dry_run = dry_run;
+    let stages = Stages::show(&options.headway);
     let report =
         maintenance::prune(repository, cluster, &options, context.interrupted_later()).await?;
+    drop(stages);
     for doubt in &report.doubts {
         note!("warning: {doubt}");
     }
@@ -91,7 +107,7 @@ pub(super) fn describe(out: &mut dyn Write, report: &PruneReport, dry_run: bool)
     if report.bytes_unused > 0 {
         writeln!(
             out,
-            "{} stays unused (see --max-unused)",
+            "{} stays unused (see --max-unused and --max-repack)",
             size(report.bytes_unused)
         )?;
     }

@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
-use tenprint_backup::maintenance;
+use tenprint_backup::maintenance::{self, Headway};
 use tenprint_client::Cluster;
 
-use crate::{context::Context, output::note, shown::counted};
+use crate::{context::Context, output::note, shown::counted, stages::Stages};
 
 const EXAMPLES: &str = "\
 The index that this is run with becomes the repository's, and any other is refused from then on.
@@ -23,8 +23,12 @@ pub async fn run(_: Args, context: &Context) -> anyhow::Result<()> {
     let repository = crate::repository::open(context).await?;
     maintenance::make_room(&repository);
     let cluster = open_index(context, repository.location().local_path()).await?;
+    let headway = Headway::default();
+    let stages = Stages::show(&headway);
     let report =
-        maintenance::rebuild_index(&repository, &cluster, context.interrupted_later()).await?;
+        maintenance::rebuild_index(&repository, &cluster, &headway, context.interrupted_later())
+            .await?;
+    drop(stages);
     if report.containers_damaged > 0 {
         let damaged = counted(report.containers_damaged, "container");
         note!(

@@ -18,7 +18,7 @@ const WITHOUT_CAPABILITIES: [&str; 3] = ["setpriv", "--bounding-set=-all", "--in
 pub struct Site {
     sandbox: Sandbox,
     is_encrypted: bool,
-    /// For what the client remembers, which a backup of the whole sandbox should not find.
+    /// For what the client remembers and caches, which a backup of the whole sandbox should not find.
     state: tempfile::TempDir,
 }
 
@@ -54,7 +54,8 @@ impl Site {
     fn with_repository(&self, run: Run) -> Run {
         let run = run
             .env("TENPRINT_REPO", self.path("repo"))
-            .env("XDG_STATE_HOME", self.state.path());
+            .env("XDG_STATE_HOME", self.state.path().join("state"))
+            .env("XDG_CACHE_HOME", self.state.path().join("cache"));
         if self.is_encrypted {
             run
         } else {

@@ -8,6 +8,7 @@
 
 mod check;
 mod forget;
+mod headway;
 mod losses;
 mod prune;
 mod reachable;
@@ -15,8 +16,11 @@ mod rebuild;
 mod retention;
 mod stats;
 
+#[cfg(test)]
+pub(crate) use check::faulty_chunks;
 pub use check::{CheckOptions, CheckReport, DamagedSnapshot, Subset, check, check_store};
 pub use forget::{forget, resolve_for_forget};
+pub use headway::{Headway, Stage, Unit};
 pub(crate) use losses::names_lost_chunks;
 pub use prune::{PruneOptions, PruneReport, prune};
 pub use rebuild::{RebuildReport, rebuild_index};

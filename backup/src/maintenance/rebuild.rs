@@ -23,6 +23,7 @@ use crate::{
     lease::{Lease, generation},
     maintenance::{
         BATCH_ENTRIES,
+        headway::Headway,
         reachable::{entries, layout::Layout, marks::Mark, slices::Needs},
     },
     sorter::{Sorted, Sorter},
@@ -54,13 +55,14 @@ pub struct RebuildReport {
 pub async fn rebuild_index(
     repository: &Repository,
     cluster: &Cluster,
+    headway: &Headway,
     stop: impl Future<Output = ()>,
 ) -> Result<RebuildReport> {
-    let lease = Lease::for_rebuild(repository, cluster).await?;
-    lease.hold_for(run(&lease, cluster), stop).await
+    let lease = Lease::for_rebuild(&repository.afresh(), cluster).await?;
+    lease.hold_for(run(&lease, cluster, headway), stop).await
 }
 
-async fn run(lease: &Lease, cluster: &Cluster) -> Result<RebuildReport> {
+async fn run(lease: &Lease, cluster: &Cluster, headway: &Headway) -> Result<RebuildReport> {
     failpoint::pause("rebuild-raised").await;
     let mut report = RebuildReport {
         generation: lease.generation(),
@@ -71,10 +73,10 @@ async fn run(lease: &Lease, cluster: &Cluster) -> Result<RebuildReport> {
     for batch in snapshots.chunks(BATCH_ENTRIES) {
         lease.act(Action::Adopt(batch.to_vec())).await?;
     }
-    let layout = Layout::read(lease.repository()).await?;
+    let layout = Layout::read(lease.repository(), headway).await?;
     report.entries = whole_chunks(&layout, &mut report)
         .await?
-        .insert(lease)
+        .insert(lease, headway)
         .await?;
     failpoint::pause("rebuild-filled").await;
     lease.verify().await?;
@@ -111,7 +113,10 @@ async fn whole_chunks(layout: &Layout, report: &mut RebuildReport) -> Result<Sor
         return Ok(found.finish());
     }
     let ids = layout.containers.keys().copied();
-    let mut tables = layout.open(ids.filter(|&id| lasting_home(layout, id) == Some(id)));
+    let mut tables = layout.sweep(
+        "reading tables",
+        ids.filter(|&id| lasting_home(layout, id) == Some(id)),
+    );
     while let Some((id, opened)) = tables.try_next().await? {
         report.containers += 1;
         let container = match opened {

@@ -49,7 +49,7 @@ pub async fn stats(repository: &Repository) -> Result<Stats> {
         stats.files = stats.files.saturating_add(snapshot.files);
         stats.bytes_restorable = stats.bytes_restorable.saturating_add(snapshot.bytes);
     }
-    let layout = Layout::read(repository).await?;
+    let layout = Layout::read(repository, &Default::default()).await?;
     let mut tables = layout.open(layout.containers.keys().copied());
     while let Some((_, opened)) = tables.try_next().await? {
         let Ok(container) = opened else {

@@ -72,7 +72,7 @@ pub struct RestoreOptions {
     pub overwrite: Overwrite,
     /// Deletes what the folders that were backed up have in the target, and not in the snapshot.
     pub delete: bool,
-    /// Files and folders that are never deleted. A local repository is always one.
+    /// Files and folders that are never deleted. A local repository and the cache always are.
     pub spared: Vec<PathBuf>,
     /// Writes what can be read of a damaged file, under another name.
     pub salvage: bool,
@@ -162,9 +162,7 @@ pub async fn restore(
     let _stop = OnDrop(|| progress.stop());
     let reader = Listing::frugal_reader(repository);
     let listing = Listing::new(&reader, snapshot);
-    options
-        .spared
-        .extend(repository.location().local_path().map(Into::into));
+    options.spared.extend(repository.local_folders());
     let tops = {
         let (listing, snapshot, options, target) = (
             listing.clone(),

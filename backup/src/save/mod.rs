@@ -205,9 +205,7 @@ async fn store(
 ) -> Result<(BackupSummary, Vec<u8>)> {
     let recorded = match &mut input {
         Input::Files(sources, excludes) => {
-            excludes
-                .own_folders
-                .extend(repository.location().local_path().map(Into::into));
+            excludes.own_folders.extend(repository.local_folders());
             sources.recorded()
         }
         Input::Stream(_, name) => {

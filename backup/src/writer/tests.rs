@@ -265,9 +265,8 @@ fn streams_of_every_length_come_back_under_every_policy() {
         for (recipe, stream) in recipes.iter().zip(&streams) {
             fixture.assert_holds(&reader, recipe, stream);
         }
-        for container in fixture.containers() {
-            assert_eq!(fixture.runtime.block_on(reader.verify(&container)).len(), 0);
-        }
+        let faults = crate::maintenance::faulty_chunks(&fixture.repository);
+        assert_eq!(fixture.runtime.block_on(faults).len(), 0);
         let (_, again) = fixture.store_with(&fixture.writer(), &streams, None);
         assert_eq!(again.bytes_new, 0, "{policy}");
     }
@@ -439,7 +438,9 @@ fn damage_costs_only_the_streams_that_need_it() {
         reader.bytes_downloaded() < container.size() + 40_000,
         "a frame was read twice"
     );
-    let faults = fixture.runtime.block_on(reader.verify(&container));
+    let faults = fixture
+        .runtime
+        .block_on(crate::maintenance::faulty_chunks(&fixture.repository));
     assert!((1..container.table().chunks.len()).contains(&faults.len()));
 
     let end = bytes.len();

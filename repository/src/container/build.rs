@@ -10,7 +10,7 @@ use tenprint_protocol::LeaseId;
 use super::{
     Compression, Content, Frame, SmallChunk, Smalls, StoredChunk, Table,
     block::{Part, VERSION},
-    read::MAGIC,
+    ending::MAGIC,
     table::TABLE_BYTES,
 };
 use crate::{

@@ -1,13 +1,13 @@
 //! Forwarding records: where compaction took what was left of a container.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use crate::{
     container_id::ContainerId,
     encoding::Malformed,
     error::{Error, Result},
     repository::{FileKind, Repository},
-    store::Created,
+    store::{Created, Seen},
 };
 
 const FORWARDS: FileKind = FileKind::new("forwards", 1);
@@ -29,7 +29,10 @@ impl Repository {
     /// The container that `old`'s record names, which may have a record of its own.
     pub async fn forwarded(&self, old: ContainerId) -> Result<Option<ContainerId>> {
         let name = old.to_string();
-        let Some(content) = self.read(FORWARDS, &name).await? else {
+        let listed = self
+            .inventory()
+            .and_then(|it| it.forwards.get(&old).copied());
+        let Some(content) = self.read_listed(FORWARDS, &name, listed).await? else {
             return Ok(None);
         };
         // Ids only rise along a chain, so following one always ends.
@@ -43,8 +46,8 @@ impl Repository {
     }
 
     /// The containers that have a forwarding record.
-    pub async fn forwards(&self) -> Result<BTreeSet<ContainerId>> {
-        self.names(FORWARDS).await
+    pub async fn forwards(&self) -> Result<BTreeMap<ContainerId, Seen>> {
+        self.listed(FORWARDS, "").await
     }
 
     /// Deletes the forwarding record of `old`, if it has one.

@@ -54,7 +54,13 @@ impl Container {
     /// If the file is cut short or its disk is bad, the frames are fetched one by one,
     /// so that damage costs only those that it touches.
     pub(crate) async fn fetch_frames(&self, run: &[usize]) -> (Vec<Result<Bytes>>, u64) {
-        if let &[first, .., last] = run {
+        let mut recalled = Vec::with_capacity(run.len());
+        for &frame in run {
+            recalled.push(self.recall_frame(frame).await);
+        }
+        if let &[first, .., last] = run
+            && recalled.iter().any(Option::is_none)
+        {
             let range = self.stored_range(first).start..self.stored_range(last).end;
             let (store, path) = (self.repository().files(), self.id().path());
             match store.read_range(&path, range.clone()).await {
@@ -71,11 +77,13 @@ impl Container {
                 Err(error) => return (vec![Err(error); run.len()], 0),
             }
         }
-        let mut frames = Vec::with_capacity(run.len());
-        for &frame in run {
-            frames.push(self.fetch_frame(frame).await);
+        let (mut frames, mut bytes) = (Vec::with_capacity(run.len()), 0);
+        for (&frame, recalled) in run.iter().zip(recalled) {
+            frames.push(match recalled {
+                Some(sealed) => Ok(sealed),
+                None => (self.fetch(frame).await).inspect(|it| bytes += it.len() as u64),
+            });
         }
-        let bytes = frames.iter().flatten().map(|it| it.len() as u64).sum();
         (frames, bytes)
     }
 

@@ -7,23 +7,17 @@ use futures::{StreamExt, TryFutureExt, stream, stream::BoxStream};
 use tenprint_protocol::Fingerprint;
 
 use super::{
-    Frame, Piece, Slice, Smalls, Table,
+    Content, Piece, Slice, Smalls, Table,
     block::{Part, VERSION},
-    table::TABLE_BYTES,
+    ending::{Ending, is_doubtful},
 };
 use crate::{
     container_id::{ContainerId, FOLDER},
-    encoding::{Cursor, Malformed},
+    encoding::Malformed,
     error::{Error, Result},
-    repository::Repository,
+    repository::{Inventory, Repository, Slot},
     store::{look_twice, unless_missing},
 };
-
-pub(super) const MAGIC: &[u8; 4] = b"TPRC";
-const TRAILER_BYTES: usize = 13;
-
-/// How much of the end is fetched at first. Most tables lie within it.
-const TAIL_BYTES: u64 = 32 << 10;
 
 /// Some bytes of one frame.
 #[derive(Debug, Clone, Copy)]
@@ -66,6 +60,10 @@ struct Opened {
     table: Table,
     size: u64,
     fetched_bytes: u64,
+    /// Its last bytes, which no other container has.
+    identity: Vec<u8>,
+    /// The whole file, if that came with the table.
+    whole: Option<Bytes>,
     /// Where each frame begins in the file, and last where the smalls do.
     frame_positions: Vec<u64>,
     /// Where each frame begins among the literal bytes.
@@ -79,14 +77,37 @@ struct Opened {
 impl Repository {
     /// Reads a container's table. `None` means that it is gone, perhaps forwarded.
     pub async fn open_container(&self, id: ContainerId) -> Result<Option<Container>> {
-        unless_missing(look_twice(|| Container::open(self, id)).await)
+        let listed = match self.inventory() {
+            Some(all) if !all.containers.contains_key(&id) && all.forwards.contains_key(&id) => {
+                return Ok(None);
+            }
+            all => all.and_then(|all| all.containers.get(&id).copied()),
+        };
+        let first =
+            async { Container::open(self, id, Ending::recall(self, id, listed).await?).await };
+        let again =
+            || async { Container::open(self, id, Ending::fetch(self, id, None).await?).await };
+        unless_missing(match first.await {
+            // Only looks that were led by neither a cache nor a listing count towards damage.
+            Err(error) if is_doubtful(&error) => look_twice(again).await,
+            opened => opened,
+        })
+    }
+
+    /// Lists the containers, and then the forwarding records: one that a compaction has taken by then has its record.
+    pub async fn take_inventory(&self) -> Result<Inventory> {
+        let containers = self.files().list(FOLDER, ContainerId::named).await?;
+        Ok(Inventory {
+            containers: containers.into_iter().collect(),
+            forwards: self.forwards().await?,
+        })
     }
 
     /// Every container, with its size, in no particular order.
     pub fn containers(&self) -> BoxStream<'static, Result<(ContainerId, u64)>> {
         let repository = self.clone();
         let list = async move { repository.files().list(FOLDER, ContainerId::named).await };
-        list.map_ok(|files| stream::iter(files).map(Ok))
+        list.map_ok(|files| stream::iter(files).map(|(id, seen)| Ok((id, seen.size))))
             .try_flatten_stream()
             .boxed()
     }
@@ -98,18 +119,9 @@ impl Repository {
 }
 
 impl Container {
-    async fn open(repository: &Repository, id: ContainerId) -> Result<Self> {
-        let (store, path) = (repository.files(), id.path());
-        let (size, mut tail) = store.read_tail(&path, TAIL_BYTES).await?;
-        let (version, block) = read_trailer(&tail, size).map_err(|fault| fault.of(&path))?;
-        let wanted = block.stored as usize + TRAILER_BYTES;
-        if wanted > tail.len() {
-            let front = size - wanted as u64..size - tail.len() as u64;
-            tail = [store.read_range(&path, front).await?, tail]
-                .concat()
-                .into();
-        }
-        let sealed = tail[tail.len() - wanted..][..block.stored as usize].to_vec();
+    async fn open(repository: &Repository, id: ContainerId, ending: Ending) -> Result<Self> {
+        let (path, version, block) = (id.path(), ending.version, ending.table);
+        let sealed = ending.table_and_trailer()[..block.stored as usize].to_vec();
         let repository = repository.clone();
         let decode = move || {
             let plain = match Part::Table.unpack(&repository, id, sealed, block.length) {
@@ -122,12 +134,13 @@ impl Container {
                 outcome => outcome,
             };
             let table = Table::decode(&plain?).map_err(|fault| fault.of(&path))?;
-            let opened = Opened::new(repository, id, table, size, tail.len() as u64);
+            let opened = Opened::new(repository, id, table, &ending);
             let smalls_end = opened.frame_positions[opened.table.frames.len()]
                 + u64::from(opened.table.smalls.stored);
-            if smalls_end + wanted as u64 != size {
+            if smalls_end + ending.table_and_trailer().len() as u64 != opened.size {
                 return Err(Malformed("its size is not what its table says").of(&path));
             }
+            ending.keep(&opened.repository, id);
             Ok(Self(Arc::new(opened)))
         };
         tokio::task::spawn_blocking(decode).await?
@@ -161,17 +174,23 @@ impl Container {
             .iter()
             .map(|chunk| chunk.pieces.capacity())
             .sum();
-        1024 + self.table().chunks.len() * 80 + pieces * size_of::<Piece>()
+        let whole = self.0.whole.as_ref().map_or(0, Bytes::len);
+        1024 + whole + self.table().chunks.len() * 80 + pieces * size_of::<Piece>()
     }
 
     /// Reads the small chunks of all its chunks.
     pub async fn read_smalls(&self) -> Result<Smalls> {
-        look_twice(|| self.read_smalls_once()).await
+        let index = self.table().frames.len();
+        if let Some(sealed) = self.at_hand(index)
+            && let Ok(smalls) = self.open_smalls(sealed).await
+        {
+            return Ok(smalls);
+        }
+        look_twice(|| async { self.open_smalls(self.fetch(index).await?).await }).await
     }
 
-    async fn read_smalls_once(&self) -> Result<Smalls> {
+    async fn open_smalls(&self, sealed: Bytes) -> Result<Smalls> {
         let (this, block) = (self.clone(), self.table().smalls);
-        let sealed = self.fetch(self.table().frames.len(), block).await?;
         let decode = move || {
             let plain =
                 Part::Smalls.unpack(&this.0.repository, this.id(), sealed.into(), block.length)?;
@@ -182,21 +201,44 @@ impl Container {
 
     /// Reads, authenticates and decompresses one of the table's frames.
     pub async fn read_frame(&self, index: usize) -> Result<Bytes> {
-        let (this, sealed) = (self.clone(), self.fetch_frame(index).await?);
-        tokio::task::spawn_blocking(move || this.open_frame(index, sealed)).await?
+        Ok(self.read_frames(vec![index]).await?.swap_remove(0))
     }
 
-    pub(crate) async fn fetch_frame(&self, index: usize) -> Result<Bytes> {
-        self.fetch(index, self.table().frames[index]).await
+    /// A sealed frame, if it takes no request.
+    pub(super) async fn recall_frame(&self, index: usize) -> Option<Bytes> {
+        match self.at_hand(index) {
+            None => Slot::load(self.frame_slot(index)).await.map(Bytes::from),
+            sealed => sealed,
+        }
     }
 
     /// Blocks the thread. A frame that does not open is fetched once more.
     pub(crate) fn open_frame(&self, index: usize, sealed: Bytes) -> Result<Bytes> {
-        let (repository, length) = (&self.0.repository, self.table().frames[index].length);
-        let open =
-            |sealed: Bytes| Part::Frame(index).unpack(repository, self.id(), sealed.into(), length);
-        let again = |_| open(repository.runtime().block_on(self.fetch_frame(index))?);
+        let (repository, block) = (&self.0.repository, self.table().frames[index]);
+        let open = |sealed: Bytes| {
+            let news = self.frame_slot(index).filter(|slot| !slot.is_filled());
+            let news = news.map(|slot| (slot, sealed.to_vec()));
+            let plain =
+                Part::Frame(index).unpack(repository, self.id(), sealed.into(), block.length)?;
+            if let Some((slot, sealed)) = news {
+                slot.put(sealed);
+            }
+            Ok(plain)
+        };
+        let again = |_: Error| open(repository.runtime().block_on(self.fetch(index))?);
         open(sealed).or_else(again).map(Bytes::from)
+    }
+
+    /// Files' content is never cached.
+    fn frame_slot(&self, index: usize) -> Option<Slot> {
+        (self.table().content == Content::Metadata).then_some(())?;
+        let part = format!("frame {index} {}", hex::encode(&self.0.identity));
+        self.0.repository.slot(&self.id().path(), part)
+    }
+
+    fn at_hand(&self, index: usize) -> Option<Bytes> {
+        let Range { start, end } = self.stored_range(index);
+        Some(self.0.whole.as_ref()?.slice(start as usize..end as usize))
     }
 
     /// Reads and authenticates every part of it.
@@ -207,23 +249,20 @@ impl Container {
         self.read_smalls().await.map(drop)
     }
 
-    async fn fetch(&self, index: usize, block: Frame) -> Result<Bytes> {
-        let start = self.0.frame_positions[index];
-        let range = start..start + u64::from(block.stored);
-        self.0
-            .repository
-            .files()
-            .read_range(&self.id().path(), range)
-            .await
+    /// Fetches a frame, or after the last of them the smalls, from the store.
+    pub(super) async fn fetch(&self, index: usize) -> Result<Bytes> {
+        let (store, path) = (self.0.repository.files(), self.id().path());
+        store.read_range(&path, self.stored_range(index)).await
     }
 
     pub(super) fn repository(&self) -> &Repository {
         &self.0.repository
     }
 
-    /// Where a frame lies in the file.
+    /// Where a frame lies in the file, or after the last of them the smalls.
     pub(super) fn stored_range(&self, index: usize) -> Range<u64> {
-        self.0.frame_positions[index]..self.0.frame_positions[index + 1]
+        let (start, table) = (self.0.frame_positions[index], self.table());
+        start..start + u64::from(table.frames.get(index).unwrap_or(&table.smalls).stored)
     }
 
     /// Where a slice's bytes lie in the frames, unless its base does not have them all as literal bytes.
@@ -299,13 +338,7 @@ impl Container {
 }
 
 impl Opened {
-    fn new(
-        repository: Repository,
-        id: ContainerId,
-        table: Table,
-        size: u64,
-        fetched_bytes: u64,
-    ) -> Self {
+    fn new(repository: Repository, id: ContainerId, table: Table, ending: &Ending) -> Self {
         let mut sorted: Vec<u32> = (0..table.chunks.len() as u32).collect();
         sorted.sort_by_key(|&number| table.chunks[number as usize].fingerprint);
         let frames = table.frames.iter();
@@ -321,8 +354,10 @@ impl Opened {
             repository,
             id,
             table,
-            size,
-            fetched_bytes,
+            size: ending.file_size,
+            fetched_bytes: ending.fetched_bytes,
+            identity: ending.identity().to_vec(),
+            whole: Some(ending.bytes.clone()).filter(|it| it.len() as u64 == ending.file_size),
             sorted,
         }
     }
@@ -333,21 +368,4 @@ fn starts(lengths: impl Iterator<Item = u32>) -> Vec<u64> {
         Some(std::mem::replace(next, *next + u64::from(length)))
     });
     starts.collect()
-}
-
-/// The format version, and the lengths of the table.
-fn read_trailer(tail: &[u8], size: u64) -> Result<(u8, Frame), Malformed> {
-    let trailer = tail
-        .last_chunk::<TRAILER_BYTES>()
-        .filter(|bytes| bytes.ends_with(MAGIC));
-    let cursor = &mut Cursor::new(trailer.ok_or(Malformed("it does not end as a container does"))?);
-    let block = Frame {
-        stored: u32::from_le_bytes(cursor.array()?),
-        length: u32::from_le_bytes(cursor.array()?),
-    };
-    let fits = u64::from(block.stored) + TRAILER_BYTES as u64 <= size;
-    if !fits || block.length > TABLE_BYTES || block.stored > 2 * TABLE_BYTES {
-        return Err(Malformed("its table has an impossible length"));
-    }
-    Ok((cursor.byte()?, block))
 }

@@ -45,6 +45,10 @@ impl Master {
         Sealer::new(blake3::derive_key("tenprint 1 sealing", &self.0), encrypts)
     }
 
+    pub(super) fn naming_key(&self) -> [u8; 32] {
+        blake3::derive_key("tenprint 1 naming", &self.0)
+    }
+
     /// The secret of the chunker and the fingerprints.
     pub(super) fn chunking_secret(&self) -> [u8; 32] {
         blake3::derive_key("tenprint 1 chunking", &self.0)

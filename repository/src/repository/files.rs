@@ -1,15 +1,18 @@
 //! Small sealed files: snapshots, and the records that prune keeps.
 
-use std::{collections::BTreeSet, str::FromStr};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    str::FromStr,
+};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::{PutPayload, path::Path};
 
-use super::Repository;
+use super::{Repository, view::Slot};
 use crate::{
     encoding::Malformed,
     error::{Error, Result},
-    store::{Created, look_twice, named},
+    store::{Created, Seen, look_twice, named},
 };
 
 const MAGIC: &[u8; 4] = b"TPRF";
@@ -35,7 +38,7 @@ impl FileKind {
 
     /// The name in the store of this kind's file `name`.
     pub fn path(self, name: &str) -> Path {
-        Path::from_iter([self.folder, name])
+        Path::from_iter(self.folder.split('/').chain([name]))
     }
 }
 
@@ -76,6 +79,24 @@ impl Repository {
         look_twice(|| self.read_once(kind, name)).await
     }
 
+    /// The same for a file that a listing has just shown, which the cache may have.
+    pub async fn read_listed(
+        &self,
+        kind: FileKind,
+        name: &str,
+        listed: Option<Seen>,
+    ) -> Result<Option<Vec<u8>>> {
+        let slot = || self.slot(&kind.path(name), hex::encode(listed?.to_bytes()));
+        if let Some(content) = Slot::load(slot()).await {
+            return Ok(Some(content));
+        }
+        let content = self.read(kind, name).await?;
+        if let Some((slot, content)) = slot().and_then(|slot| Some((slot, content.clone()?))) {
+            tokio::task::spawn_blocking(move || slot.put(content)).await?;
+        }
+        Ok(content)
+    }
+
     async fn read_once(&self, kind: FileKind, name: &str) -> Result<Option<Vec<u8>>> {
         let path = kind.path(name);
         let limit = CONTENT_BYTES as u64 + 1024;
@@ -108,8 +129,17 @@ impl Repository {
         &self,
         kind: FileKind,
     ) -> Result<BTreeSet<T>> {
-        let files = self.0.store.list(kind.folder, named).await?;
-        Ok(files.into_iter().map(|(name, _)| name).collect())
+        Ok(self.listed(kind, "").await?.into_keys().collect())
+    }
+
+    /// The files in a folder whose names begin with `start`.
+    pub async fn listed<T: FromStr + ToString + Ord + 'static>(
+        &self,
+        kind: FileKind,
+        start: &str,
+    ) -> Result<BTreeMap<T, Seen>> {
+        let files = self.0.store.list_from(kind.folder, start, named).await?;
+        Ok(BTreeMap::from_iter(files))
     }
 
     pub async fn delete_all(

@@ -9,6 +9,7 @@ mod keys;
 pub mod reserve;
 mod seal;
 mod stretching;
+mod view;
 
 use std::{fmt, sync::Arc};
 
@@ -19,12 +20,19 @@ use tenprint_client::{
 use tenprint_protocol::Fingerprint;
 use tokio::runtime::Handle;
 
-use self::config::{Config, Master, json_file, read_json};
-pub(crate) use self::seal::{SEAL_BYTES, Sealer};
 pub use self::{
     config::RepositoryId,
     files::{FILES_IN_FLIGHT, FileKind},
     keys::{Key, KeyOrigin, Password},
+    view::Inventory,
+};
+use self::{
+    config::{Config, Master, json_file, read_json},
+    view::View,
+};
+pub(crate) use self::{
+    seal::{SEAL_BYTES, Sealer},
+    view::Slot,
 };
 use crate::{
     container_id::{self, ContainerId},
@@ -46,7 +54,7 @@ use crate::{
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Repository(Arc<Inner>);
+pub struct Repository(Arc<Inner>, View);
 
 struct Inner {
     store: Store,
@@ -58,6 +66,7 @@ struct Inner {
     /// The key that opened it, if it is encrypted.
     key: Option<String>,
     sealer: Sealer,
+    naming_key: [u8; 32],
     splitter: Splitter,
     fingerprinter: Fingerprinter,
 }
@@ -133,17 +142,21 @@ impl Repository {
         let settings = config.settings(&sealer)?;
         let secret = master.chunking_secret();
         let splitter = Splitter::new(&settings, &secret);
-        Ok(Self(Arc::new(Inner {
-            store: store.with_config(),
-            runtime: Handle::current(),
-            id: config.id,
-            settings,
-            master,
-            key,
-            sealer,
-            splitter: splitter.map_err(|cause| Error::Invalid(cause.to_string()))?,
-            fingerprinter: Fingerprinter::new(settings.hash, &secret),
-        })))
+        Ok(Self(
+            Arc::new(Inner {
+                store: store.with_config(),
+                runtime: Handle::current(),
+                id: config.id,
+                settings,
+                master,
+                key,
+                sealer,
+                naming_key: master.naming_key(),
+                splitter: splitter.map_err(|cause| Error::Invalid(cause.to_string()))?,
+                fingerprinter: Fingerprinter::new(settings.hash, &secret),
+            }),
+            View::default(),
+        ))
     }
 
     /// The repository's id.
@@ -172,6 +185,12 @@ impl Repository {
 
     pub(crate) fn sealer(&self) -> &Sealer {
         &self.0.sealer
+    }
+
+    /// Stands for `text` in a name that others may see. `N` is at most 32.
+    pub(crate) fn keyed_hash<const N: usize>(&self, text: &[u8]) -> [u8; N] {
+        let hash = blake3::keyed_hash(&self.0.naming_key, text);
+        std::array::from_fn(|byte| hash.as_bytes()[byte])
     }
 
     pub fn splitter(&self) -> &Splitter {

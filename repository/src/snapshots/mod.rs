@@ -3,7 +3,7 @@
 pub mod record;
 pub mod states;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
@@ -15,6 +15,7 @@ use crate::{
     encoding::{Cursor, Malformed, Put},
     error::{Error, Result},
     repository::{FILES_IN_FLIGHT, FileKind, Repository},
+    store::Seen,
 };
 
 /// A snapshot as it is stored.
@@ -41,10 +42,13 @@ pub struct Listed {
 
 /// Reads every snapshot's record.
 pub async fn list(repository: &Repository) -> Result<Listed> {
-    let read = |id| async move { (id, load(repository, id).await) };
-    let mut reads = stream::iter(ids(repository).await?)
-        .map(read)
-        .buffered(FILES_IN_FLIGHT);
+    read_all(repository, published(repository, "").await?).await
+}
+
+/// Reads the records of some of the [`published`] snapshots.
+async fn read_all(repository: &Repository, wanted: BTreeMap<SnapshotId, Seen>) -> Result<Listed> {
+    let read = |(id, seen)| async move { (id, load_listed(repository, id, Some(seen)).await) };
+    let mut reads = stream::iter(wanted).map(read).buffered(FILES_IN_FLIGHT);
     let (mut listed, mut absent) = (Listed::default(), BTreeSet::new());
     while let Some((id, outcome)) = reads.next().await {
         match outcome {
@@ -91,10 +95,18 @@ pub async fn resolve(repository: &Repository, name: &str) -> Result<SnapshotReco
 
 /// The snapshots that are published and not forgotten.
 pub async fn ids(repository: &Repository) -> Result<BTreeSet<SnapshotId>> {
+    Ok(published(repository, "").await?.into_keys().collect())
+}
+
+/// Those of them whose ids begin with `start`, as the store lists their records.
+pub async fn published(repository: &Repository, start: &str) -> Result<BTreeMap<SnapshotId, Seen>> {
     // Prune deletes a record before its tombstone. So with the lists in this
     // order, a forgotten snapshot is left out here or is found to be gone.
-    let published = repository.names(SNAPSHOTS).await?;
-    Ok(&published - &repository.names(TOMBSTONES).await?)
+    let mut published = repository.listed(SNAPSHOTS, start).await?;
+    for forgotten in repository.listed(TOMBSTONES, start).await?.keys() {
+        published.remove(forgotten);
+    }
+    Ok(published)
 }
 
 pub fn by_prefix(ids: &BTreeSet<SnapshotId>, name: &str) -> Result<SnapshotId> {
@@ -125,7 +137,18 @@ pub fn missing(id: SnapshotId) -> Error {
 
 /// A published record, forgotten or not.
 pub async fn load(repository: &Repository, id: SnapshotId) -> Result<Option<SnapshotRecord>> {
-    load_from(repository, SNAPSHOTS, &id.to_string(), id).await
+    load_listed(repository, id, None).await
+}
+
+/// The same, and from the cache if that has the record as it was `listed`.
+pub async fn load_listed(
+    repository: &Repository,
+    id: SnapshotId,
+    listed: Option<Seen>,
+) -> Result<Option<SnapshotRecord>> {
+    let name = id.to_string();
+    let content = repository.read_listed(SNAPSHOTS, &name, listed).await?;
+    decode_file(SNAPSHOTS, &name, id, content)
 }
 
 pub async fn load_from(
@@ -134,7 +157,15 @@ pub async fn load_from(
     name: &str,
     id: SnapshotId,
 ) -> Result<Option<SnapshotRecord>> {
-    let content = repository.read(kind, name).await?;
+    decode_file(kind, name, id, repository.read(kind, name).await?)
+}
+
+fn decode_file(
+    kind: FileKind,
+    name: &str,
+    id: SnapshotId,
+    content: Option<Vec<u8>>,
+) -> Result<Option<SnapshotRecord>> {
     let record = content.map(|content| decode(id, &content)).transpose();
     record.map_err(|fault| fault.of(kind.path(name)))
 }

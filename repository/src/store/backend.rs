@@ -29,10 +29,12 @@ pub(super) trait Backend: Send + Sync {
     /// Deletes a file durably.
     fn delete(&self, path: &Path, pulse: Pulse) -> Attempt<'_, ()>;
 
-    /// One page of the files below `folder` that `is_own` accepts.
+    /// One page of the files below `folder` that `is_own` accepts. It accepts none but those whose
+    /// names begin with `start`, so a store that can leave the others out need not send them.
     fn list(
         &self,
         folder: &str,
+        start: &str,
         is_own: IsOwn,
         page: Option<String>,
         pulse: Pulse,
@@ -57,10 +59,36 @@ pub(super) struct Part {
     pub file_size: u64,
 }
 
+/// A file as a listing shows it. One that was written again in between is seen as another.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Seen {
+    pub size: u64,
+    edition: [u8; 8],
+}
+
+impl Seen {
+    /// `signs` are whatever else the store tells that changes with the content, such as a time.
+    pub(crate) fn new(size: u64, signs: &[u8]) -> Self {
+        let hash = blake3::hash(signs);
+        let edition = std::array::from_fn(|byte| hash.as_bytes()[byte]);
+        Self { size, edition }
+    }
+
+    pub fn to_bytes(self) -> [u8; 16] {
+        bytemuck::cast([self.size.to_le_bytes(), self.edition])
+    }
+
+    pub(crate) fn from_bytes(bytes: [u8; 16]) -> Self {
+        let [size, edition]: [[u8; 8]; 2] = bytemuck::cast(bytes);
+        let size = u64::from_le_bytes(size);
+        Self { size, edition }
+    }
+}
+
 #[derive(Debug, Default, PartialEq)]
 pub(super) struct Page {
-    /// Names below the folder, and sizes.
-    pub files: Vec<(String, u64)>,
+    /// By their names below the folder.
+    pub files: Vec<(String, Seen)>,
     /// What to ask for next, unless this page is the last.
     pub next: Option<String>,
 }

@@ -26,11 +26,11 @@ use bytes::Bytes;
 use object_store::path::Path;
 
 pub(crate) use self::local::{Access, make_root};
+pub use self::{backend::Seen, create::Created, location::Location, patience::Patience};
 use self::{
     backend::{Backend, IsOwn, Pulse},
     patience::{Tries, Waiting},
 };
-pub use self::{create::Created, location::Location, patience::Patience};
 use crate::{
     encoding::Malformed,
     error::{Error, Result},
@@ -181,18 +181,7 @@ impl Store {
         self.ask(Verb::Read, path.as_ref(), read).await
     }
 
-    /// The file's size, and its last `length` bytes or as many as it has.
-    pub(crate) async fn read_tail(&self, path: &Path, length: u64) -> Result<(u64, Bytes)> {
-        // Not a suffix range: Azure has none, and some S3 servers fail on one longer than the file.
-        let size = self.size(path).await?;
-        if size == 0 {
-            return Ok((0, Bytes::new()));
-        }
-        let tail = self.read_range(path, size.saturating_sub(length)..size);
-        Ok((size, tail.await?))
-    }
-
-    async fn size(&self, path: &Path) -> Result<u64> {
+    pub(crate) async fn size(&self, path: &Path) -> Result<u64> {
         let size = |pulse| self.backend.size(path, pulse);
         self.ask(Verb::Read, path.as_ref(), size).await
     }
@@ -207,18 +196,31 @@ impl Store {
         unless_missing(self.ask(Verb::Delete, path.as_ref(), delete).await).map(drop)
     }
 
-    /// The files below `folder` whose names `parse` knows, with their sizes, in no particular order.
+    /// The files below `folder` whose names `parse` knows, in no particular order.
     pub async fn list<T: 'static>(
         &self,
         folder: &str,
         parse: fn(&str) -> Option<T>,
-    ) -> Result<Vec<(T, u64)>> {
-        let is_own: IsOwn = Arc::new(move |name| parse(name).is_some());
+    ) -> Result<Vec<(T, Seen)>> {
+        self.list_from(folder, "", parse).await
+    }
+
+    /// The same for the names that begin with `start`, which has no slash.
+    pub async fn list_from<T: 'static>(
+        &self,
+        folder: &str,
+        start: &str,
+        parse: fn(&str) -> Option<T>,
+    ) -> Result<Vec<(T, Seen)>> {
+        let wanted = start.to_owned();
+        let is_own: IsOwn =
+            Arc::new(move |name| name.starts_with(&wanted) && parse(name).is_some());
         let (mut files, mut next) = (Vec::new(), None);
         loop {
-            let list = |pulse| (self.backend).list(folder, is_own.clone(), next.clone(), pulse);
+            let list =
+                |pulse| (self.backend).list(folder, start, is_own.clone(), next.clone(), pulse);
             let page = self.ask(Verb::List, folder, list).await?;
-            let parsed = |(name, size): (String, u64)| Some((parse(&name)?, size));
+            let parsed = |(name, seen): (String, Seen)| Some((parse(&name)?, seen));
             files.extend(page.files.into_iter().filter_map(parsed));
             next = page.next;
             if next.is_none() {

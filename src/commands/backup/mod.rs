@@ -63,7 +63,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     };
     let measured = match &mut input {
         Input::Files(sources, excludes) => {
-            excludes.own_folders.extend(local.map(Into::into));
+            excludes.own_folders.extend(repository.local_folders());
             #[cfg(feature = "node")]
             if context.addresses().is_empty() {
                 excludes

@@ -7,6 +7,7 @@ use tenprint_repository::{Error as StoredError, listing::Visitor, recipe::Recipe
 
 use crate::{
     error::{Error, Result},
+    maintenance::headway::Unit,
     maintenance::reachable::{
         layout::{ChunkSet, Layout},
         snapshots::{Chunks, load_root},
@@ -42,6 +43,7 @@ pub(super) async fn damaged_snapshots(
     let chunks = Chunks::new(&layout.repository);
     let _abandon = chunks.abandoned.clone().drop_guard();
     let (mut damaged, mut room) = (Vec::new(), PATHS_LISTED);
+    (layout.headway).begin("naming damaged files", Unit::Things, ids.len() as u64);
     for id in ids {
         let mut blame = Blame {
             chunks: chunks.clone(),
@@ -56,12 +58,13 @@ pub(super) async fn damaged_snapshots(
                 listing_gaps: Vec::new(),
             },
         };
-        match load_root(&layout.repository, id).await {
+        match load_root(&layout.repository, id, None).await {
             Ok(snapshot) => blame = chunks.clone().visit(snapshot, blame).await?,
             Err(error) if error.is_damage() => blame.found.record_lost = true,
             Err(error) if error.is_withheld() => {}
             Err(error) => return Err(error),
         }
+        layout.headway.advance(1);
         let found = blame.found;
         room = room.saturating_sub(found.files.len() + found.listing_gaps.len());
         if found.record_lost || found.file_count > 0 || !found.listing_gaps.is_empty() {

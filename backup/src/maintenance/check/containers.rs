@@ -6,159 +6,172 @@ use futures::TryStreamExt;
 use tenprint_protocol::Fingerprint;
 use tenprint_repository::{
     Error as StoredError,
-    container::{Container, Content, Slice},
+    container::{Content, Slice},
     container_id::ContainerId,
-    reader::ChunkReader,
 };
 
-use super::{CheckReport, Subset};
+use super::{
+    CheckReport,
+    content::{self, Faults},
+};
 use crate::{
     error::{Error, Result},
     maintenance::reachable::{
         layout::{ChunkSet, Layout},
-        marks::{Marks, Wants},
+        marks::{Mark, Marks, Wants},
         settled::Settled,
         slices::{Needs, copies, lacks_chunks},
-        snapshots::modest_reader,
     },
+    sorter::Merge,
 };
 
-/// The marked chunks that cannot be read whole, and all whose own bytes are damaged.
-pub(super) async fn lost_chunks(
+/// What a check has found wrong with containers.
+#[derive(Default)]
+pub(super) struct Harm {
+    /// The marked chunks that cannot be read whole, and all whose own bytes are damaged.
+    pub lost: ChunkSet,
+    /// The containers that have such chunks, or that the store withholds.
+    pub unsound: BTreeSet<ContainerId>,
+}
+
+/// Reads every table, all listings, and the content of the `chosen` containers.
+pub(super) async fn examine(
     layout: &Layout,
     settled: &Settled,
     marks: &Marks,
-    read_data: Option<Subset>,
+    chosen: Option<&BTreeSet<ContainerId>>,
     report: &mut CheckReport,
-) -> Result<ChunkSet> {
-    let reader = if read_data.is_some() {
-        ChunkReader::new(&layout.repository)
-    } else {
-        modest_reader(&layout.repository)
+) -> Result<Harm> {
+    let mut losses = Losses {
+        harm: Harm::default(),
+        layout,
+        report,
+        marks,
+        reader: marks.sorted.read()?,
+        wants: None,
     };
-    let (mut losses, mut needs) = (
-        Losses {
-            chunks: ChunkSet::new(),
-            known: &layout.damaged,
-            report,
-        },
-        Needs::default(),
-    );
+    let (mut needs, mut to_read) = (Needs::default(), BTreeSet::new());
     let marked = marks.touched.iter().map(|&id| layout.resolve(id));
     let ids: BTreeSet<_> = marked.chain(layout.containers.keys().copied()).collect();
-    let chosen = read_data.map(|subset| subset.choose(&layout.containers));
-    let all_marks = marks;
-    let (mut tables, mut marks) = (layout.open(ids), marks.sorted.read()?);
+    let mut tables = layout.sweep("reading tables", ids);
     while let Some((id, opened)) = tables.try_next().await? {
-        let mut wants = Wants::new();
-        marks.gather(id, &mut wants)?;
         let container = match opened {
             Ok(container) => container,
             Err(error) => {
-                losses.add(id, wants.into_keys(), &error);
+                losses.add_container(id, &error)?;
                 continue;
             }
         };
-        for &fingerprint in wants.keys() {
+        for (fingerprint, want) in std::mem::take(losses.wants(id)?) {
             let Some(chunk) = copies(&container, fingerprint).find(|chunk| !chunk.has_gaps())
             else {
-                losses.add(id, [fingerprint], &lacks_chunks(id));
+                losses.note(id, [fingerprint], &lacks_chunks(id));
                 continue;
             };
             for slice in chunk.slices() {
                 // A running backup may have uploaded the base while the store was being listed.
                 let base = layout.resolve(slice.container);
-                if layout.has(base) || settled.contains(base) || wants[&fingerprint].named {
+                if layout.has(base) || settled.contains(base) || want.named {
                     needs.add(id, fingerprint, slice, base)?;
                 }
             }
         }
-        let is_chosen = chosen.as_ref().is_some_and(|chosen| chosen.contains(&id));
+        let is_chosen = chosen.is_some_and(|chosen| chosen.contains(&id));
         losses.report.containers_read += u64::from(is_chosen);
         if is_chosen || container.table().content == Content::Metadata {
-            losses.read(&reader, &container, &wants).await?;
+            to_read.insert(id);
         } else if let Some(known) = layout.damaged.get(&id) {
             let cause = "an earlier check could not read chunks in it".into();
             let name = id.path().to_string();
             let damage = StoredError::Damaged { name, cause };
-            losses.add(id, known.iter().copied(), &damage.into());
+            losses.note(id, known.iter().copied(), &damage.into());
         }
     }
-    if let Some(chosen) = chosen.filter(|_| !losses.chunks.is_empty()) {
-        let others = layout.containers.keys().filter(|id| !chosen.contains(id));
-        let others = Vec::from_iter(others.copied());
-        (losses.follow_slices(&reader, layout, others, all_marks)).await?;
+    let unread = layout.containers.keys().filter(|id| !to_read.contains(id));
+    let unread = Vec::from_iter(unread.copied());
+    content::verify(layout, to_read, &mut losses).await?;
+    if chosen.is_some() && !losses.harm.lost.is_empty() {
+        let borrowers = losses.with_slices_of_lost(unread).await?;
+        content::verify(layout, borrowers, &mut losses).await?;
     }
     let broken = |id, chunk, error: &Error| {
-        losses.add(id, [chunk], error);
+        losses.note(id, [chunk], error);
         Ok(())
     };
     needs.verify(layout, broken).await?;
-    Ok(losses.chunks)
+    Ok(losses.harm)
 }
 
 struct Losses<'a> {
-    chunks: ChunkSet,
-    /// What earlier checks have recorded.
-    known: &'a ChunkSet,
+    harm: Harm,
+    layout: &'a Layout,
     report: &'a mut CheckReport,
+    marks: &'a Marks,
+    reader: Merge<'a, Mark>,
+    /// Of the container that was asked for last in this sweep.
+    wants: Option<(ContainerId, Wants)>,
 }
 
 impl Losses<'_> {
-    fn add(&mut self, id: ContainerId, chunks: impl IntoIterator<Item = Fingerprint>, why: &Error) {
+    fn wants(&mut self, id: ContainerId) -> Result<&mut Wants> {
+        let kept = self.wants.take().filter(|(last, _)| *last == id);
+        let (_, wants) = self.wants.insert(kept.unwrap_or((id, Wants::new())));
+        self.reader.gather(id, wants)?;
+        Ok(wants)
+    }
+
+    fn note(
+        &mut self,
+        id: ContainerId,
+        chunks: impl IntoIterator<Item = Fingerprint>,
+        why: &Error,
+    ) {
         if why.is_damage() {
-            self.chunks.entry(id).or_default().extend(chunks);
-        } else if let Some(known) = self.known.get(&id) {
+            self.harm.lost.entry(id).or_default().extend(chunks);
+        } else if let Some(known) = self.layout.damaged.get(&id) {
             // What the store withholds is neither found lost, nor found sound again.
-            self.chunks.entry(id).or_default().extend(known);
+            self.harm.lost.entry(id).or_default().extend(known);
         }
+        self.harm.unsound.insert(id);
         self.report.add_unreadable(why);
     }
 
-    /// Reads those of the `unread` containers that have slices of a chunk that was found lost.
-    async fn follow_slices(
-        &mut self,
-        reader: &ChunkReader,
-        layout: &Layout,
-        unread: Vec<ContainerId>,
-        marks: &Marks,
-    ) -> Result<()> {
-        let (mut tables, mut marks) = (layout.open(unread), marks.sorted.read()?);
+    /// Those of the `unread` containers that have slices of a chunk that was found lost.
+    async fn with_slices_of_lost(&self, unread: Vec<ContainerId>) -> Result<BTreeSet<ContainerId>> {
+        let is_lost = |slice: &Slice| {
+            let lost = self.harm.lost.get(&self.layout.resolve(slice.container));
+            lost.is_some_and(|lost| lost.contains(&slice.base))
+        };
+        let mut tables = self.layout.sweep("tracing the damage", unread);
+        let mut borrowers = BTreeSet::new();
         while let Some((id, opened)) = tables.try_next().await? {
-            let mut wants = Wants::new();
-            marks.gather(id, &mut wants)?;
-            let is_lost = |slice: &Slice| {
-                let lost = self.chunks.get(&layout.resolve(slice.container));
-                lost.is_some_and(|lost| lost.contains(&slice.base))
-            };
-            if let Ok(container) = opened
-                && (container.table().chunks.iter()).any(|chunk| chunk.slices().any(is_lost))
-            {
-                self.read(reader, &container, &wants).await?;
+            let mut chunks = opened.iter().flat_map(|it| &it.table().chunks);
+            if chunks.any(|chunk| chunk.slices().any(is_lost)) {
+                borrowers.insert(id);
             }
+        }
+        Ok(borrowers)
+    }
+}
+
+impl Faults for Losses<'_> {
+    fn begin_sweep(&mut self) -> Result<()> {
+        (self.reader, self.wants) = (self.marks.sorted.read()?, None);
+        Ok(())
+    }
+
+    fn add(&mut self, id: ContainerId, chunk: Fingerprint, why: &Error) -> Result<()> {
+        let is_own = matches!(why, Error::Repository(StoredError::Damaged { name, .. }) if name == id.path().as_ref());
+        // A dead chunk has no claim on its bases, which prune may have deleted.
+        if is_own || why.is_withheld() || self.wants(id)?.contains_key(&chunk) {
+            self.note(id, [chunk], why);
         }
         Ok(())
     }
 
-    async fn read(
-        &mut self,
-        reader: &ChunkReader,
-        container: &Container,
-        wants: &Wants,
-    ) -> Result<()> {
-        let (id, path) = (container.id(), container.id().path().to_string());
-        for (chunk, error) in reader.verify(container).await {
-            if !error.is_unreadable() {
-                return Err(error.into());
-            }
-            // A dead chunk has no claim on its bases, which prune may have deleted.
-            if wants.contains_key(&chunk)
-                || error.is_withheld()
-                || matches!(&error, StoredError::Damaged { name, .. } if *name == path)
-            {
-                self.add(id, [chunk], &error.into());
-            }
-        }
+    fn add_container(&mut self, id: ContainerId, why: &Error) -> Result<()> {
+        let marked = Vec::from_iter(self.wants(id)?.keys().copied());
+        self.note(id, marked, why);
         Ok(())
     }
 }

@@ -1,7 +1,9 @@
 //! Checking the store, the catalogue and the index against each other.
 
 mod blame;
+mod checked;
 mod containers;
+mod content;
 mod subset;
 
 use std::{collections::BTreeSet, sync::Arc};
@@ -13,16 +15,21 @@ use tenprint_repository::{
     snapshots::{self, states::TOMBSTONES},
 };
 
+use self::checked::Checked;
+#[cfg(test)]
+pub(crate) use self::content::tests::faulty_chunks;
 pub use self::{blame::DamagedSnapshot, subset::Subset};
 use crate::{
     error::{Error, Result},
     lease::Lease,
     maintenance::{
         BATCH_ENTRIES,
+        headway::Headway,
         reachable::{
             Reachable,
             layout::{ChunkSet, DAMAGED, Layout, encode_damage},
             marks::{Mark, Marks, Wants},
+            snapshots::Named,
         },
     },
     sorter::{Sorted, Sorter},
@@ -39,6 +46,8 @@ pub struct CheckOptions {
     pub read_data: Option<Subset>,
     /// Take what is lost out of the index, so that the next backup stores it again.
     pub repair: bool,
+    /// Is told how far the check has come.
+    pub headway: Headway,
 }
 
 /// What a check found.
@@ -97,10 +106,10 @@ pub async fn check(
     let Some(lease) =
         Lease::for_maintenance(repository, cluster, Purpose::Check, options.repair).await?
     else {
-        return check_store(repository, options.read_data).await;
+        return check_store(repository, options).await;
     };
     let work = async {
-        let findings = Findings::gather(repository, Some(&lease), options.read_data).await?;
+        let findings = Findings::gather(repository, Some(&lease), options).await?;
         if options.repair {
             findings.repair(&lease).await
         } else {
@@ -110,14 +119,11 @@ pub async fn check(
     lease.hold_for(work, stop).await
 }
 
-/// Checks that the snapshots can be restored, with no index and no write.
+/// Checks that the snapshots can be restored, with no index. It writes only for [`Subset::New`].
 ///
 /// It cannot keep a prune out, and may take what one deletes meanwhile for a loss.
-pub async fn check_store(
-    repository: &Repository,
-    read_data: Option<Subset>,
-) -> Result<CheckReport> {
-    Ok(Findings::gather(repository, None, read_data).await?.report)
+pub async fn check_store(repository: &Repository, options: &CheckOptions) -> Result<CheckReport> {
+    Ok(Findings::gather(repository, None, options).await?.report)
 }
 
 struct Findings {
@@ -135,11 +141,17 @@ impl Findings {
     async fn gather(
         repository: &Repository,
         lease: Option<&Lease>,
-        read_data: Option<Subset>,
+        options: &CheckOptions,
     ) -> Result<Self> {
-        let mut report = CheckReport::default();
+        // A check is of the store, so it takes nothing from the cache.
+        let (repository, mut report) = (&repository.afresh(), CheckReport::default());
         let (ids, uncatalogued, roots) = snapshots_to_check(repository, lease).await?;
-        let walk = Reachable::walk(repository, ids.clone(), lease.zip(roots.as_ref()));
+        let walk = Reachable::walk(
+            repository,
+            Named::from_iter(ids.iter().map(|&id| (id, None))),
+            lease.zip(roots.as_ref()),
+            &options.headway,
+        );
         let Reachable {
             layout,
             settled,
@@ -153,9 +165,27 @@ impl Findings {
             .for_each(|fault| report.add_unreadable(fault));
         (report.snapshots, report.containers) = (ids.len() as u64, layout.containers.len() as u64);
 
-        let lost = Arc::new(
-            containers::lost_chunks(&layout, &settled, &marks, read_data, &mut report).await?,
-        );
+        let checked = match options.read_data {
+            Some(subset) => Some((subset, Checked::read(&layout).await?)),
+            None => None,
+        };
+        let chosen = (checked.as_ref())
+            .map(|(subset, checked)| subset.choose(&layout.containers, &checked.containers));
+        let harm =
+            containers::examine(&layout, &settled, &marks, chosen.as_ref(), &mut report).await?;
+        if let Some(((subset, checked), chosen)) = checked.zip(chosen)
+            && (lease.is_some() || subset == Subset::New)
+        {
+            let sound = &(&checked.containers | &chosen) - &harm.unsound;
+            match checked.replace(&layout, &sound).await {
+                Err(error) if subset == Subset::New => {
+                    tracing::warn!("the next check will read the same data again: {error}")
+                }
+                Err(error) => tracing::debug!("what was read is not on record: {error}"),
+                Ok(()) => {}
+            }
+        }
+        let lost = Arc::new(harm.lost);
         if !lost.is_empty() || !unreadable.is_empty() {
             unreadable
                 .values()
@@ -240,7 +270,7 @@ impl Findings {
             .delete_all(DAMAGED, Vec::from_iter(healed))
             .await?;
         if !entries.is_empty() {
-            self.report.entries_removed = entries.remove(lease).await?;
+            self.report.entries_removed = entries.remove(lease, &self.layout.headway).await?;
         }
         if bars_parents {
             lease.act(Action::Distrust(damaged)).await?;

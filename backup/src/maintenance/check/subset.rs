@@ -20,13 +20,19 @@ pub enum Subset {
     },
     /// Containers drawn at random, until they hold this share of the bytes, from 0 to 1.
     Share(f64),
+    /// Those that no check has read and found sound.
+    New,
 }
 
 impl Subset {
     /// Every container.
     pub const ALL: Self = Self::Part { number: 1, of: 1 };
 
-    pub(super) fn choose(self, sizes: &BTreeMap<ContainerId, u64>) -> BTreeSet<ContainerId> {
+    pub(super) fn choose(
+        self,
+        sizes: &BTreeMap<ContainerId, u64>,
+        checked: &BTreeSet<ContainerId>,
+    ) -> BTreeSet<ContainerId> {
         let mut ids = Vec::from_iter(sizes.keys().copied());
         match self {
             Self::Part { number, of } => {
@@ -37,6 +43,7 @@ impl Subset {
                 };
                 ids.retain(|id| part(id) + 1 == number);
             }
+            Self::New => ids.retain(|id| !checked.contains(id)),
             Self::Share(share) => {
                 let mut wanted = share * sizes.values().sum::<u64>() as f64;
                 ids.shuffle(&mut rand::rng());
@@ -66,8 +73,9 @@ impl FromStr for Subset {
             let percent: f64 = text.strip_suffix('%')?.parse().ok()?;
             (percent > 0.0 && percent <= 100.0).then_some(Self::Share(percent / 100.0))
         };
-        (part().or_else(share))
-            .ok_or("give a part from 1/M to M/M, such as 2/7, or a percentage such as 10%")
+        let new = text.eq_ignore_ascii_case("new").then_some(Self::New);
+        (new.or_else(part).or_else(share))
+            .ok_or("give a part from 1/M to M/M such as 2/7, a percentage such as 10%, or `new`")
     }
 }
 
@@ -79,7 +87,11 @@ mod tests {
     fn the_parts_are_even_and_cover_every_container_once() {
         let sizes =
             BTreeMap::from_iter((0..1000).map(|block| (ContainerId::new(1, 64 * block), 5)));
-        let choose = |text: &str| text.parse::<Subset>().unwrap().choose(&sizes);
+        let choose = |text: &str| {
+            text.parse::<Subset>()
+                .unwrap()
+                .choose(&sizes, &BTreeSet::new())
+        };
         let parts = ["1/4", "2/4", "3/4", "4/4"].map(choose);
         assert!(parts.iter().all(|part| (200..300).contains(&part.len())));
         let mut all = Vec::from_iter(parts.iter().flatten());

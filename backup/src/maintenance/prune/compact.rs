@@ -15,6 +15,7 @@ use tenprint_repository::{
 use super::{plan::Basis, reap::Reaper, survey::Survey};
 use crate::{
     error::{Error, Result},
+    maintenance::headway::Unit,
     maintenance::reachable::{
         marks::Wants,
         slices::{copies, literal_within},
@@ -40,6 +41,11 @@ pub(super) async fn run(
     ids: &[ContainerId],
     reaper: &mut Reaper<'_>,
 ) -> Result<bool> {
+    let bytes = ids.iter().map(|id| survey.usage[id].named_or_indexed).sum();
+    survey
+        .layout
+        .headway
+        .begin("compacting", Unit::Bytes, bytes);
     for content in [Content::Metadata, Content::Data] {
         let mut left: BTreeSet<_> = ids
             .iter()
@@ -70,7 +76,10 @@ async fn compact(
     let Some(&last) = left.last() else {
         return Ok(());
     };
-    let (mut tables, mut reader) = (survey.layout.open(left.iter().copied()), survey.wants()?);
+    let (mut tables, mut reader) = (
+        survey.layout.open_afresh(left.iter().copied()),
+        survey.wants()?,
+    );
     let mut open: Option<Output> = None;
     while let Some((id, source)) = tables.try_next().await? {
         let wants = reader.of(id)?;
@@ -92,6 +101,7 @@ async fn compact(
             }
             copied => copied?,
         }
+        survey.layout.headway.advance(stored_bytes);
         output.sources.push(id);
         output.stored_bytes += stored_bytes;
         output.chunks += wants.len();
@@ -160,7 +170,7 @@ pub(super) async fn finish_interrupted(survey: &Survey, reaper: &mut Reaper<'_>)
         if targets.contains(&old) || survey.layout.damaged.contains_key(&new) {
             continue;
         }
-        let tables: Vec<_> = survey.layout.open([old, new]).try_collect().await?;
+        let tables: Vec<_> = survey.layout.open_afresh([old, new]).try_collect().await?;
         let wants = reader.of(old)?;
         if let [(_, Ok(source)), (_, Ok(target))] = &tables[..]
             && survey.settled.contains(old)

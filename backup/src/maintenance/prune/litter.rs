@@ -16,7 +16,7 @@ use crate::maintenance::reachable::settled::Settled;
 
 /// Only a container's name tells whether its writer has ended. The others are small, and can wait.
 const SMALL_FILE_AGE: Duration = Duration::from_secs(24 * 3600);
-const SMALL_FILE_FOLDERS: [&str; 9] = [
+const SMALL_FILE_FOLDERS: [&str; 10] = [
     "generations",
     "stamps",
     "pending",
@@ -26,6 +26,7 @@ const SMALL_FILE_FOLDERS: [&str; 9] = [
     "forwards",
     "dooms",
     "damaged",
+    "checked",
 ];
 
 /// Deletes what it can, and returns how many bytes that was.

@@ -19,7 +19,11 @@ use tenprint_protocol::{catalogue::Purpose, failpoint};
 use tenprint_repository::repository::{Repository, reserve};
 
 use self::{plan::Basis, reap::Reaper, survey::Survey};
-use crate::{error::Result, lease::Lease};
+use crate::{
+    error::Result,
+    lease::Lease,
+    maintenance::headway::{Headway, Unit},
+};
 
 /// How to prune.
 #[derive(Debug, Clone)]
@@ -27,15 +31,21 @@ use crate::{error::Result, lease::Lease};
 pub struct PruneOptions {
     /// The share of the pruned repository, from 0 to 1, that may stay unused to spare rewriting it.
     pub max_unused: f64,
+    /// About the most bytes that compaction may copy.
+    pub max_repack: u64,
     /// Only work out what would be freed.
     pub dry_run: bool,
+    /// Is told how far the prune has come.
+    pub headway: Headway,
 }
 
 impl Default for PruneOptions {
     fn default() -> Self {
         Self {
             max_unused: 0.05,
+            max_repack: u64::MAX,
             dry_run: false,
+            headway: Headway::default(),
         }
     }
 }
@@ -48,7 +58,7 @@ pub struct PruneReport {
     pub bytes_freed: u64,
     /// About how much more a later prune will free. Running backups, a full disk or a doubt kept it.
     pub bytes_deferred: u64,
-    /// About how much stays unused, as `max_unused` allows.
+    /// About how much stays unused, as `max_unused` allows or `max_repack` demands.
     pub bytes_unused: u64,
     /// The size of the containers that compaction wrote.
     pub bytes_written: u64,
@@ -83,13 +93,16 @@ pub async fn prune(
 
 async fn run(lease: &Lease, options: &PruneOptions) -> Result<PruneReport> {
     failpoint::pause("prune-leased").await;
+    options
+        .headway
+        .begin("clearing forgotten snapshots", Unit::Share, 0);
     tidy::snapshots(lease).await?;
     failpoint::pause("prune-tidied").await;
     let mut reaper = Reaper::new(lease);
-    let mut survey = Survey::take(lease, true).await?;
+    let mut survey = Survey::take(lease, options).await?;
     if survey.may_delete() && compact::finish_interrupted(&survey, &mut reaper).await? {
         drop(survey);
-        survey = Survey::take(lease, true).await?;
+        survey = Survey::take(lease, options).await?;
     }
     // While an earlier removal is being waited out, another would only prolong the wait.
     let removes = survey.has_outwaited_removal() && !survey.dead_entries.is_empty();
@@ -97,14 +110,17 @@ async fn run(lease: &Lease, options: &PruneOptions) -> Result<PruneReport> {
     let compacts = !removes || survey.roots.backups > 0;
     sweep(&survey, options, compacts, &mut reaper).await?;
     if removes {
-        reaper.report.entries_removed = survey.dead_entries.remove(lease).await?;
+        reaper.report.entries_removed = survey.dead_entries.remove(lease, &options.headway).await?;
         // A dead entry may have stood in the way of a living copy of its chunk.
-        reaper.report.entries_restored += survey.revived_entries.insert(lease).await?;
+        reaper.report.entries_restored += survey
+            .revived_entries
+            .insert(lease, &options.headway)
+            .await?;
         failpoint::pause("prune-removed").await;
         if lease.roots().await?.backups_before_removal == 0 {
             drop(survey);
             sweep(
-                &Survey::take(lease, true).await?,
+                &Survey::take(lease, options).await?,
                 options,
                 true,
                 &mut reaper,
@@ -126,20 +142,34 @@ async fn sweep(
     failpoint::pause("prune-surveyed").await;
     reaper.bytes_deleted += litter::clear(survey);
     let before = reaper.net_bytes();
-    let mut kept_back = true;
+    let (mut kept_back, max_repack) = (
+        true,
+        options
+            .max_repack
+            .saturating_sub(reaper.report.bytes_written),
+    );
     if survey.may_delete() {
-        let plan = survey.plan(Basis::NamedOrIndexed, options.max_unused);
+        let plan = survey.plan(Basis::NamedOrIndexed, options.max_unused, max_repack);
         reaper.report.containers_deleted += plan.deleted.len() as u64;
-        reaper
-            .delete_containers(&survey.layout, &plan.deleted)
-            .await?;
+        options.headway.begin(
+            "deleting containers",
+            Unit::Things,
+            plan.deleted.len() as u64,
+        );
+        for ids in plan.deleted.chunks(reap::IDS_PER_DOOM) {
+            reaper.delete_containers(&survey.layout, ids).await?;
+            options.headway.advance(ids.len() as u64);
+        }
         let compacted = compacts && compact::run(survey, &plan.compacted, reaper).await?;
         reaper.clear_records(survey).await?;
         kept_back = !compacted || !survey.dead_entries.is_empty();
     }
     // After deleting, since the index may share a full disk with the store.
-    reaper.report.entries_restored += survey.revived_entries.insert(reaper.lease).await?;
-    let goal = survey.plan(Basis::Named, options.max_unused);
+    reaper.report.entries_restored += survey
+        .revived_entries
+        .insert(reaper.lease, &options.headway)
+        .await?;
+    let goal = survey.plan(Basis::Named, options.max_unused, max_repack);
     let freed = reaper.net_bytes().saturating_sub(before);
     reaper.report.bytes_deferred = if kept_back {
         goal.bytes_freed.saturating_sub(freed)
@@ -152,11 +182,15 @@ async fn sweep(
 }
 
 async fn estimate(lease: &Lease, options: &PruneOptions) -> Result<PruneReport> {
-    let survey = Survey::take(lease, false).await?;
-    let goal = survey.plan(Basis::Named, options.max_unused);
+    let survey = Survey::take(lease, options).await?;
+    let goal = survey.plan(Basis::Named, options.max_unused, options.max_repack);
     let now = match survey.roots.backups {
         0 if survey.doubts.0.is_empty() => goal.clone(),
-        _ if survey.may_delete() => survey.plan(Basis::NamedOrIndexed, options.max_unused),
+        _ if survey.may_delete() => survey.plan(
+            Basis::NamedOrIndexed,
+            options.max_unused,
+            options.max_repack,
+        ),
         _ => plan::Plan::default(),
     };
     Ok(PruneReport {

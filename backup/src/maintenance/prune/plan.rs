@@ -185,7 +185,13 @@ pub(super) struct Plan {
 
 impl Plan {
     /// Compacts the emptiest containers, until at most `max_unused` of what is left is unused.
-    pub(super) fn new(usage: &BTreeMap<ContainerId, Usage>, basis: Basis, max_unused: f64) -> Self {
+    /// One whose needed bytes would take those to copy past `max_repack` is passed over.
+    pub(super) fn new(
+        usage: &BTreeMap<ContainerId, Usage>,
+        basis: Basis,
+        max_unused: f64,
+        max_repack: u64,
+    ) -> Self {
         let mut plan = Self::default();
         let (mut candidates, mut bytes_needed) = (Vec::new(), 0);
         for (&id, container) in usage {
@@ -205,6 +211,9 @@ impl Plan {
         for (id, needed, unused) in candidates {
             if plan.bytes_unused as f64 <= max_unused * (bytes_needed + plan.bytes_unused) as f64 {
                 break;
+            }
+            if needed > max_repack - plan.bytes_written {
+                continue;
             }
             plan.compacted.push(id);
             plan.bytes_unused -= unused;
@@ -236,18 +245,20 @@ mod tests {
             .enumerate()
             .map(of)
             .collect();
-        let compacted = |max_unused| {
-            let plan = Plan::new(&usage, Basis::Named, max_unused);
+        let compacted = |max_unused, max_repack| {
+            let plan = Plan::new(&usage, Basis::Named, max_unused, max_repack);
             assert_eq!(plan.deleted, [ContainerId(1)]);
             assert_eq!(plan.bytes_freed + plan.bytes_unused, 250);
             Vec::from_iter(plan.compacted.iter().map(|id| id.0))
         };
-        assert_eq!(compacted(1.0), [0; 0]);
-        assert_eq!(compacted(0.2), [2]);
-        assert_eq!(compacted(0.05), [2, 4]);
-        assert_eq!(compacted(0.0), [0, 2, 4]);
+        assert_eq!(compacted(1.0, u64::MAX), [0; 0]);
+        assert_eq!(compacted(0.2, u64::MAX), [2]);
+        assert_eq!(compacted(0.05, u64::MAX), [2, 4]);
+        assert_eq!(compacted(0.0, u64::MAX), [0, 2, 4]);
+        assert_eq!(compacted(0.0, 149), [2, 4]);
+        assert_eq!(compacted(0.0, 0), [0; 0]);
         assert_eq!(
-            Plan::new(&usage, Basis::NamedOrIndexed, 0.0),
+            Plan::new(&usage, Basis::NamedOrIndexed, 0.0, u64::MAX),
             Plan::default()
         );
     }

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// Few enough that a doom record fits in the reserve many times.
-const IDS_PER_DOOM: usize = 1024;
+pub(super) const IDS_PER_DOOM: usize = 1024;
 
 pub(super) struct Reaper<'a> {
     pub lease: &'a Lease,

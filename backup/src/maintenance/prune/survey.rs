@@ -10,10 +10,14 @@ use tenprint_protocol::{Fingerprint, catalogue::Roots, failpoint};
 use tenprint_repository::{
     container::{Container, StoredChunk},
     container_id::ContainerId,
+    repository::Repository,
     snapshots::{self, states::TOMBSTONES},
 };
 
-use super::plan::{Basis, Plan, Usage};
+use super::{
+    PruneOptions,
+    plan::{Basis, Plan, Usage},
+};
 use crate::{
     error::{Error, Result},
     lease::Lease,
@@ -23,6 +27,7 @@ use crate::{
         marks::{Mark, Marker, Marks, Wants},
         settled::Settled,
         slices::{Needs, copies, lacks_chunks},
+        snapshots::Named,
     },
     sorter::{Merge, Sorted, Sorter},
 };
@@ -80,10 +85,31 @@ impl Doubts {
 }
 
 impl Survey {
-    /// Unless it is `binding`, it changes nothing, and takes forgets that are half done for done.
-    pub(super) async fn take(lease: &Lease, binding: bool) -> Result<Self> {
+    /// In a dry run it changes nothing, and takes forgets that are half done for done.
+    pub(super) async fn take(lease: &Lease, options: &PruneOptions) -> Result<Self> {
         let repository = lease.repository();
-        let published = snapshots::ids(repository).await?;
+        let first = Self::take_through(repository, lease, options).await;
+        let is_in_doubt = match &first {
+            Ok(survey) => !survey.doubts.0.is_empty(),
+            Err(error) => matches!(error, Error::PruneInDoubt { .. }),
+        };
+        // Only the store's own word may keep a prune from its work.
+        if is_in_doubt && repository.has_cache() {
+            drop(first);
+            return Self::take_through(&repository.afresh(), lease, options).await;
+        }
+        first
+    }
+
+    async fn take_through(
+        repository: &Repository,
+        lease: &Lease,
+        options: &PruneOptions,
+    ) -> Result<Self> {
+        let (published, binding) = (
+            snapshots::published(repository, "").await?,
+            !options.dry_run,
+        );
         let mut roots = if binding {
             lease.fenced_roots().await?
         } else {
@@ -93,14 +119,15 @@ impl Survey {
             roots.snapshots = &roots.snapshots - &repository.names(TOMBSTONES).await?;
         }
         failpoint::pause("prune-rooted").await;
-        let ids = &(&published | &roots.snapshots) | &roots.pins;
+        let mut ids = Named::from_iter(roots.snapshots.union(&roots.pins).map(|&id| (id, None)));
+        ids.extend(published.into_iter().map(|(id, seen)| (id, Some(seen))));
         let Reachable {
             layout,
             settled,
             chunks,
             stray,
             unreadable,
-        } = Reachable::walk(repository, ids, Some((lease, &roots))).await?;
+        } = Reachable::walk(repository, ids, Some((lease, &roots)), &options.headway).await?;
         let (mut doubts, mut dead) = (Doubts::default(), Sorter::default());
         for (id, error) in &unreadable {
             if error.is_damage() {
@@ -159,8 +186,8 @@ impl Survey {
         self.chunks.touched.contains(&id) || self.bases.touched.contains(&id)
     }
 
-    pub(super) fn plan(&self, basis: Basis, max_unused: f64) -> Plan {
-        Plan::new(&self.usage, basis, max_unused)
+    pub(super) fn plan(&self, basis: Basis, max_unused: f64, max_repack: u64) -> Plan {
+        Plan::new(&self.usage, basis, max_unused, max_repack)
     }
 
     pub(super) fn wants(&self) -> Result<WantsReader<'_>> {
@@ -189,9 +216,10 @@ impl Survey {
         let mut usage: BTreeMap<_, _> = settled
             .map(|(&id, &size)| (id, Usage::unneeded(size)))
             .collect();
-        let mut tables = self
-            .layout
-            .open(usage.keys().copied().filter(|&id| self.is_touched(id)));
+        let mut tables = self.layout.sweep(
+            "weighing containers",
+            usage.keys().copied().filter(|&id| self.is_touched(id)),
+        );
         let mut reader = self.wants()?;
         while let Some((id, opened)) = tables.try_next().await? {
             let (wants, size) = (reader.of(id)?, self.layout.containers[&id]);
@@ -248,7 +276,10 @@ impl Sweep<'_> {
             .iter()
             .map(|&id| self.layout.resolve(id))
             .collect();
-        let (mut tables, mut marks) = (self.layout.open(ids), chunks.sorted.read()?);
+        let (mut tables, mut marks) = (
+            self.layout.sweep("reading tables", ids),
+            chunks.sorted.read()?,
+        );
         while let Some((id, opened)) = tables.try_next().await? {
             let mut wants = Wants::new();
             marks.gather(id, &mut wants)?;

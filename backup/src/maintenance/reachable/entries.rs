@@ -7,7 +7,11 @@ use tenprint_protocol::{Entry, Fingerprint, catalogue::Action, failpoint};
 use crate::{
     error::Result,
     lease::Lease,
-    maintenance::{BATCH_ENTRIES, reachable::marks::Mark},
+    maintenance::{
+        BATCH_ENTRIES,
+        headway::{Headway, Unit},
+        reachable::marks::Mark,
+    },
     sorter::Sorted,
 };
 
@@ -27,7 +31,13 @@ pub(crate) fn scan(space: Space) -> impl Stream<Item = Result<Vec<Entry>>> {
 
 impl Sorted<Mark> {
     /// The entries behind the marks, a batch at a time.
-    fn batches(&self) -> Result<impl Iterator<Item = Result<Vec<Entry>>>> {
+    fn batches(
+        &self,
+        stage: &'static str,
+        headway: &Headway,
+    ) -> Result<impl Iterator<Item = Result<Vec<Entry>>>> {
+        headway.begin(stage, Unit::Things, self.most_records());
+        let mut last = 0;
         let mut marks = self.read()?;
         Ok(std::iter::from_fn(move || {
             let entries = marks
@@ -35,14 +45,16 @@ impl Sorted<Mark> {
                 .take(BATCH_ENTRIES)
                 .map(|mark| mark.map(Mark::entry));
             let batch: Result<Vec<_>> = entries.collect();
+            headway
+                .advance(std::mem::replace(&mut last, batch.as_ref().map_or(0, Vec::len)) as u64);
             (!batch.as_ref().is_ok_and(Vec::is_empty)).then_some(batch)
         }))
     }
 
     /// Inserts the entries. Returns how many were absent.
-    pub(crate) async fn insert(&self, lease: &Lease) -> Result<u64> {
+    pub(crate) async fn insert(&self, lease: &Lease, headway: &Headway) -> Result<u64> {
         let mut inserted = 0;
-        for batch in self.batches()? {
+        for batch in self.batches("inserting entries", headway)? {
             let answers = lease.space().insert(&batch?).await?;
             inserted += answers.iter().filter(|answer| answer.is_none()).count() as u64;
         }
@@ -51,11 +63,11 @@ impl Sorted<Mark> {
 
     /// Removes the entries, unless the index has another copy of the chunk by now.
     /// Nothing can then be deleted until the backups that are open have ended.
-    pub(crate) async fn remove(&self, lease: &Lease) -> Result<u64> {
+    pub(crate) async fn remove(&self, lease: &Lease, headway: &Headway) -> Result<u64> {
         let mut removed = 0;
         lease.act(Action::BeginRemoval).await?;
         failpoint::pause("removal-begun").await;
-        for batch in self.batches()? {
+        for batch in self.batches("removing entries", headway)? {
             let batch = batch?;
             let answers = lease.space().remove_if(&batch).await?;
             let outcomes = batch.iter().zip(answers);

@@ -1,18 +1,25 @@
 //! Which containers the store has, and what is on record about them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
-use futures::{StreamExt, TryStreamExt, stream, stream::BoxStream};
+use futures::{StreamExt, stream, stream::BoxStream};
 use tenprint_protocol::Fingerprint;
 use tenprint_repository::{
     Error as StoredError,
+    cache::Cache,
     container::Container,
     container_id::ContainerId,
     encoding::{Cursor, Malformed, Put},
-    repository::{FILES_IN_FLIGHT, FileKind, Repository},
+    repository::{FILES_IN_FLIGHT, FileKind, Inventory, Repository},
 };
 
-use crate::error::{Error, Result};
+use crate::{
+    error::{Error, Result},
+    maintenance::headway::{Headway, Unit},
+};
 
 /// What a prune is about to delete. Nothing may index it, since that prune may only be stalled.
 pub(crate) const DOOMS: FileKind = FileKind::new("dooms", 1);
@@ -20,13 +27,23 @@ pub(crate) const DOOMS: FileKind = FileKind::new("dooms", 1);
 /// By container, the chunks that a check found unreadable. Nothing may index them.
 pub(crate) const DAMAGED: FileKind = FileKind::new("damaged", 1);
 
-const TABLES_IN_FLIGHT: usize = 8;
+const TABLES_IN_FLIGHT: usize = 16;
+
+/// Each job makes several passes over the tables. If they fit in this, it reads them once.
+const TABLES_HELD_BYTES: usize = 16 << 20;
 
 /// Chunks, by container.
 pub(crate) type ChunkSet = BTreeMap<ContainerId, BTreeSet<Fingerprint>>;
 
+/// The inner error is of one file that cannot be read.
+pub(crate) type Tables = BoxStream<'static, Result<(ContainerId, Result<Container>)>>;
+
 pub(crate) struct Layout {
+    /// A handle that takes the store to be as it is listed here.
     pub repository: Repository,
+    pub inventory: Arc<Inventory>,
+    pub headway: Headway,
+    tables: Arc<Cache<ContainerId, Option<Container>>>,
     /// With their sizes.
     pub containers: BTreeMap<ContainerId, u64>,
     /// `None` is a record that cannot be read.
@@ -48,11 +65,16 @@ pub(crate) struct Doom {
 }
 
 impl Layout {
-    pub(crate) async fn read(repository: &Repository) -> Result<Self> {
-        // Containers first: one that a compaction has taken by then has its record.
-        let containers = repository.containers().try_collect().await?;
-        let mut faults = Vec::new();
-        let ids = repository.forwards().await?;
+    pub(crate) async fn read(repository: &Repository, headway: &Headway) -> Result<Self> {
+        headway.begin("listing the store", Unit::Share, 0);
+        let inventory = Arc::new(repository.take_inventory().await?);
+        let repository = &repository.as_listed(inventory.clone());
+        let containers = inventory
+            .containers
+            .iter()
+            .map(|(&id, seen)| (id, seen.size))
+            .collect();
+        let (ids, mut faults) = (inventory.forwards.keys().copied(), Vec::new());
         let forwards = read_each(ids, |id| repository.forwarded(id), &mut faults).await?;
         let names: BTreeSet<String> = repository.names(DOOMS).await?;
         let read_doom = |name| read_record(repository, DOOMS, name, Doom::decode);
@@ -65,6 +87,11 @@ impl Layout {
         let damaged = read_each(ids, read_damage, &mut faults).await?;
         Ok(Self {
             repository: repository.clone(),
+            inventory,
+            headway: headway.clone(),
+            tables: Arc::new(Cache::new(TABLES_HELD_BYTES, |it| {
+                it.as_ref().map_or(512, Container::weight)
+            })),
             containers,
             forwards,
             dooms,
@@ -102,27 +129,55 @@ impl Layout {
             .is_some_and(|chunks| chunks.is_empty() || chunks.contains(chunk))
     }
 
-    /// Reads tables, in the order of `ids`. The inner error is of one file that cannot be read.
-    pub(crate) fn open(
-        &self,
-        ids: impl IntoIterator<Item = ContainerId>,
-    ) -> BoxStream<'static, Result<(ContainerId, Result<Container>)>> {
-        let repository = self.repository.clone();
-        let open = move |id: ContainerId| {
+    /// Reads tables, in the order of `ids`. They may come from the cache.
+    pub(crate) fn open(&self, ids: impl IntoIterator<Item = ContainerId>) -> Tables {
+        let (repository, tables) = (self.repository.clone(), self.tables.clone());
+        open_each(ids, move |id| {
             let repository = repository.clone();
-            async move {
-                let found = repository.open_container(id).await.map_err(Error::from);
-                match found.and_then(|found| found.ok_or_else(|| missing(id))) {
-                    Err(error) if !error.is_unreadable() => Err(error),
-                    opened => Ok((id, opened)),
-                }
-            }
-        };
-        stream::iter(Vec::from_iter(ids))
-            .map(open)
-            .buffered(TABLES_IN_FLIGHT)
-            .boxed()
+            tables.get(id, || async move { repository.open_container(id).await })
+        })
     }
+
+    /// The same from the store as it is now, for those who are to delete a container on a table's word.
+    pub(crate) fn open_afresh(&self, ids: impl IntoIterator<Item = ContainerId>) -> Tables {
+        let repository = self.repository.afresh();
+        open_each(ids, move |id| {
+            let repository = repository.clone();
+            async move { repository.open_container(id).await }
+        })
+    }
+
+    /// [`open`](Self::open), as a stage of the job.
+    pub(crate) fn sweep(
+        &self,
+        stage: &'static str,
+        ids: impl IntoIterator<Item = ContainerId>,
+    ) -> Tables {
+        let (ids, headway) = (Vec::from_iter(ids), self.headway.clone());
+        headway.begin(stage, Unit::Things, ids.len() as u64);
+        self.open(ids).inspect(move |_| headway.advance(1)).boxed()
+    }
+}
+
+fn open_each<F>(
+    ids: impl IntoIterator<Item = ContainerId>,
+    open: impl Fn(ContainerId) -> F + Send + 'static,
+) -> Tables
+where
+    F: Future<Output = Result<Option<Container>, StoredError>> + Send + 'static,
+{
+    let open = move |id| {
+        let found = open(id);
+        async move {
+            let found = found.await.map_err(Error::from);
+            match found.and_then(|found| found.ok_or_else(|| missing(id))) {
+                Err(error) if !error.is_unreadable() => Err(error),
+                opened => Ok((id, opened)),
+            }
+        }
+    };
+    let opened = stream::iter(Vec::from_iter(ids)).map(open);
+    opened.buffered(TABLES_IN_FLIGHT).boxed()
 }
 
 pub(crate) fn missing(id: ContainerId) -> Error {

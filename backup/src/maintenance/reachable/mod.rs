@@ -10,11 +10,7 @@ pub(super) mod settled;
 pub(super) mod slices;
 pub(super) mod snapshots;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    pin::pin,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, pin::pin, sync::Arc};
 
 use futures::TryStreamExt;
 use tenprint_protocol::catalogue::{Roots, SnapshotId};
@@ -24,10 +20,12 @@ use self::{
     layout::Layout,
     marks::{Mark, Marker, Marks},
     settled::Settled,
+    snapshots::Named,
 };
 use crate::{
     error::{Error, Result},
     lease::Lease,
+    maintenance::headway::{Headway, Unit},
     sorter::{Sorted, Sorter},
 };
 
@@ -46,10 +44,11 @@ impl Reachable {
     /// The roots must have been read before this call, which lists the containers.
     pub async fn walk(
         repository: &Repository,
-        ids: BTreeSet<SnapshotId>,
+        ids: Named,
         index: Option<(&Lease, &Roots)>,
+        headway: &Headway,
     ) -> Result<Self> {
-        let layout = Arc::new(Layout::read(repository).await?);
+        let layout = Arc::new(Layout::read(repository, headway).await?);
         let (snapshots, containers) = (ids.len(), layout.containers.len());
         tracing::info!(snapshots, containers, "marking");
         let (mut marker, unreadable) = Marker::new(&layout).snapshots(ids).await?;
@@ -57,7 +56,17 @@ impl Reachable {
         if let Some((lease, roots)) = index {
             settled = Settled::new(lease, roots);
             let mut batches = pin!(entries::scan(lease.space()));
+            // Fingerprints are uniform, so their first bytes tell how far the scan has come.
+            headway.begin("reading the index", Unit::Share, u32::MAX.into());
+            let mut passed = 0;
             while let Some(batch) = batches.try_next().await? {
+                if let Some(first_bytes) =
+                    batch.last().and_then(|it| it.fingerprint.0.first_chunk())
+                {
+                    let reached = u32::from_be_bytes(*first_bytes);
+                    headway.advance(reached.saturating_sub(passed).into());
+                    passed = reached;
+                }
                 for entry in batch {
                     let id = ContainerId(entry.value());
                     if layout.has(layout.resolve(id)) {

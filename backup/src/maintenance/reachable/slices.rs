@@ -88,7 +88,7 @@ impl Needs {
         mut broken: impl FnMut(ContainerId, Fingerprint, &Error) -> Result<()>,
     ) -> Result<()> {
         let needs = self.needs.finish();
-        let (mut needs, mut tables) = (needs.read()?, layout.open(self.bases));
+        let (mut needs, mut tables) = (needs.read()?, layout.sweep("following slices", self.bases));
         while let Some((id, opened)) = tables.try_next().await? {
             let fault = opened
                 .as_ref()

@@ -1,70 +1,103 @@
 //! Reading snapshots down to the chunks that they name.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    num::NonZeroUsize,
-};
+use std::{collections::BTreeMap, num::NonZeroUsize, sync::Arc};
 
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt, stream};
 use lru::LruCache;
+use parking_lot::Mutex;
 use tenprint_protocol::catalogue::SnapshotId;
 use tenprint_repository::{
     Error as StoredError,
     listing::{Visitor, visit},
     reader::ChunkReader,
     recipe::{ChunkRef, Recipe},
-    repository::Repository,
+    repository::{FILES_IN_FLIGHT, Repository},
     snapshots::{
         self,
         record::Snapshot,
         states::{PENDING, PendingName},
     },
+    store::Seen,
 };
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     error::{Error, Result},
-    maintenance::reachable::marks::Marker,
+    maintenance::{headway::Unit, reachable::marks::Marker},
 };
 
 /// How many listing blocks and long recipes are remembered, so that those
 /// which snapshots share are read once.
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1 << 18).unwrap();
 
+/// Each waits for the store most of the time.
+const SNAPSHOTS_AT_ONCE: usize = 8;
+
+/// Snapshots, and how the store's listing showed those whose records may come from the cache.
+pub(crate) type Named = BTreeMap<SnapshotId, Option<Seen>>;
+
 impl Marker {
     /// Marks every chunk of the snapshots. Also returns those that cannot be read to their end.
     pub(crate) async fn snapshots(
         self,
-        ids: BTreeSet<SnapshotId>,
+        named: Named,
     ) -> Result<(Self, BTreeMap<SnapshotId, Error>)> {
-        let mut unreadable = BTreeMap::new();
-        let repository = self.layout.repository.clone();
-        let mut walker = Walker {
-            chunks: Chunks::new(&repository),
+        let layout = self.layout.clone();
+        let (repository, headway) = (&layout.repository, &layout.headway);
+        let (mut snapshots, mut unreadable) = (Vec::new(), BTreeMap::new());
+        headway.begin("reading snapshots", Unit::Things, named.len() as u64);
+        let load = |(id, seen)| async move { (id, load_root(repository, id, seen).await) };
+        let mut loads = stream::iter(named).map(load).buffered(FILES_IN_FLIGHT);
+        while let Some((id, loaded)) = loads.next().await {
+            headway.advance(1);
+            match loaded {
+                Ok(snapshot) => snapshots.push(snapshot),
+                Err(error) if error.is_unreadable() => _ = unreadable.insert(id, error),
+                Err(error) => return Err(error),
+            }
+        }
+        // Those that share the most follow each other, so that it is still remembered.
+        snapshots.sort_by(|a, b| (&a.host, &a.paths, a.time).cmp(&(&b.host, &b.paths, b.time)));
+
+        headway.begin("marking snapshots", Unit::Things, snapshots.len() as u64);
+        let chunks = Chunks::new(repository);
+        let _abandon = chunks.abandoned.clone().drop_guard();
+        let shared = Arc::new(Mutex::new(Shared {
             marker: self,
             seen: LruCache::sparse(REMEMBERED),
-            fault: None,
+        }));
+        let walk = |snapshot: Snapshot| {
+            let (id, chunks, shared) = (snapshot.id, chunks.clone(), shared.clone());
+            let walked = chunks.clone().visit(
+                snapshot,
+                Walker {
+                    chunks,
+                    shared,
+                    fault: None,
+                },
+            );
+            async move { Ok::<_, Error>(walked.await?.fault.map(|error| (id, error))) }
         };
-        let _abandon = walker.chunks.abandoned.clone().drop_guard();
-        for id in ids {
-            let fault = match load_root(&repository, id).await {
-                Ok(snapshot) => {
-                    walker = walker.chunks.clone().visit(snapshot, walker).await?;
-                    walker.fault.take()
-                }
-                Err(error) if error.is_unreadable() => Some(error),
-                Err(error) => return Err(error),
-            };
-            unreadable.extend(fault.map(|error| (id, error)));
+        let mut walks = stream::iter(snapshots)
+            .map(walk)
+            .buffer_unordered(SNAPSHOTS_AT_ONCE);
+        while let Some(fault) = walks.try_next().await? {
+            headway.advance(1);
+            unreadable.extend(fault);
         }
-        Ok((walker.marker, unreadable))
+        let marker = std::mem::replace(&mut shared.lock().marker, Self::new(&layout));
+        Ok((marker, unreadable))
     }
 }
 
 /// A committed snapshot, whether or not it has been published.
-pub(crate) async fn load_root(repository: &Repository, id: SnapshotId) -> Result<Snapshot> {
-    let mut record = snapshots::load(repository, id).await?;
+pub(crate) async fn load_root(
+    repository: &Repository,
+    id: SnapshotId,
+    listed: Option<Seen>,
+) -> Result<Snapshot> {
+    let mut record = snapshots::load_listed(repository, id, listed).await?;
     if record.is_none() {
         let pending = repository.names::<PendingName>(PENDING).await?;
         if let Some(name) = pending.iter().find(|name| name.snapshot == id) {
@@ -79,11 +112,6 @@ pub(crate) async fn load_root(repository: &Repository, id: SnapshotId) -> Result
     Ok(Snapshot::decode(&record)?)
 }
 
-/// A reader whose caches suit listings, which are read once and in order.
-pub(crate) fn modest_reader(repository: &Repository) -> ChunkReader {
-    ChunkReader::with_caches(repository, 4 << 20, 12 << 20)
-}
-
 /// Reads listings and recipes for a visitor, which runs on a thread that may block.
 #[derive(Clone)]
 pub(crate) struct Chunks {
@@ -96,7 +124,8 @@ pub(crate) struct Chunks {
 impl Chunks {
     pub(crate) fn new(repository: &Repository) -> Self {
         Self {
-            reader: modest_reader(repository),
+            // Listings are read once and in order, so small caches do.
+            reader: ChunkReader::with_caches(repository, 4 << 20, 24 << 20),
             runtime: Handle::current(),
             abandoned: CancellationToken::new(),
         }
@@ -134,11 +163,16 @@ impl Chunks {
     }
 }
 
-struct Walker {
-    chunks: Chunks,
+/// What the walks of all snapshots have in common. A block is marked by the first to reach it.
+struct Shared {
     marker: Marker,
     seen: LruCache<[u8; 32], ()>,
-    /// The first file that could not be read for the current snapshot.
+}
+
+struct Walker {
+    chunks: Chunks,
+    shared: Arc<Mutex<Shared>>,
+    /// The first file that could not be read for its snapshot.
     fault: Option<Error>,
 }
 
@@ -147,12 +181,13 @@ impl Walker {
     fn is_new(&mut self, recipe: &Recipe, is_listing: bool) -> bool {
         let mut encoded = vec![u8::from(is_listing)];
         recipe.encode(&mut encoded);
-        self.seen.put(blake3::hash(&encoded).into(), ()).is_none()
+        let hash = blake3::hash(&encoded).into();
+        self.shared.lock().seen.put(hash, ()).is_none()
     }
 
     fn mark(&mut self, recipe: &Recipe) -> Result<()> {
         self.chunks
-            .of(recipe, |chunk| self.marker.named(chunk))
+            .of(recipe, |chunk| self.shared.lock().marker.named(chunk))
             .or_else(|error| self.note(error))
     }
 

@@ -5,7 +5,7 @@
 
 use serde::Deserialize;
 
-use crate::store::backend::Page;
+use crate::store::backend::{Page, Seen};
 
 /// What `object_store` is given in a page's place. It suits all three services.
 pub(super) const EMPTY: &str = "<ListBucketResult><Blobs></Blobs></ListBucketResult>";
@@ -36,6 +36,10 @@ enum Document {
 struct Object {
     key: String,
     size: u64,
+    #[serde(default)]
+    e_tag: String,
+    #[serde(default)]
+    last_modified: String,
 }
 
 #[derive(Deserialize)]
@@ -55,9 +59,11 @@ struct Blob {
 struct Properties {
     #[serde(rename = "Content-Length")]
     size: u64,
+    #[serde(default, rename = "Etag")]
+    e_tag: String,
 }
 
-/// The page, with `prefix` taken off its names, or what is wrong with it.
+/// The page, with the folders of `prefix` taken off its names, or what is wrong with it.
 pub(super) fn parse(body: &[u8], prefix: &str, asked: Option<&str>) -> Result<Page, &'static str> {
     let text = String::from_utf8_lossy(body);
     let document = quick_xml::de::from_str(&text).map_err(|_| "is no listing, or is cut short")?;
@@ -77,7 +83,12 @@ pub(super) fn parse(body: &[u8], prefix: &str, asked: Option<&str>) -> Result<Pa
             if key_count.is_some_and(|count| count > contents.len()) {
                 return Err("has fewer names than it counts");
             }
-            let files = contents.into_iter().map(|it| (it.key, it.size));
+            let files = contents.into_iter().map(|it| {
+                (
+                    it.key,
+                    Seen::new(it.size, (it.e_tag + &it.last_modified).as_bytes()),
+                )
+            });
             (prefix, files.collect(), next)
         }
         Document::EnumerationResults {
@@ -86,7 +97,8 @@ pub(super) fn parse(body: &[u8], prefix: &str, asked: Option<&str>) -> Result<Pa
             next_marker,
         } => {
             let files = blobs.blobs.into_iter();
-            let files = files.map(|it| (it.name, it.properties.size));
+            let seen = |it: Properties| Seen::new(it.size, it.e_tag.as_bytes());
+            let files = files.map(|it| (it.name, seen(it.properties)));
             (prefix, files.collect(), given(next_marker))
         }
     };
@@ -95,7 +107,11 @@ pub(super) fn parse(body: &[u8], prefix: &str, asked: Option<&str>) -> Result<Pa
     }
     // Some servers escape the prefix that they give back.
     let is_other = given(echo).is_some_and(|echo| echo != prefix && !echo.contains('%'));
-    let below = |(name, size): (String, u64)| Some((name.strip_prefix(prefix)?.to_owned(), size));
+    let folders = prefix.rfind('/').map_or(0, |slash| slash + 1);
+    let below = |(name, seen): (String, Seen)| {
+        name.starts_with(prefix)
+            .then(|| (name[folders..].to_owned(), seen))
+    };
     let files: Option<_> = files.into_iter().map(below).collect();
     let files = files.filter(|_| !is_other).ok_or("is of another folder")?;
     Ok(Page { files, next })
@@ -106,7 +122,7 @@ mod tests {
     use super::*;
 
     const S3: &str = "<?xml version=\"1.0\"?><ListBucketResult xmlns=\"x\"><Prefix>p/</Prefix>\
-        <KeyCount>2</KeyCount><Contents><Key>p/a</Key><Size>3</Size></Contents>\
+        <KeyCount>2</KeyCount><Contents><Key>p/a</Key><Size>3</Size><ETag>e</ETag></Contents>\
         <IsTruncated>true</IsTruncated><Contents><Key>p//b&#x1; </Key><Size>0</Size></Contents>\
         <NextContinuationToken>t</NextContinuationToken></ListBucketResult>";
 
@@ -117,10 +133,19 @@ mod tests {
     #[test]
     fn pages_are_read_with_whatever_names_they_hold() {
         let page = parse(S3.as_bytes(), "p/", None).unwrap();
-        assert_eq!(page.files, [("a".into(), 3), ("/b\u{1} ".into(), 0)]);
+        assert_eq!(
+            page.files,
+            [
+                ("a".into(), Seen::new(3, b"e")),
+                ("/b\u{1} ".into(), Seen::new(0, b""))
+            ]
+        );
         assert_eq!(page.next.as_deref(), Some("t"));
         let page = parse(AZURE.as_bytes(), "p/", None).unwrap();
-        assert_eq!((page.files, page.next), (vec![("a".into(), 3)], None));
+        assert_eq!(
+            (page.files, page.next),
+            (vec![("a".into(), Seen::new(3, b"1"))], None)
+        );
     }
 
     #[test]

@@ -207,11 +207,12 @@ impl Backend for Bucket {
     fn list(
         &self,
         folder: &str,
+        start: &str,
         _: IsOwn,
         page: Option<String>,
         pulse: Pulse,
     ) -> Attempt<'_, Page> {
-        let prefix = format!("{}/", self.key(&folder.into()));
+        let prefix = format!("{}/{start}", self.key(&folder.into()));
         let list = async move {
             let options = PaginatedListOptions {
                 page_token: page.clone(),

@@ -4,7 +4,7 @@ use std::{
     fs::{self, File},
     io::{self, ErrorKind, Read, Seek, SeekFrom, Write},
     ops::Range,
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     sync::{Arc, OnceLock},
     time::Duration,
@@ -19,7 +19,7 @@ use rustix::{
 use super::Access;
 use crate::store::{
     CONFIG,
-    backend::{LONGEST_READ_BYTES, Mode, Pulse},
+    backend::{LONGEST_READ_BYTES, Mode, Pulse, Seen},
 };
 
 /// How much is read between two signs of progress.
@@ -210,7 +210,7 @@ impl Root {
         folder: &str,
         is_own: &dyn Fn(&str) -> bool,
         pulse: &Pulse,
-    ) -> io::Result<Vec<(String, u64)>> {
+    ) -> io::Result<Vec<(String, Seen)>> {
         let (top, mut files) = (self.path(folder), Vec::new());
         let mut prefixes = vec![String::new()];
         while let Some(prefix) = prefixes.pop() {
@@ -229,7 +229,7 @@ impl Root {
                     // A link that leads nowhere is a file that cannot be read, and is not passed over.
                     let stat = || fs::metadata(&path).or_else(|_| fs::symlink_metadata(&path));
                     let found = self.unless_absent(stat)?.filter(|found| !found.is_dir());
-                    files.extend(found.map(|found| (name, found.len())));
+                    files.extend(found.map(|found| (name, seen(&found))));
                 } else if prefix.matches('/').count() < DEEPEST_FOLDER && is_ours(&entry)? {
                     prefixes.push(format!("{name}/"));
                 }
@@ -248,6 +248,16 @@ impl Root {
             found => found.map(Some),
         }
     }
+}
+
+fn seen(file: &fs::Metadata) -> Seen {
+    let times = [
+        file.mtime(),
+        file.mtime_nsec(),
+        file.ctime(),
+        file.ctime_nsec(),
+    ];
+    Seen::new(file.len(), times.map(i64::to_le_bytes).as_flattened())
 }
 
 /// Our subfolders are named by hexadecimal digits. Others, such as `lost+found`, may not be readable.

@@ -86,6 +86,7 @@ impl Backend for Folder {
     fn list(
         &self,
         folder: &str,
+        _: &str,
         is_own: IsOwn,
         _: Option<String>,
         pulse: Pulse,
