@@ -33,6 +33,7 @@ test: setup
 	@scripts/install-packages $(shell cat tests/packages.txt)
 	@# A test says so if its server could not be installed.
 	-@scripts/install-tools moto_server
+	-@scripts/install-tools restic
 	-@scripts/install-tools weed
 	cargo test --workspace --locked
 

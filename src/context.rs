@@ -14,10 +14,11 @@ use serde::Serialize;
 use tenprint_client::{Cluster, Dialer};
 use tokio::sync::watch;
 
-use crate::{flags::Flags, output};
+use crate::{flags::Flags, output, profile::Hooks};
 
 pub struct Context {
     pub flags: Flags,
+    pub hooks: Hooks,
     #[cfg(feature = "node")]
     embedded: crate::embedded::Embedded,
     #[cfg(feature = "node")]
@@ -28,9 +29,10 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(flags: Flags) -> Self {
+    pub fn new(flags: Flags, hooks: Hooks) -> Self {
         Self {
             flags,
+            hooks,
             #[cfg(feature = "node")]
             embedded: Default::default(),
             #[cfg(feature = "node")]

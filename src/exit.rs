@@ -36,6 +36,11 @@ impl Exit {
         Coded { exit: self, error }.into()
     }
 
+    /// The code that an error leads to.
+    pub fn of(error: &anyhow::Error) -> Self {
+        error.chain().find_map(classify).unwrap_or(Self::Failed)
+    }
+
     pub fn now(self) -> ! {
         crate::log_queue::finish();
         std::process::exit(self as i32)
@@ -54,19 +59,19 @@ pub fn report(error: &anyhow::Error) -> Exit {
     if output::is_closed() {
         return Exit::ClosedPipe;
     }
-    note!("error: {}", printable(&describe(error)));
-    error.chain().find_map(classify).unwrap_or(Exit::Failed)
+    note!("error: {}", describe(error));
+    Exit::of(error)
 }
 
-/// The chain of causes, without those that the message before has quoted.
-fn describe(error: &anyhow::Error) -> String {
+/// The chain of causes, without those that the message before has quoted. It is safe to print.
+pub fn describe(error: &anyhow::Error) -> String {
     let mut message = error.to_string();
     for cause in error.chain().skip(1).map(ToString::to_string) {
         if !message.contains(&cause) {
             message = format!("{message}: {cause}");
         }
     }
-    message
+    printable(&message).into_owned()
 }
 
 fn classify(error: &(dyn Error + 'static)) -> Option<Exit> {

@@ -8,7 +8,7 @@ use tenprint_client::{Certificates, Security};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
 pub struct Flags {
-    /// The repository: a path, or s3://, gs:// or az://BUCKET/PREFIX
+    /// The repository: a path, sftp:[USER@]HOST:PATH, or s3://, gs:// or az://BUCKET/PREFIX
     #[arg(
         short,
         long,
@@ -38,6 +38,26 @@ pub struct Flags {
         value_name = "COMMAND"
     )]
     pub password_command: Option<String>,
+
+    /// Reach an sftp: repository by this command in place of ssh. It speaks SFTP on stdin and stdout
+    #[arg(
+        long,
+        global = true,
+        env = "TENPRINT_SFTP_COMMAND",
+        hide_env_values = true,
+        value_name = "COMMAND"
+    )]
+    pub sftp_command: Option<String>,
+
+    /// Take what flags and variables leave open from this TOML file, or from NAME.toml in
+    /// ~/.config/tenprint or /etc/tenprint
+    #[arg(
+        long,
+        global = true,
+        env = "TENPRINT_PROFILE",
+        value_name = "NAME|PATH"
+    )]
+    pub profile: Option<std::ffi::OsString>,
 
     /// Any of the cluster's nodes. Without it, a node runs inside this process
     #[arg(long, global = true, env = "TENPRINT_CLUSTER", value_name = "HOST:PORT,...", value_parser = parse_addresses)]

@@ -4,7 +4,7 @@
 //!
 //! 1. `folders`, `heap`, `index_folder`, `log_queue`, `units`: what needs nothing else
 //! 2. `flags`, `output`, `shown`, `exit`, `logging`, `progress`, `stages`: what goes in and what comes out
-//! 3. `config`, `variables`, `known`, `password`: what a command takes from its surroundings
+//! 3. `config`, `variables`, `known`, `password`, `profile`: what a command takes from its surroundings
 //! 4. `embedded`, `context`, `process`, `repository`: the index and the repository that it opens
 //! 5. `commands`: the command line, and a module for each command
 
@@ -27,6 +27,7 @@ mod logging;
 mod output;
 mod password;
 mod process;
+mod profile;
 mod progress;
 mod repository;
 mod shown;
@@ -39,8 +40,11 @@ use std::sync::Arc;
 use crate::{commands::Command, context::Context, exit::Exit};
 
 fn main() {
-    let matches = flags::without_empty_variables(Command::definition()).try_get_matches();
-    let matches = matches.unwrap_or_else(|error| variables::exit_for(error));
+    let definition = flags::without_empty_variables(Command::definition());
+    let line = profile::complete(&definition, std::env::args_os().collect());
+    let line = line.unwrap_or_else(|error| exit::report(&error).now());
+    let matches = definition.try_get_matches_from(line.arguments);
+    let matches = matches.unwrap_or_else(|error| variables::exit_for(error, line.file.as_deref()));
     let (mut command, mut flags) =
         Command::with_flags(&matches).unwrap_or_else(|error| error.exit());
     let configured = command.read_config(&mut flags);
@@ -60,7 +64,7 @@ fn main() {
             exit::report(&anyhow::Error::new(error).context("cannot start threads")).now()
         }
     };
-    let context = Arc::new(Context::new(flags));
+    let context = Arc::new(Context::new(flags, line.hooks));
     let exit = runtime.block_on(async {
         let outcome = match process::watch_signals(context.clone()) {
             Ok(()) => commands::run(command, &context).await,

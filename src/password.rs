@@ -13,54 +13,88 @@ use tenprint_repository::{Password, text::Lines};
 
 use crate::{exit::Exit, flags::Flags};
 
-const VARIABLE: &str = "TENPRINT_PASSWORD";
 const LINE_BYTES: usize = 4096;
 
 /// A file of blank lines is read no further than this.
 const SOURCE_BYTES: u64 = 1 << 20;
 
-/// Whether a password was given in any way.
-pub fn is_given(flags: &Flags) -> bool {
-    flags.password_file.is_some()
-        || flags.password_command.is_some()
-        || env::var_os(VARIABLE).is_some_and(|value| !value.is_empty())
+/// Which of a command's repositories a password is for.
+pub struct Role {
+    variable: &'static str,
+    question: &'static str,
+    how_to_give: &'static str,
 }
 
-/// The password of an existing repository.
-pub fn existing(flags: &Flags) -> anyhow::Result<Password> {
-    given(flags)?.map_or_else(|| prompt("Password of the repository: ", HOW_TO_GIVE), Ok)
+const OWN: Role = Role {
+    variable: "TENPRINT_PASSWORD",
+    question: "Password of the repository: ",
+    how_to_give: "set TENPRINT_PASSWORD, or give --password-file or --password-command",
+};
+
+/// That of `--from-repo`.
+pub const SOURCE: Role = Role {
+    variable: "TENPRINT_FROM_PASSWORD",
+    question: "Password of the source: ",
+    how_to_give: "set TENPRINT_FROM_PASSWORD, or give --from-password-file or --from-password-command",
+};
+
+/// The ways in which one repository's password may have been given.
+pub struct Sources<'a> {
+    pub file: Option<&'a Path>,
+    pub command: Option<&'a str>,
+    pub role: Role,
 }
 
-/// The password of a new repository.
-pub fn first(flags: &Flags) -> anyhow::Result<Password> {
-    given(flags)?.map_or_else(|| prompt_twice(HOW_TO_GIVE), Ok)
+impl<'a> Sources<'a> {
+    /// For the repository of `--repo`.
+    pub fn of(flags: &'a Flags) -> Self {
+        Self {
+            file: flags.password_file.as_deref(),
+            command: flags.password_command.as_deref(),
+            role: OWN,
+        }
+    }
+
+    /// Whether a password was given in any way.
+    pub fn is_given(&self) -> bool {
+        self.file.is_some()
+            || self.command.is_some()
+            || env::var_os(self.role.variable).is_some_and(|value| !value.is_empty())
+    }
+
+    /// The password of an existing repository.
+    pub fn existing(&self) -> anyhow::Result<Password> {
+        let ask = || prompt(self.role.question, self.role.how_to_give);
+        self.given()?.map_or_else(ask, Ok)
+    }
+
+    /// The password of a new repository.
+    pub fn first(&self) -> anyhow::Result<Password> {
+        self.given()?
+            .map_or_else(|| prompt_twice(self.role.how_to_give), Ok)
+    }
+
+    fn given(&self) -> anyhow::Result<Option<Password>> {
+        let variable = self.role.variable;
+        let password = match (self.file, self.command, env::var(variable)) {
+            (Some(_), Some(_), _) => {
+                let both =
+                    anyhow!("both a password file and a password command were given; choose one");
+                return Err(Exit::Usage.because(both));
+            }
+            (Some(file), ..) => from_file(file)?,
+            (_, Some(command), _) => from_command(command)?,
+            (.., Ok(text)) if !text.is_empty() => Password::new(text)?,
+            (.., Err(env::VarError::NotUnicode(_))) => bail!("{variable} is not UTF-8"),
+            _ => return Ok(None),
+        };
+        Ok(Some(password))
+    }
 }
 
 /// The password of a new key.
 pub fn another(file: Option<&Path>) -> anyhow::Result<Password> {
     file.map_or_else(|| prompt_twice("give --new-password-file"), from_file)
-}
-
-const HOW_TO_GIVE: &str = "set TENPRINT_PASSWORD, or give --password-file or --password-command";
-
-fn given(flags: &Flags) -> anyhow::Result<Option<Password>> {
-    let password = match (
-        &flags.password_file,
-        &flags.password_command,
-        env::var(VARIABLE),
-    ) {
-        (Some(_), Some(_), _) => {
-            let both =
-                anyhow!("both a password file and a password command were given; choose one");
-            return Err(Exit::Usage.because(both));
-        }
-        (Some(file), ..) => from_file(file)?,
-        (_, Some(command), _) => from_command(command)?,
-        (.., Ok(text)) if !text.is_empty() => Password::new(text)?,
-        (.., Err(env::VarError::NotUnicode(_))) => bail!("{VARIABLE} is not UTF-8"),
-        _ => return Ok(None),
-    };
-    Ok(Some(password))
 }
 
 fn from_file(path: &Path) -> anyhow::Result<Password> {

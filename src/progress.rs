@@ -107,6 +107,11 @@ impl Display {
         }));
     }
 
+    /// Takes the bar away while something else is written.
+    pub fn suspend<T>(&self, write: impl FnOnce() -> T) -> T {
+        self.bar.suspend(write)
+    }
+
     pub fn finish(&self) {
         self.drawing.iter().for_each(JoinHandle::abort);
         self.bar.finish_and_clear();

@@ -15,9 +15,21 @@ pub fn location(context: &Context) -> anyhow::Result<Location> {
         .as_deref()
         .filter(|text| !text.is_empty());
     let text = text.ok_or_else(|| Exit::Usage.because(absent()))?;
-    let location: Location = text
+    let location = locate(text, context.flags.sftp_command.as_deref())?;
+    Ok(with_patience(context, location))
+}
+
+pub fn locate(text: &str, sftp_command: Option<&str>) -> anyhow::Result<Location> {
+    let location = text
         .parse()
-        .map_err(|error: Error| Exit::Usage.because(error))?;
+        .and_then(|location: Location| match sftp_command {
+            Some(command) => location.with_sftp_command(command),
+            None => Ok(location),
+        });
+    location.map_err(|error| Exit::Usage.because(error))
+}
+
+pub fn with_patience(context: &Context, location: Location) -> Location {
     let mut patience = Patience::default();
     if let Some(time) = context.flags.store_patience {
         patience.outage = time;
@@ -26,19 +38,32 @@ pub fn location(context: &Context) -> anyhow::Result<Location> {
             patience.first_contact = time;
         }
     }
-    Ok(location.with_patience(patience))
+    location.with_patience(patience)
 }
 
 pub async fn open(context: &Context) -> anyhow::Result<Repository> {
+    open_at(
+        context,
+        &location(context)?,
+        &password::Sources::of(&context.flags),
+    )
+    .await
+}
+
+pub async fn open_at(
+    context: &Context,
+    location: &Location,
+    password: &password::Sources<'_>,
+) -> anyhow::Result<Repository> {
     let mut no_password = None;
     let ask = || {
-        let password = tokio::task::block_in_place(|| password::existing(&context.flags));
+        let password = tokio::task::block_in_place(|| password.existing());
         password.map_err(|error| {
             no_password = Some(error);
             Error::Stopped
         })
     };
-    let opened = Repository::open(&location(context)?, ask).await;
+    let opened = Repository::open(location, ask).await;
     let repository = opened.map_err(|error| no_password.unwrap_or_else(|| error.into()))?;
     let known = Known::at(repository.location());
     if context.flags.accept_new_repository {
@@ -47,7 +72,7 @@ pub async fn open(context: &Context) -> anyhow::Result<Repository> {
         known.verify(&repository)?;
     }
     // On a first visit, this may be the only sign that the repository was swapped.
-    if !repository.is_encrypted() && password::is_given(&context.flags) {
+    if !repository.is_encrypted() && password.is_given() {
         note!(
             "warning: a password was given, but {} is not encrypted",
             repository.location()

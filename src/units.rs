@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use jiff::{Timestamp, civil::DateTime, tz::TimeZone};
 use tenprint_protocol::SIZE_UNITS;
 pub use tenprint_protocol::size;
 
@@ -56,6 +57,17 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
         (total_ms <= 36_500 * DAY_MS).then(|| Duration::from_millis(total_ms))
     };
     read().ok_or_else(|| "expected a duration such as 500ms, 30s, 10m, 1h30m or 7d".into())
+}
+
+/// Reads `2026-03-01 02:00:00`, or less of it, as local time, and RFC 3339 with its own offset.
+pub fn parse_time(text: &str) -> Result<Timestamp, String> {
+    let local = || TimeZone::system().to_timestamp(text.trim().parse::<DateTime>()?);
+    text.trim()
+        .parse()
+        .or_else(|_| local())
+        .map_err(|_: jiff::Error| {
+            "expected a time such as '2026-03-01 02:00:00' or 2026-03-01T02:00:00+01:00".into()
+        })
 }
 
 fn split_number(text: &str) -> (&str, &str) {

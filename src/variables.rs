@@ -1,6 +1,6 @@
 //! Names the variables behind a failure, since no command line shows them.
 
-use std::env;
+use std::{env, path::Path};
 
 use clap::{
     ArgMatches,
@@ -13,8 +13,11 @@ use crate::{exit::Exit, output::note};
 const PASSWORD: &str = "TENPRINT_PASSWORD";
 
 /// Ends the process as `error` asks. If a value that it refuses came from a variable, says which.
-pub fn exit_for(error: clap::Error) -> ! {
+pub fn exit_for(error: clap::Error, profile: Option<&Path>) -> ! {
     error.print().ok();
+    if let Some(profile) = profile.filter(|_| error.use_stderr()) {
+        note!("the arguments include those of the profile {profile:?}");
+    }
     if let (Some(ContextValue::String(flag)), Some(ContextValue::String(value))) = (
         error.get(ContextKind::InvalidArg),
         error.get(ContextKind::InvalidValue),
@@ -29,7 +32,15 @@ pub fn exit_for(error: clap::Error) -> ! {
 
 /// Says where the setting that most likely led to `exit` came from, if that was a variable.
 pub fn explain(exit: Exit, matches: &ArgMatches) {
+    // Of two repositories, the error itself names the one that it concerns.
+    let has_source =
+        |(_, command): (_, &ArgMatches)| command.try_contains_id("from_repo").unwrap_or(false);
     let (what, flags) = match exit {
+        Exit::NoRepository | Exit::WrongPassword
+            if matches.subcommand().is_some_and(has_source) =>
+        {
+            return;
+        }
         Exit::NoRepository => ("the location", &["repo"][..]),
         Exit::Unreachable => ("the list of nodes", &["cluster"][..]),
         Exit::WrongPassword => ("the password", &["password_file", "password_command"][..]),

@@ -1,5 +1,6 @@
 //! Repositories' leases and snapshot catalogues.
 
+mod hosts;
 mod repository;
 #[cfg(test)]
 mod tests;
@@ -13,10 +14,12 @@ use tenprint_protocol::{
         Action, Application, CatalogueError, CatalogueReply, CatalogueRequest,
         REPOSITORY_SPACE_PREFIX,
     },
-    check_name, limits,
+    check_name,
+    hosts::Host,
+    limits,
 };
 
-use self::repository::Repository;
+use self::{hosts::Hosts, repository::Repository};
 
 type Outcome = Result<CatalogueReply, CatalogueError>;
 
@@ -32,6 +35,9 @@ pub struct Catalogue {
     last_lease: LeaseId,
     /// By the name of their space.
     repositories: BTreeMap<String, Repository>,
+    /// Left out while empty, as it is until cluster version 2, since `cluster verify` hashes the JSON.
+    #[serde(default, skip_serializing_if = "Hosts::is_empty")]
+    hosts: Hosts,
 }
 
 /// What `cluster status` needs of the [`Catalogue`].
@@ -78,7 +84,32 @@ impl Catalogue {
                 self.end_all_leases();
                 Ok(CatalogueReply::Done)
             }
+            CatalogueRequest::CommitBackup {
+                repository,
+                lease,
+                token,
+                snapshot,
+                backup,
+            } => {
+                let found = self.repositories.get_mut(&repository);
+                let found = found.ok_or(CatalogueError::LeaseEnded(lease))?;
+                let is_repeat = found.has(snapshot);
+                let reply = found.act(clock, lease, token, &Action::Commit(snapshot))?;
+                if !is_repeat {
+                    self.hosts.note(&repository, backup);
+                }
+                Ok(reply)
+            }
+            CatalogueRequest::ForgetHost(certificate) => {
+                let forgotten = self.hosts.forget(&certificate);
+                Ok(CatalogueReply::HostsForgotten(forgotten))
+            }
         }
+    }
+
+    /// The latest backups of each certificate, in each repository.
+    pub fn hosts(&self) -> Vec<Host> {
+        self.hosts.list()
     }
 
     /// Ends every lease, as a lapse would.

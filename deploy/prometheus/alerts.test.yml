@@ -338,3 +338,18 @@ tests:
           - exp_labels: { job: tenprint, severity: warning }
             exp_annotations:
               summary: The cluster version has not risen. `tenprint cluster status` names the nodes to upgrade, remove or start without --hold-version.
+
+  - interval: 5m
+    input_series:
+      - series: 'tenprint_host_last_complete_timestamp_seconds{job="tenprint",instance="n1",certificate="client-db",repository="r"}'
+        values: 3600x400
+      - series: 'tenprint_host_last_complete_timestamp_seconds{job="tenprint",instance="n1",certificate="client-web",repository="r"}'
+        values: 3600x300 90000x100
+    alert_rule_test:
+      - { eval_time: 30h, alertname: TenprintHostLate }
+      - eval_time: 32h
+        alertname: TenprintHostLate
+        exp_alerts:
+          - exp_labels: { job: tenprint, certificate: client-db, repository: r, severity: warning }
+            exp_annotations:
+              summary: This host has made no complete backup for 30 hours. Look at its log, or run `tenprint cluster forget-host` if it is retired.

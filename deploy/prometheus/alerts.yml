@@ -162,3 +162,10 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: The cluster version has not risen. `tenprint cluster status` names the nodes to upgrade, remove or start without --hold-version.
+
+      - alert: TenprintHostLate
+        # The window bridges a change of the coordinator's leader. 30 hours suit a nightly backup.
+        expr: time() - max by (job, certificate, repository) (max_over_time(tenprint_host_last_complete_timestamp_seconds[10m])) > 30 * 3600
+        labels: { severity: warning }
+        annotations:
+          summary: This host has made no complete backup for 30 hours. Look at its log, or run `tenprint cluster forget-host` if it is retired.

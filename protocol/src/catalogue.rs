@@ -7,7 +7,7 @@ use std::{collections::BTreeSet, fmt, ops::Range};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ids::LeaseId, write::Fence};
+use crate::{hosts::Backup, ids::LeaseId, limits, write::Fence};
 
 /// The names of repositories' spaces begin with this. Writes to them need a lease.
 pub const REPOSITORY_SPACE_PREFIX: &str = "repository/";
@@ -72,16 +72,54 @@ pub enum CatalogueRequest {
     },
     /// Ends every lease. For an index inside one process, whose earlier users are gone.
     EndAllLeases,
+    /// [`Action::Commit`], and a note that the caller's certificate has backed up.
+    CommitBackup {
+        repository: String,
+        lease: LeaseId,
+        token: u64,
+        snapshot: SnapshotId,
+        backup: Backup,
+    },
+    /// Drops those notes for one certificate. Answered by [`CatalogueReply::HostsForgotten`].
+    ForgetHost(String),
 }
 
 impl CatalogueRequest {
     /// Whether this is more than a client that only backs up may ask.
     pub fn needs_admin(&self) -> bool {
         match self {
-            Self::Identify { .. } => false,
+            Self::Identify { .. } | Self::CommitBackup { .. } => false,
             Self::Open(application) => application.purpose != Purpose::Backup,
             Self::Leased { action, .. } => !action.suits(Purpose::Backup),
-            Self::EndAllLeases => true,
+            Self::EndAllLeases | Self::ForgetHost(_) => true,
+        }
+    }
+
+    /// The first version, of the wire and of the cluster, that has it.
+    pub fn since(&self) -> u16 {
+        match self {
+            Self::CommitBackup { .. } | Self::ForgetHost(_) => 2,
+            _ => limits::FIRST_VERSION,
+        }
+    }
+
+    /// What does its work under that version, if anything. A commit then goes without its note.
+    pub fn for_version(self, version: u16) -> Option<Self> {
+        match self {
+            _ if version >= self.since() => Some(self),
+            Self::CommitBackup {
+                repository,
+                lease,
+                token,
+                snapshot,
+                ..
+            } => Some(Self::Leased {
+                repository,
+                lease,
+                token,
+                action: Action::Commit(snapshot),
+            }),
+            _ => None,
         }
     }
 }
@@ -169,6 +207,8 @@ pub enum CatalogueReply {
     /// Whether the snapshot may serve as a parent.
     Pinned(bool),
     Roots(Box<Roots>),
+    /// In how many repositories the host was known.
+    HostsForgotten(u64),
 }
 
 /// All that prune must know, as of one instant.

@@ -17,7 +17,7 @@
 //! 1. `failpoint`, `ids`, `limits`, `text`: what everything shares
 //! 2. `fingerprint`, `route`, `refusal`, `batch`, `answers`, `write`, `parts`: the index's requests and answers
 //! 3. `certificates`, `transport`: connections, and who may make them
-//! 4. `catalogue`, `settings`, `status`, `overview`, `admin`: requests to the coordinator
+//! 4. `hosts`, `catalogue`, `settings`, `status`, `overview`, `admin`: requests to the coordinator
 //! 5. `service`: all the methods that a node offers to clients
 
 pub mod admin;
@@ -28,6 +28,7 @@ pub mod certificates;
 #[doc(hidden)]
 pub mod failpoint;
 mod fingerprint;
+pub mod hosts;
 mod ids;
 pub mod limits;
 mod overview;
@@ -51,5 +52,5 @@ pub use parts::{
 pub use refusal::{Refusal, check_name};
 pub use route::{RangeRef, Route, SpaceRoutes};
 pub use service::{Index, IndexClient, IndexRequest, IndexResponse};
-pub use text::{SIZE_UNITS, printable, size};
+pub use text::{SIZE_UNITS, label_value, printable, size};
 pub use write::{Change, Fence, Write, WriteId};

@@ -84,6 +84,9 @@ pub const INITIAL_RANGES: u32 = 1024;
 /// The most replicas of a range.
 pub const REPLICAS: u32 = 7;
 
+/// The most hosts whose last backups a cluster keeps. Each repository of a host counts.
+pub const HOSTS: usize = 16_384;
+
 /// The most open leases on one repository.
 pub const LEASES_PER_REPOSITORY: usize = 16_384;
 

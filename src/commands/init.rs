@@ -4,18 +4,26 @@ use serde_json::json;
 use tenprint_client::chunk::{Algorithm, Hash, Policy, Settings};
 use tenprint_repository::Repository;
 
-use crate::{context::Context, exit::Exit, known::Known, password, repository, units};
+use super::from::FromFlags;
+use crate::{
+    context::Context, exit::Exit, known::Known, output::note, password, repository, units,
+};
 
 const EXAMPLES: &str = "\
 Examples:
   tenprint --repo /srv/backups init
   tenprint --repo s3://bucket/laptop --password-file ~/.backup-password init
   tenprint --repo /srv/backups init --chunker fastcdc --policy none --size 16K
+  tenprint --repo sftp:vault:/srv/copy init --from-repo /srv/backups
 
-These settings last as long as the repository. `tenprint analyze` compares them on your data.";
+These settings last as long as the repository. `tenprint analyze` compares them on your data.
+With --from-repo they are that repository's, and so is the chunking secret, so that `tenprint copy`
+reads only what is new. All other keys are new.";
+
+const SETTINGS: [&str; 5] = ["hash", "chunker", "policy", "size", "backup_levels"];
 
 #[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+#[command(after_help = EXAMPLES, mut_arg("from_repo", |from| from.conflicts_with_all(SETTINGS)))]
 pub struct Args {
     /// Store data unencrypted, with no password
     #[arg(long)]
@@ -40,6 +48,13 @@ pub struct Args {
     /// Levels of backup cut points, for the Rabin chunkers
     #[arg(long, default_value_t = Settings::default().backup_levels, value_name = "LEVELS")]
     backup_levels: u8,
+
+    /// restic needs this with --from-repo. Here it changes nothing
+    #[arg(long, hide = true, requires = "from_repo")]
+    copy_chunker_params: bool,
+
+    #[command(flatten)]
+    from: FromFlags,
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
@@ -51,15 +66,24 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         .check()
         .map_err(|error| Exit::Usage.because(error))?;
     let location = repository::location(context)?;
+    let model = args.from.open(context).await?;
     let password = (!args.no_encryption)
-        .then(|| password::first(&context.flags))
+        .then(|| password::Sources::of(&context.flags).first())
         .transpose()?;
-    let repository = Repository::init(&location, settings, password.as_ref()).await?;
+    let repository = match &model {
+        Some(model) => Repository::init_like(&location, model, password.as_ref()).await?,
+        None => Repository::init(&location, settings, password.as_ref()).await?,
+    };
+    if password.is_none() && model.is_some_and(|model| model.is_encrypted()) {
+        note!(
+            "warning: whoever can read this repository now has the source's chunking secret, and can test guesses against the source's index"
+        );
+    }
     Known::at(&location).remember(&repository);
     let result = json!({
         "repository_id": repository.id(),
         "encrypted": repository.is_encrypted(),
-        "settings": settings,
+        "settings": repository.settings(),
     });
     context.confirm(&result, |out| {
         writeln!(out, "Made repository {} at {location}.", repository.id())?;

@@ -47,7 +47,7 @@ pub struct Args {
 }
 
 #[derive(Serialize)]
-struct Row {
+pub struct Row {
     #[serde(flatten)]
     path: JsonPath,
     r#type: &'static str,
@@ -116,7 +116,7 @@ fn list(args: &Args, listing: &Listing, json: bool) -> anyhow::Result<()> {
 }
 
 impl Row {
-    fn new(entry: &Entry) -> Self {
+    pub fn new(entry: &Entry) -> Self {
         let target = match &entry.kind {
             Kind::Symlink(target) => Some(&target[..]),
             _ => None,
@@ -137,7 +137,7 @@ impl Row {
     }
 }
 
-fn write_long(out: &mut impl Write, entry: &Entry) -> io::Result<()> {
+pub fn write_long(out: &mut impl Write, entry: &Entry) -> io::Result<()> {
     let time = entry
         .modified
         .to_timestamp()

@@ -1,13 +1,18 @@
 //! One module for each command, or group of commands.
 
+mod amend;
 mod analyze;
 mod backup;
 mod check;
 mod choose;
 mod cluster;
+mod copy;
 mod diff;
 mod dump;
+mod find;
 mod forget;
+mod from;
+mod hosts;
 mod index;
 mod init;
 mod key;
@@ -19,8 +24,11 @@ mod node;
 mod prune;
 mod rebuild_index;
 mod restore;
+mod rewrite;
+mod several;
 mod snapshots;
 mod stats;
+mod tag;
 
 use crate::{context::Context, flags::Flags};
 
@@ -36,6 +44,10 @@ pub enum Command {
     Restore(restore::Args),
     /// List the snapshots, oldest first
     Snapshots(snapshots::Args),
+    /// Show when each host last backed up, and which are late
+    Hosts(hosts::Args),
+    /// Look for paths in all snapshots
+    Find(find::Args),
     /// List the paths in a snapshot
     Ls(ls::Args),
     /// Show what differs between two snapshots
@@ -44,6 +56,12 @@ pub enum Command {
     Dump(dump::Args),
     /// Browse the snapshots as a read-only file system
     Mount(mount::Args),
+    /// Copy snapshots from another repository
+    Copy(copy::Args),
+    /// Change the tags of snapshots
+    Tag(tag::Args),
+    /// Take files out of snapshots
+    Rewrite(rewrite::Args),
     /// Drop snapshots, by name or by retention rules
     Forget(Box<forget::Args>),
     /// Free the space of what no snapshot needs
@@ -88,6 +106,11 @@ pub async fn run(command: Command, context: &Context) -> anyhow::Result<()> {
         Command::Backup(args) => backup::run(*args, context).await,
         Command::Restore(args) => restore::run(args, context).await,
         Command::Snapshots(args) => snapshots::run(args, context).await,
+        Command::Hosts(args) => hosts::run(args, context).await,
+        Command::Find(args) => find::run(args, context).await,
+        Command::Copy(args) => copy::run(args, context).await,
+        Command::Tag(args) => tag::run(args, context).await,
+        Command::Rewrite(args) => rewrite::run(args, context).await,
         Command::Ls(args) => ls::run(args, context).await,
         Command::Diff(args) => diff::run(args, context).await,
         Command::Dump(args) => dump::run(args, context).await,

@@ -3,6 +3,7 @@
 mod certificates;
 mod config;
 mod hostile;
+mod hosts;
 mod monitoring;
 mod releases;
 mod roles;

@@ -10,7 +10,7 @@ const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const ZONE: &str = "<script>document.title='zone'</script>";
 const SPACE: &str = "'\"><img src=x onerror=alert(1)>&amp;";
 
-fn tool(program: &str) -> Run {
+pub fn tool(program: &str) -> Run {
     Run::new(Command::new(program))
 }
 
@@ -29,7 +29,7 @@ fn names(text: &str) -> BTreeSet<&str> {
 }
 
 /// The page as a browser understands it.
-fn browse(sandbox: &Sandbox, node: &TestNode) -> String {
+pub fn browse(sandbox: &Sandbox, node: &TestNode, path: &str) -> String {
     let browser = tool("chromium").env("HOME", sandbox.path("home")).args([
         "--headless",
         "--no-sandbox",
@@ -42,7 +42,7 @@ fn browse(sandbox: &Sandbox, node: &TestNode) -> String {
         "--dump-dom",
     ]);
     browser
-        .arg(format!("http://{}/?paused", http_address(node)))
+        .arg(format!("http://{}{path}", http_address(node)))
         .ok()
         .stdout()
 }
@@ -164,7 +164,7 @@ fn the_page_and_the_probes_follow_a_failing_cluster() {
     cluster.nodes[2].kill();
     let page = wait_for("the page to show the loss", || {
         shows(&cluster.nodes[0], "/", "2 of 3");
-        Some(browse(&sandbox, &cluster.nodes[0]))
+        Some(browse(&sandbox, &cluster.nodes[0], "/?paused"))
             .filter(|page| page.contains("<title>Tenprint: Unhealthy"))
     });
     assert_eq!(

@@ -1,4 +1,4 @@
-//! Stores that fail or mislead, through the real binary, as a bucket and as a folder.
+//! Stores that fail or mislead, through the real binary, as a bucket, a folder and an SFTP server.
 
 mod doubts;
 mod folder;
@@ -7,7 +7,9 @@ mod outages;
 mod places;
 mod seaweed;
 mod setup;
+mod sftp;
 mod site;
+mod ssh;
 mod sweep;
 
 use tenprint_testkit::{bucket, mischief};

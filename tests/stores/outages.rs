@@ -101,7 +101,8 @@ fn a_store_that_stays_away_ends_a_salvage_with_one_error_and_no_file() {
 
 #[test]
 fn a_full_store_and_a_refusal_are_final_at_once() {
-    for kind in KINDS {
+    // An SFTP server does not say why a write has failed, so `ssh.rs` fills a real disk.
+    for kind in [Kind::Bucket, Kind::Folder] {
         let site = Site::new(kind);
         for (way, advice) in [(Way::Full, "make room"), (Way::Denied, "allows")] {
             (site.store).set(move |request| (request.kind() == "create containers").then_some(way));

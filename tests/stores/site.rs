@@ -18,6 +18,7 @@ use crate::{
     bucket::{self, Bucket},
     folder::FolderFaults,
     mischief::Mischief,
+    sftp::SftpFaults,
 };
 
 /// A few chunks.
@@ -27,15 +28,17 @@ pub const SIZE: usize = 256 << 10;
 pub enum Kind {
     Bucket,
     Folder,
+    Sftp,
 }
 
-pub const KINDS: [Kind; 2] = [Kind::Bucket, Kind::Folder];
+pub const KINDS: [Kind; 3] = [Kind::Bucket, Kind::Folder, Kind::Sftp];
 
 pub struct Site {
     pub kind: Kind,
     pub store: Mischief,
     pub bucket: Bucket,
     folder: FolderFaults,
+    sftp: SftpFaults,
     pub failpoints: Failpoints,
     /// Without one, the embedded index serves.
     pub cluster: Option<TestCluster>,
@@ -61,6 +64,7 @@ impl Site {
             kind,
             bucket: Bucket::start(store.clone()),
             folder: FolderFaults::start(sandbox.path("faults"), store.clone()),
+            sftp: SftpFaults::start(store.clone()),
             store,
             failpoints: sandbox.failpoints(),
             cluster: None,
@@ -93,6 +97,12 @@ impl Site {
                 with_s3(run, &self.bucket.address).env("TENPRINT_REPO", bucket::LOCATION)
             }
             Kind::Folder => run.env("TENPRINT_STORE_FAULTS", &self.folder.socket),
+            Kind::Sftp => run
+                .env(
+                    "TENPRINT_REPO",
+                    format!("sftp:unused.invalid:{}", self.store.repository.display()),
+                )
+                .env("TENPRINT_SFTP_COMMAND", self.sftp.command()),
         }
     }
 

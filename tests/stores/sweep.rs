@@ -286,9 +286,9 @@ fn applies(way: Way, request: &Request, kind: Kind, command: Command) -> bool {
     match (way, kind) {
         (Way::Late, _) => ["create", "replace", "delete"].contains(&&*request.verb),
         (Way::Cut, Kind::Bucket) => has_bytes || request.verb == "list",
-        (Way::Cut, Kind::Folder) => has_bytes,
+        (Way::Cut, Kind::Folder | Kind::Sftp) => has_bytes,
         // A disk that silently changes the middle of a backup's container is for `check` to find.
-        (Way::Wrong, Kind::Folder) => {
+        (Way::Wrong, Kind::Folder | Kind::Sftp) => {
             has_bytes && (command, &*request.kind()) != (Command::Backup, "create containers")
         }
         _ => true,

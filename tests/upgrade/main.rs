@@ -4,6 +4,7 @@
 
 mod interleaved;
 mod load;
+mod order;
 
 use std::{
     fs,

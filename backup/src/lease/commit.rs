@@ -1,13 +1,16 @@
 //! The last steps of a backup.
 
+use jiff::Timestamp;
 use tenprint_protocol::{
-    catalogue::{Action, SnapshotId},
+    catalogue::{Action, CatalogueRequest, SnapshotId},
     failpoint,
+    hosts::{Backup, Summary},
 };
 use tenprint_repository::{
     Error as StoredError,
     snapshots::{
         self,
+        order::Place,
         states::{self, LeaseName, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
     },
     store::Created,
@@ -16,6 +19,15 @@ use tenprint_repository::{
 use super::Lease;
 use crate::error::{Error, Result};
 
+/// When a new snapshot counts as made.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Filing {
+    /// When its first lease was opened. With a summary, the catalogue notes that this host has backed up.
+    Now(Option<Summary>),
+    /// At another time: it is copied, back-dated or made from another snapshot.
+    At(Timestamp, Place),
+}
+
 impl Lease {
     /// Makes `record` a snapshot, and ends the lease. All that it names must have
     /// been uploaded and inserted.
@@ -23,26 +35,34 @@ impl Lease {
     /// After `Ok` the snapshot is in the store. One that was refused is never listed.
     /// If the outcome is unknown, the next prune publishes the snapshot or clears it away.
     pub async fn commit(&self, record: &[u8]) -> Result<SnapshotId> {
-        self.commit_begun_under(self, record).await
+        self.commit_begun_under(self, record, Filing::Now(None))
+            .await
     }
 
-    /// The same for a backup that has changed its lease. The `first` gives the snapshot its time and its place.
+    /// The same for a backup that has changed its lease. The `first` gives a backup its time and its place.
     pub(super) async fn commit_begun_under(
         &self,
         first: &Self,
         record: &[u8],
+        filing: Filing,
     ) -> Result<SnapshotId> {
-        let outcome = self.try_commit(first, record).await;
+        let outcome = self.try_commit(first, record, filing).await;
         if outcome.is_err() {
             self.end().await;
         }
         outcome
     }
 
-    async fn try_commit(&self, first: &Self, record: &[u8]) -> Result<SnapshotId> {
+    async fn try_commit(&self, first: &Self, record: &[u8], filing: Filing) -> Result<SnapshotId> {
         let (repository, generation) = (self.repository(), &self.0.holder.generation);
-        let id = SnapshotId(rand::random());
-        let content = snapshots::encode(first.time(), first.name(), record);
+        let (time, Place { lease, id }) = match filing {
+            Filing::At(time, place) => (time, place),
+            Filing::Now(_) => {
+                let (lease, id) = (first.name(), SnapshotId(rand::random()));
+                (first.time(), Place { lease, id })
+            }
+        };
+        let content = snapshots::encode(time, lease, record);
         let (name, pending) = (id.to_string(), self.pending_name(id).to_string());
         failpoint::pause("commit-before-pending").await;
         // A rebuild that begins after this check finds the pending record, and
@@ -52,7 +72,10 @@ impl Lease {
         failpoint::pause("commit-after-pending").await;
         // The commit ends the lease, which a renewal would take for a lapse.
         self.0.renewal.abort();
-        self.act(Action::Commit(id)).await?;
+        match filing {
+            Filing::Now(Some(summary)) => self.commit_backup(id, summary).await?,
+            _ => drop(self.act(Action::Commit(id)).await?),
+        }
         failpoint::pause("commit-before-publish").await;
         self.publish(id, &content).await?;
         failpoint::pause("commit-after-publish").await;
@@ -67,6 +90,22 @@ impl Lease {
         // A client may lack the right to delete. Prune then does it.
         repository.delete(PENDING, &pending).await.ok();
         Ok(id)
+    }
+
+    async fn commit_backup(&self, snapshot: SnapshotId, summary: Summary) -> Result<()> {
+        let holder = &self.0.holder;
+        let request = CatalogueRequest::CommitBackup {
+            repository: holder.generation.space.clone(),
+            lease: holder.id,
+            token: holder.token,
+            snapshot,
+            backup: Backup {
+                summary: Some(summary),
+                ..Backup::default()
+            },
+        };
+        holder.cluster.catalogue(request).await??;
+        Ok(())
     }
 
     async fn publish(&self, id: SnapshotId, content: &[u8]) -> Result<()> {

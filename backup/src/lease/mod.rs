@@ -6,6 +6,7 @@
 mod answers;
 mod commit;
 mod counters;
+pub(crate) mod dated;
 pub(crate) mod generation;
 pub(crate) mod stamp;
 mod tenure;
@@ -29,7 +30,7 @@ use tenprint_repository::{
 use tokio::sync::{Mutex, SetOnce};
 use tokio_util::task::AbortOnDropHandle;
 
-pub(crate) use self::tenure::Tenure;
+pub(crate) use self::{commit::Filing, tenure::Tenure};
 use self::{counters::Counters, generation::Generation};
 use crate::error::{Error, Result};
 

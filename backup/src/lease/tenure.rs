@@ -15,7 +15,7 @@ use tenprint_protocol::{
 use tenprint_repository::{container_id::ContainerId, repository::Repository};
 use tokio::sync::Mutex;
 
-use super::{Lease, answers::Answers};
+use super::{Filing, Lease, answers::Answers};
 use crate::{
     error::{Error, Result},
     writer::ChunkIndex,
@@ -104,6 +104,11 @@ impl Tenure {
         }
     }
 
+    /// When the first lease was opened, by the coordinator's clock.
+    pub fn time(&self) -> jiff::Timestamp {
+        self.first.time()
+    }
+
     /// As [`Lease::pin`].
     pub async fn pin(&self, parent: SnapshotId) -> Result<bool> {
         let note = |state: &mut State, &is_pinned: &bool| {
@@ -114,9 +119,10 @@ impl Tenure {
     }
 
     /// As [`Lease::commit`].
-    pub async fn commit(&self, record: &[u8]) -> Result<SnapshotId> {
-        let commit =
-            |lease: Lease| async move { lease.commit_begun_under(&self.first, record).await };
+    pub async fn commit(&self, record: &[u8], filing: Filing) -> Result<SnapshotId> {
+        let commit = |lease: Lease| async move {
+            lease.commit_begun_under(&self.first, record, filing).await
+        };
         Ok(self.attempt(&commit).await?.1)
     }
 

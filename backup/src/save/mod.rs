@@ -33,7 +33,7 @@ use saver::Saver;
 pub use saver::Totals;
 pub use sources::Sources;
 use tenprint_client::Cluster;
-use tenprint_protocol::catalogue::SnapshotId;
+use tenprint_protocol::{catalogue::SnapshotId, hosts::Summary};
 use tenprint_repository::{
     listing::{Entry, FileContent, Kind, Listing, Time, path},
     repository::Repository,
@@ -42,7 +42,7 @@ use tenprint_repository::{
 
 use crate::{
     error::{Error, Result},
-    lease::{Lease, Tenure},
+    lease::{Filing, Lease, Tenure, dated},
     maintenance::names_lost_chunks,
     progress::{Amount, Progress},
     threads::{OnDrop, on_thread},
@@ -66,6 +66,8 @@ pub struct BackupOptions {
     pub host: String,
     /// Labels for the snapshot.
     pub tags: Vec<String>,
+    /// When the snapshot is to count as made, if not now.
+    pub time: Option<jiff::Timestamp>,
     /// The snapshot to compare with. By default, the latest of the same host and paths.
     pub parent: Option<Snapshot>,
     /// When a file counts as unchanged.
@@ -160,8 +162,30 @@ async fn attempt(
             None => std::future::pending().await,
         }
     };
+    let mut filing = Filing::Now(None);
+    let work = async {
+        let time = options.time.zip(tenure.as_ref());
+        time.map_or(Ok(()), |(time, tenure)| dated::check(time, tenure.time()))?;
+        let stored = store(
+            repository,
+            cluster,
+            tenure.as_ref(),
+            input,
+            options,
+            &progress,
+        )
+        .await?;
+        filing = match time {
+            Some((time, _)) => dated::filing(repository, time).await?,
+            None => Filing::Now(Some(Summary {
+                bytes: stored.0.totals.bytes,
+                is_complete: progress.problems() == 0,
+            })),
+        };
+        Ok(stored)
+    };
     let stored = tokio::select! {
-        stored = store(repository, cluster, tenure.as_ref(), input, options, &progress) => stored,
+        stored = work => stored,
         error = lost => Err(error),
         () = interrupt => Err(Error::Stopped),
     };
@@ -171,7 +195,7 @@ async fn attempt(
     };
     match stored {
         Ok((summary, record)) => Ok(BackupSummary {
-            snapshot: Some(tenure.commit(&record).await?),
+            snapshot: Some(tenure.commit(&record, filing).await?),
             ..summary
         }),
         Err(error) => {
@@ -275,6 +299,7 @@ async fn store(
         bytes: totals.bytes,
         problems,
         root,
+        origin: Default::default(),
     };
     let parent = parent.map(|parent| parent.id);
     Ok((

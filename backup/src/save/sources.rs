@@ -62,18 +62,32 @@ impl Sources {
     /// Takes the paths that a person has `named`, and those that a program has `found`.
     ///
     /// Reports the paths that do not exist, and fails if none does.
+    ///
+    /// With a `root`, each path is looked for in that folder, as if it were `/`.
     pub fn new(
+        root: Option<&Path>,
         named: Vec<PathBuf>,
         found: Vec<PathBuf>,
         excludes: &Excludes,
         progress: &Progress,
     ) -> Result<Self> {
         let mut sources: Vec<Source> = Vec::new();
+        let root = root.map(|root| {
+            Arc::new(Base {
+                reach: root.into(),
+                absolute: b"/".to_vec(),
+            })
+        });
         let named_count = Some(named.len())
             .filter(|&count| count <= NAMED_PATHS)
             .unwrap_or(0);
         for (number, typed) in named.into_iter().chain(found).enumerate() {
-            match Source::new(&typed, sources.last().map(|last| &last.base), excludes) {
+            let last_base = sources.last().map(|last| &last.base);
+            let source = match &root {
+                Some(root) => Source::below(root, &typed, excludes),
+                None => Source::new(&typed, last_base, excludes),
+            };
+            match source {
                 Ok(source) => sources.push(Source {
                     is_named: number < named_count,
                     ..source
@@ -244,6 +258,18 @@ impl Source {
             follow,
             is_named: true,
             is_excluded,
+        })
+    }
+
+    fn below(root: &Arc<Base>, typed: &Path, excludes: &Excludes) -> io::Result<Self> {
+        let path = path::clean(typed.as_os_str().as_bytes());
+        root.reach.join(os_path(&path)).symlink_metadata()?;
+        Ok(Self {
+            is_excluded: excludes.matches(&path::join(b"/", &path)),
+            path,
+            base: root.clone(),
+            follow: false,
+            is_named: true,
         })
     }
 

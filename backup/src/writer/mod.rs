@@ -30,6 +30,7 @@ mod parked;
 mod pending;
 mod pipeline;
 mod recent;
+mod relay;
 mod stats;
 #[cfg(test)]
 mod tests;
@@ -49,6 +50,7 @@ use tenprint_repository::{
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::AbortOnDropHandle;
 
+pub(crate) use self::relay::{Relay, Supply};
 use self::{
     buffer::BufferPool, donors::Donors, draft::Message, index::DryRun, parents::Parents,
     pipeline::Pipeline, recent::Recent, stats::Counters,

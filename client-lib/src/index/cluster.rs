@@ -137,11 +137,10 @@ impl Cluster {
         request: CatalogueRequest,
     ) -> Result<Result<CatalogueReply, CatalogueError>, IndexError> {
         let request = &request;
-        self.ask_any(
-            Manner::Change,
-            limits::FIRST_VERSION,
-            |client, context| async move { client.catalogue(context, request.clone()).await },
-        )
+        self.ask_any_that_can(Manner::Change, |client, context, version| {
+            let request = request.clone().for_version(version)?;
+            Some(async move { client.catalogue(context, request).await })
+        })
         .await
     }
 
@@ -229,6 +228,16 @@ impl Cluster {
         since: u16,
         call: impl Fn(IndexClient, Context) -> F,
     ) -> Result<T, IndexError> {
+        let call = |client, context, version| (version >= since).then(|| call(client, context));
+        self.ask_any_that_can(manner, call).await
+    }
+
+    /// The same, where `call` is given the wire version, and may have nothing to send under it.
+    async fn ask_any_that_can<T, F: Reply<T>>(
+        &self,
+        manner: Manner,
+        call: impl Fn(IndexClient, Context, u16) -> Option<F>,
+    ) -> Result<T, IndexError> {
         let mut patience = Patience::new(self.patience, limits::REQUEST_TIME);
         let mut round = Round::default();
         let (mut unknown, mut has_warned) = (false, false);
@@ -254,9 +263,8 @@ impl Cluster {
             } else {
                 BRIEF_TIME
             };
-            let call_if_known = |client, context, version| {
-                peer.if_known((version >= since).then(|| call(client, context)))
-            };
+            let call_if_known =
+                |client, context, version| peer.if_known(call(client, context, version));
             let fault = match peer.attempt(time, watch, call_if_known).await {
                 Ok(answer) => {
                     self.shared.turn.store(turn, Relaxed);

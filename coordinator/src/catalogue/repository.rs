@@ -84,6 +84,10 @@ impl Repository {
         self.leases.values().any(|lease| now_ms < lease.lapses_ms)
     }
 
+    pub(super) fn has(&self, snapshot: SnapshotId) -> bool {
+        self.snapshots.contains_key(&snapshot)
+    }
+
     pub(super) fn is_ready(&self) -> bool {
         self.ready
     }

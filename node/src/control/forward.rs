@@ -5,6 +5,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use tenprint_protocol::{
     Refusal,
     admin::{AdminReply, AdminRequest, Overview},
+    hosts::Host,
     limits,
 };
 
@@ -128,6 +129,14 @@ pub(crate) async fn overview(context: &Arc<ControlContext>) -> Result<Overview, 
         AdminReply::Status(status) => {
             Ok(Overview::of_first_version(*status, &context.peers.dialer).await)
         }
+        _ => Err(mismatch()),
+    }
+}
+
+/// The latest backups of each certificate.
+pub(crate) async fn hosts(context: &Arc<ControlContext>) -> Result<Vec<Host>, Refusal> {
+    match ask(context, Request::Hosts).await? {
+        Response::Hosts(hosts) => Ok(hosts),
         _ => Err(mismatch()),
     }
 }

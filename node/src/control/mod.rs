@@ -26,7 +26,7 @@ pub(crate) use addresses::find_moved_nodes;
 pub(crate) use clients::{admin, catalogue, routes};
 pub(crate) use compare::compare_replicas;
 pub(crate) use context::ControlContext;
-pub(crate) use forward::overview;
+pub(crate) use forward::{hosts, overview};
 pub(crate) use join::{belong, found, resume};
 pub(crate) use leader::{answer, lead};
 pub(crate) use orders::obey;

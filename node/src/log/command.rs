@@ -79,6 +79,7 @@ impl Command {
     pub fn since(&self) -> u16 {
         match self {
             Self::Cluster(command) => command.since(),
+            Self::Catalogue { request, .. } => request.since(),
             Self::ForgetOutcomes { .. } => 2,
             Self::Inserts { .. } => Self::INSERTS_SINCE,
             Self::Write { .. }
@@ -87,8 +88,7 @@ impl Command {
             | Self::Split { .. }
             | Self::Narrow { .. }
             | Self::Checkpoint
-            | Self::Verify { .. }
-            | Self::Catalogue { .. } => tenprint_protocol::limits::FIRST_VERSION,
+            | Self::Verify { .. } => tenprint_protocol::limits::FIRST_VERSION,
         }
     }
 

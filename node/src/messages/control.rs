@@ -8,6 +8,7 @@ use tenprint_protocol::{
     NodeId, RangeId, Refusal, SpaceRoutes,
     admin::{AdminReply, AdminRequest},
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
+    hosts::Host,
     limits,
 };
 
@@ -30,13 +31,15 @@ pub(crate) enum Request {
     },
     /// A report with what version 2 adds to it. Answered by [`Response::CheckedIn`].
     CheckIn(Report, Vitals),
+    /// For the monitor. Answered by [`Response::Hosts`].
+    Hosts,
 }
 
 impl Request {
     /// Whether a coordinator that has restarted, and is yet to be reopened, may answer it.
     pub fn serves_recovery(&self) -> bool {
         match self {
-            Self::Report(_) | Self::CheckIn(..) | Self::Recovered { .. } => true,
+            Self::Report(_) | Self::CheckIn(..) | Self::Recovered { .. } | Self::Hosts => true,
             Self::Admin(request) => request.only_looks(),
             Self::Join(_) | Self::Routes { .. } | Self::Catalogue(_) => false,
         }
@@ -49,6 +52,8 @@ impl Request {
                 Some(Self::Report(report))
             }
             Self::Admin(request) if version < request.since() => None,
+            Self::Catalogue(request) => request.for_version(version).map(Self::Catalogue),
+            Self::Hosts if version == limits::FIRST_VERSION => None,
             request => Some(request),
         }
     }
@@ -67,6 +72,7 @@ pub(crate) enum Response {
     Catalogue(Result<CatalogueReply, CatalogueError>),
     Admin(AdminReply),
     CheckedIn(Briefing),
+    Hosts(Vec<Host>),
 }
 
 /// The answer to a report.

@@ -14,7 +14,12 @@ use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use tenprint_protocol::certificates::Certificates;
 use tokio::{net::TcpListener, time::timeout};
 
-use super::{health, metrics, page, sample::Sampler};
+use super::{
+    health,
+    hosts::{self, Deadline, Roster},
+    metrics, page,
+    sample::Sampler,
+};
 use crate::{
     control::ControlContext,
     error::blocking,
@@ -33,6 +38,7 @@ struct Monitor {
     gate: Arc<Gate>,
     certificates: Option<Certificates>,
     sampler: Sampler,
+    roster: Roster,
     /// Held while a page is drawn, which for a large cluster takes a core some time.
     drawing: tokio::sync::Mutex<()>,
 }
@@ -46,6 +52,7 @@ pub(crate) async fn serve(
 ) {
     let router = Router::new()
         .route("/", get(status_page))
+        .route("/hosts", get(hosts_page))
         .route("/metrics", get(scrape))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
@@ -54,6 +61,7 @@ pub(crate) async fn serve(
             gate,
             certificates,
             sampler: Sampler::default(),
+            roster: Roster::default(),
             drawing: Default::default(),
         }));
     let (mut lobby, mut server) = (Lobby::new(CONNECTIONS), http1::Builder::new());
@@ -70,11 +78,47 @@ pub(crate) async fn serve(
 }
 
 async fn status_page(State(monitor): State<Arc<Monitor>>, uri: Uri) -> Response {
-    let view = monitor.sampler.view_with_rates(&monitor.context).await;
-    let (context, is_paused) = (monitor.context.clone(), uri.query() == Some("paused"));
+    let context = &monitor.context;
+    let (view, hosts) = tokio::join!(
+        monitor.sampler.view_with_rates(context),
+        monitor.roster.hosts(context)
+    );
+    draw(&monitor, uri, move |deadline| {
+        page::status(&view, hosts::summary(&hosts, deadline))
+    })
+    .await
+}
+
+async fn hosts_page(State(monitor): State<Arc<Monitor>>, uri: Uri) -> Response {
+    let hosts = monitor.roster.hosts(&monitor.context).await;
+    draw(&monitor, uri, move |deadline| hosts::page(&hosts, deadline)).await
+}
+
+/// `content` gives a page's title and body.
+async fn draw(
+    monitor: &Monitor,
+    uri: Uri,
+    content: impl FnOnce(&Deadline<'_>) -> (String, super::html::Html) + Send + 'static,
+) -> Response {
+    let context = monitor.context.clone();
     let _drawing = monitor.drawing.lock().await;
-    let page =
-        blocking(move || page::render(&view, &context.peers.identity.address, is_paused)).await;
+    let page = blocking(move || {
+        let deadline = Deadline::new(context.clock.wall_ms(), uri.query())?;
+        // A refresh would empty the form on the page of hosts.
+        let is_paused = (uri.path() == "/").then(|| uri.query() == Some("paused"));
+        Some(page::render(
+            content(&deadline),
+            &context.peers.identity.address,
+            is_paused,
+        ))
+    });
+    let Some(page) = page.await else {
+        return (
+            StatusCode::BAD_REQUEST,
+            "max-age is a duration, such as 30h or 7d\n",
+        )
+            .into_response();
+    };
     let headers = [
         (header::CONTENT_SECURITY_POLICY, POLICY),
         (header::CACHE_CONTROL, "no-store"),
@@ -83,9 +127,11 @@ async fn status_page(State(monitor): State<Arc<Monitor>>, uri: Uri) -> Response 
 }
 
 async fn scrape(State(monitor): State<Arc<Monitor>>) -> Response {
-    let (context, mut cluster) = (&monitor.context, None);
+    let (context, mut cluster, mut of_hosts) = (&monitor.context, None, String::new());
     if metrics::leads_coordinator(&context.replicas) {
-        let view = monitor.sampler.view(context).await;
+        let (view, hosts) =
+            tokio::join!(monitor.sampler.view(context), monitor.roster.hosts(context));
+        of_hosts = hosts.as_deref().map(hosts::metrics).unwrap_or_default();
         cluster = view.latest.filter(|_| view.trouble.is_none());
     }
     let expires = monitor.certificates.as_ref().map(Certificates::expires);
@@ -95,7 +141,11 @@ async fn scrape(State(monitor): State<Arc<Monitor>>) -> Response {
         expires,
         cluster.as_ref().map(|sample| &*sample.overview),
     ) {
-        Ok(text) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], text).into_response(),
+        Ok(text) => (
+            [(header::CONTENT_TYPE, metrics::CONTENT_TYPE)],
+            text + &of_hosts,
+        )
+            .into_response(),
         Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
     }
 }

@@ -1,4 +1,4 @@
-//! `/metrics`. Labels are our own words, never a name that a user chose.
+//! `/metrics`. Labels here are our own words, never a name that a user chose.
 
 use std::{fmt, time::SystemTime};
 

@@ -1,6 +1,7 @@
 //! What `--http` serves: metrics, health, and the status page. All of it only reads.
 
 mod health;
+mod hosts;
 mod html;
 mod http;
 mod metrics;

@@ -21,19 +21,45 @@ const LINES_LISTED: usize = 20;
 /// A narrower range has no room for its id.
 const LABELLED_PERCENT: f64 = 2.5;
 
-pub(super) fn render(view: &View, address: &str, is_paused: bool) -> String {
-    let (refresh, toggle) = if is_paused {
-        (html!(""), html!("<a href='.'>resume</a>"))
-    } else {
-        let refresh = html!("<meta http-equiv='refresh' content='{}'>", REFRESH_SECONDS);
-        (
-            refresh,
+/// Puts a title and a body into a document. `is_paused` is given for a page that can refresh itself.
+pub(super) fn render(
+    (title, body): (String, Html),
+    address: &str,
+    is_paused: Option<bool>,
+) -> String {
+    let (refresh, links) = match is_paused {
+        None => (html!(""), html!("<a href='.'>status</a>")),
+        Some(true) => (
+            html!(""),
+            html!("<a href='.'>resume</a> · <a href='hosts'>hosts</a>"),
+        ),
+        Some(false) => (
+            html!("<meta http-equiv='refresh' content='{}'>", REFRESH_SECONDS),
             html!(
-                "refreshes every {} s · <a href='?paused'>pause</a>",
+                "refreshes every {} s · <a href='?paused'>pause</a> · <a href='hosts'>hosts</a>",
                 REFRESH_SECONDS
             ),
-        )
+        ),
     };
+    html!(
+        "<!doctype html><html lang='en'><head><meta charset='utf-8'>\
+         <meta name='viewport' content='width=device-width, initial-scale=1'>{}\
+         <title>Tenprint: {}</title><link rel='icon' href='data:,'><style>{}</style></head><body>\
+         <header><h1>Tenprint</h1><small>version {} at {} · {} · <a href='metrics'>metrics</a></small></header>\
+         <main>{}</main></body></html>",
+        refresh,
+        title,
+        Html(include_str!("page.css").into()),
+        env!("CARGO_PKG_VERSION"),
+        address,
+        links,
+        body,
+    )
+    .0
+}
+
+/// The title and the body of `/`.
+pub(super) fn status(view: &View, hosts: Html) -> (String, Html) {
     let (title, verdict) = verdict(view);
     let details = view.latest.as_ref().map(|sample| {
         let status = &sample.overview.status;
@@ -46,26 +72,15 @@ pub(super) fn render(view: &View, address: &str, is_paused: bool) -> String {
             figures(view, status),
             nodes(view, &sample.overview),
             moves(status),
+            hosts,
             spaces(status),
         ];
         html!("<div class='{}'>{}</div>", age, Html::from_iter(parts))
     });
-    html!(
-        "<!doctype html><html lang='en'><head><meta charset='utf-8'>\
-         <meta name='viewport' content='width=device-width, initial-scale=1'>{}\
-         <title>Tenprint: {}</title><link rel='icon' href='data:,'><style>{}</style></head><body>\
-         <header><h1>Tenprint</h1><small>version {} at {} · {} · <a href='metrics'>metrics</a></small></header>\
-         <main>{}{}</main></body></html>",
-        refresh,
-        title,
-        Html(include_str!("page.css").into()),
-        env!("CARGO_PKG_VERSION"),
-        address,
-        toggle,
-        verdict,
-        details.unwrap_or_default(),
+    (
+        title.into(),
+        html!("{}{}", verdict, details.unwrap_or_default()),
     )
-    .0
 }
 
 fn verdict(view: &View) -> (&'static str, Html) {

@@ -1,10 +1,15 @@
-//! Which role a request needs.
+//! Which role a request needs, and in whose name it is made.
 //!
 //! Whatever is not listed as open to clients needs an admin, so a request that is
 //! added later is closed to them until someone decides otherwise.
 
 use tenprint_protocol::{
-    Change, IndexRequest, IndexResponse, Refusal, Write, certificates::Role, transport::Service,
+    Change, IndexRequest, IndexResponse, Refusal, Write,
+    catalogue::{Action, CatalogueRequest},
+    certificates::Role,
+    hosts::Backup,
+    limits,
+    transport::{Caller, Service},
 };
 
 /// Refuses a service that this role may not use at all.
@@ -50,4 +55,80 @@ pub(crate) fn denial(request: &IndexRequest, role: Role) -> Option<IndexResponse
         }
         IndexRequest::Admin { .. } => IndexResponse::Admin(Err(denied("manage the cluster"))),
     })
+}
+
+/// A longer name on a certificate is cut to this many characters.
+const NAME_CHARACTERS: usize = 64;
+
+/// Has a backup's commit name the caller's certificate, whatever the caller has put there.
+pub(crate) fn signed(request: IndexRequest, caller: &Caller) -> IndexRequest {
+    let IndexRequest::Catalogue { request } = request else {
+        return request;
+    };
+    let name = caller
+        .certificate_name()
+        .map(|name| name.chars().take(NAME_CHARACTERS).collect());
+    let request = match (request, name) {
+        (
+            CatalogueRequest::CommitBackup {
+                repository,
+                lease,
+                token,
+                snapshot,
+                backup,
+            },
+            Some(certificate),
+        ) => {
+            let backup = Backup {
+                certificate,
+                ..backup
+            };
+            CatalogueRequest::CommitBackup {
+                repository,
+                lease,
+                token,
+                snapshot,
+                backup,
+            }
+        }
+        // Later releases commit in this way only what is no backup, such as a copy.
+        (
+            CatalogueRequest::Leased {
+                repository,
+                lease,
+                token,
+                action: Action::Commit(snapshot),
+            },
+            Some(certificate),
+        ) if caller.version == limits::FIRST_VERSION => {
+            let backup = Backup {
+                certificate,
+                ..Backup::default()
+            };
+            CatalogueRequest::CommitBackup {
+                repository,
+                lease,
+                token,
+                snapshot,
+                backup,
+            }
+        }
+        (
+            CatalogueRequest::CommitBackup {
+                repository,
+                lease,
+                token,
+                snapshot,
+                ..
+            },
+            None,
+        ) => CatalogueRequest::Leased {
+            repository,
+            lease,
+            token,
+            action: Action::Commit(snapshot),
+        },
+        (request, _) => request,
+    };
+    IndexRequest::Catalogue { request }
 }

@@ -126,6 +126,7 @@ async fn serve_client(
     connection: Connection,
 ) -> io::Result<()> {
     let handle = |rpc, request: IndexRequest| {
+        let request = access::signed(request, caller);
         let denial = access::denial(&request, caller.role);
         if denial.is_some() {
             tracing::info!("{} is denied to {caller}", request.name());

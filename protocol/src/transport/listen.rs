@@ -109,6 +109,11 @@ impl Caller {
         }
     }
 
+    /// The name on its certificate, if it has one. It is safe to print.
+    pub fn certificate_name(&self) -> Option<&str> {
+        self.proof.as_ref().map(|_| &*self.name)
+    }
+
     /// Resolves, with the reason, when the certificate expires or its authority is no longer trusted.
     pub async fn withdrawal(&self) -> String {
         match &self.proof {

@@ -16,6 +16,7 @@ pub(crate) mod fuzzing;
 mod holes;
 mod links;
 pub mod path;
+mod search;
 mod tops;
 mod visit;
 
@@ -24,6 +25,7 @@ pub use cursor::{Entries, Gap, Listing};
 pub use entry::{Attribute, Entry, FileContent, HardLink, Kind, Proof, Time};
 pub use holes::Holes;
 pub use links::{FirstNames, LinkKey, Name};
+pub use search::{Finding, Search};
 pub use tops::{Finder, Top};
 pub use visit::{Visitor, visit};
 

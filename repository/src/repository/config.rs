@@ -50,10 +50,21 @@ impl Master {
     }
 
     /// The secret of the chunker and the fingerprints.
-    pub(super) fn chunking_secret(&self) -> [u8; 32] {
+    fn chunking_secret(&self) -> [u8; 32] {
         blake3::derive_key("tenprint 1 chunking", &self.0)
     }
 }
+
+/// All that decides how streams are cut and fingerprinted.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Chunking {
+    pub(super) settings: Settings,
+    pub(super) secret: [u8; 32],
+}
+
+/// The field of the settings that holds a chunking secret taken over from another repository.
+/// Release 0.1.0 refuses it, as it must, since it would derive another.
+const SECRET_FIELD: &str = "chunking_secret";
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Config {
@@ -68,22 +79,40 @@ pub(super) struct Config {
 }
 
 impl Config {
-    pub(super) fn new(master: Master, encrypts: bool, settings: &Settings) -> Self {
+    /// Without a `secret`, the chunking secret is derived from `master`.
+    pub(super) fn new(
+        master: Master,
+        encrypts: bool,
+        settings: Settings,
+        secret: Option<[u8; 32]>,
+    ) -> Self {
+        let mut settings = serde_json::json!(settings);
+        if let Some(secret) = secret {
+            settings[SECRET_FIELD] = hex::encode(secret).into();
+        }
         let mut config = Self {
             version: VERSION,
             id: RepositoryId(rand::random()),
             master: (!encrypts).then_some(master),
-            settings: to_json(settings),
+            settings: to_json(&settings),
         };
         let label = config.label();
         master.sealer(encrypts).seal(&label, &mut config.settings);
         config
     }
 
-    pub(super) fn settings(&self, sealer: &Sealer) -> Result<Settings> {
+    pub(super) fn chunking(&self, master: Master, sealer: &Sealer) -> Result<Chunking> {
         let json = sealer.open(&self.label(), self.settings.clone());
         let json = json.map_err(|fault| fault.of(CONFIG))?;
-        serde_json::from_slice(&json).map_err(|cause| {
+        let read = || {
+            let mut fields: serde_json::Map<_, _> = serde_json::from_slice(&json)?;
+            let secret = fields.remove(SECRET_FIELD).map(digits::deserialize);
+            Ok(Chunking {
+                secret: secret.unwrap_or_else(|| Ok(master.chunking_secret()))?,
+                settings: serde_json::from_value(fields.into())?,
+            })
+        };
+        read().map_err(|cause: serde_json::Error| {
             Error::Invalid(format!(
                 "the repository has settings that this release does not know ({}); upgrade tenprint",
                 printable(&cause.to_string())

@@ -27,7 +27,7 @@ pub use self::{
     view::Inventory,
 };
 use self::{
-    config::{Config, Master, json_file, read_json},
+    config::{Chunking, Config, Master, json_file, read_json},
     view::View,
 };
 pub(crate) use self::{
@@ -61,7 +61,7 @@ struct Inner {
     /// Where it was opened. Blocking callers have their work done there.
     runtime: Handle,
     id: RepositoryId,
-    settings: Settings,
+    chunking: Chunking,
     master: Master,
     /// The key that opened it, if it is encrypted.
     key: Option<String>,
@@ -76,6 +76,25 @@ impl Repository {
     pub async fn init(
         location: &Location,
         settings: Settings,
+        password: Option<&Password>,
+    ) -> Result<Self> {
+        Self::make(location, settings, None, password).await
+    }
+
+    /// Makes a repository that [cuts as](Self::cuts_as) `model` does, and shares no other secret with it.
+    pub async fn init_like(
+        location: &Location,
+        model: &Self,
+        password: Option<&Password>,
+    ) -> Result<Self> {
+        let Chunking { settings, secret } = model.0.chunking;
+        Self::make(location, settings, Some(secret), password).await
+    }
+
+    async fn make(
+        location: &Location,
+        settings: Settings,
+        chunking_secret: Option<[u8; 32]>,
         password: Option<&Password>,
     ) -> Result<Self> {
         (settings.check()).map_err(|cause| Error::Invalid(cause.to_string()))?;
@@ -94,7 +113,7 @@ impl Repository {
         }
         store.probe().await?;
         let master = Master(rand::random());
-        let config = Config::new(master, password.is_some(), &settings);
+        let config = Config::new(master, password.is_some(), settings, chunking_secret);
         // The config comes last: once it exists, the repository can be opened.
         let mut key = None;
         if let Some(password) = password {
@@ -139,15 +158,15 @@ impl Repository {
         key: Option<String>,
     ) -> Result<Self> {
         let sealer = master.sealer(key.is_some());
-        let settings = config.settings(&sealer)?;
-        let secret = master.chunking_secret();
+        let chunking = config.chunking(master, &sealer)?;
+        let Chunking { settings, secret } = chunking;
         let splitter = Splitter::new(&settings, &secret);
         Ok(Self(
             Arc::new(Inner {
                 store: store.with_config(),
                 runtime: Handle::current(),
                 id: config.id,
-                settings,
+                chunking,
                 master,
                 key,
                 sealer,
@@ -166,7 +185,12 @@ impl Repository {
 
     /// How its streams are cut and fingerprinted.
     pub fn settings(&self) -> Settings {
-        self.0.settings
+        self.0.chunking.settings
+    }
+
+    /// Whether the same bytes make the same chunks, with the same fingerprints, in both.
+    pub fn cuts_as(&self, other: &Self) -> bool {
+        self.0.chunking == other.0.chunking
     }
 
     /// Where it lies.

@@ -1,5 +1,6 @@
 //! Finding a repository's snapshots, from the store alone.
 
+pub mod order;
 pub mod record;
 pub mod states;
 
@@ -10,7 +11,10 @@ use jiff::Timestamp;
 pub use tenprint_protocol::catalogue::SnapshotId;
 use tenprint_protocol::{LeaseId, printable};
 
-use self::states::{LeaseName, SNAPSHOTS, TOMBSTONES};
+use self::{
+    order::Place,
+    states::{LeaseName, SNAPSHOTS, TOMBSTONES},
+};
 use crate::{
     encoding::{Cursor, Malformed, Put},
     error::{Error, Result},
@@ -29,6 +33,16 @@ pub struct SnapshotRecord {
     pub bytes: Vec<u8>,
     /// Puts snapshots in the order in which they began, whatever the clock has done.
     lease: LeaseName,
+}
+
+impl SnapshotRecord {
+    /// Its sort key.
+    pub fn place(&self) -> Place {
+        Place {
+            lease: self.lease,
+            id: self.id,
+        }
+    }
 }
 
 /// A repository's snapshots.
@@ -65,7 +79,7 @@ async fn read_all(repository: &Repository, wanted: BTreeMap<SnapshotId, Seen>) -
         let lost = &absent & &ids(repository).await?;
         (listed.unreadable).extend(lost.into_iter().map(|id| (id, missing(id))));
     }
-    listed.records.sort_by_key(|record| record.lease);
+    listed.records.sort_by_key(SnapshotRecord::place);
     Ok(listed)
 }
 

@@ -7,7 +7,7 @@ use crate::{
     encoding::{Cursor, Malformed, Put},
     error::{Error, Result},
     repository::Repository,
-    snapshots::{self, SnapshotRecord},
+    snapshots::{self, SnapshotRecord, order::Place, states::LeaseName},
 };
 
 /// Covers the record and the listing under it.
@@ -45,6 +45,19 @@ pub struct Snapshot {
     /// `paths` with their links resolved, one for each. Empty if that changed none.
     pub resolved: Vec<Vec<u8>>,
     pub root: Root,
+    /// The snapshots that it was made from.
+    pub origin: Origin,
+    /// With `id`, its [`place`](Self::place).
+    pub lease: LeaseName,
+}
+
+/// How a snapshot descends from others, in any repository. A backup descends from none.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Origin {
+    /// The first snapshot that had exactly these entries. A copy and a change of tags keep it.
+    pub content: Option<SnapshotId>,
+    /// The snapshot of another repository that it is a copy of. Any later change keeps it.
+    pub copy_of: Option<SnapshotId>,
 }
 
 /// A record before its commit gives it an id and a time.
@@ -58,6 +71,7 @@ pub struct Draft<'a> {
     pub empty_sources: u64,
     pub resolved: &'a [Vec<u8>],
     pub root: Root,
+    pub origin: Origin,
 }
 
 impl Draft<'_> {
@@ -76,10 +90,16 @@ impl Draft<'_> {
         out.put_blob(&self.root.key);
         out.put_blob(&self.root.block);
         // Version 0.1.0 neither writes nor reads what follows.
-        if self.empty_sources > 0 || !self.resolved.is_empty() {
+        let has_origin = self.origin != Origin::default();
+        if self.empty_sources > 0 || !self.resolved.is_empty() || has_origin {
             out.put_varint(self.empty_sources);
             out.put_varint(self.resolved.len() as u64);
             self.resolved.iter().for_each(|path| out.put_blob(path));
+        }
+        if has_origin {
+            for id in [self.origin.content, self.origin.copy_of] {
+                out.put_blob(id.as_ref().map_or(&[], |id| &id.0));
+            }
         }
         out
     }
@@ -113,6 +133,35 @@ pub fn fits_any(tags: &[String], lists: &[Vec<String>]) -> bool {
 }
 
 impl Snapshot {
+    /// Its sort key.
+    pub fn place(&self) -> Place {
+        Place {
+            lease: self.lease,
+            id: self.id,
+        }
+    }
+
+    /// Equal for snapshots that have exactly the same entries because one was made from the other.
+    pub fn content_id(&self) -> SnapshotId {
+        self.origin.content.unwrap_or(self.id)
+    }
+
+    /// Its record, to be committed as another snapshot.
+    pub fn draft(&self) -> Draft<'_> {
+        Draft {
+            host: &self.host,
+            paths: &self.paths,
+            tags: &self.tags,
+            files: self.files,
+            bytes: self.bytes,
+            problems: self.problems,
+            empty_sources: self.empty_sources,
+            resolved: &self.resolved,
+            root: self.root.clone(),
+            origin: self.origin,
+        }
+    }
+
     /// The snapshots that `filter` accepts, oldest first, and an error for each record that cannot be read.
     pub async fn list(
         repository: &Repository,
@@ -191,12 +240,27 @@ impl Snapshot {
             },
             empty_sources: 0,
             resolved: Vec::new(),
+            origin: Origin::default(),
+            lease: record.place().lease,
         };
         if !input.is_empty() {
             (snapshot.empty_sources, snapshot.resolved) = (input.varint()?, paths(input)?);
         }
+        if !input.is_empty() {
+            snapshot.origin = Origin {
+                content: optional_id(input)?,
+                copy_of: optional_id(input)?,
+            };
+        }
         Ok(snapshot)
     }
+}
+
+fn optional_id(input: &mut Cursor<'_>) -> Result<Option<SnapshotId>, Malformed> {
+    let bytes = input.blob()?;
+    let id = (!bytes.is_empty()).then(|| bytes.try_into().map(SnapshotId));
+    id.transpose()
+        .map_err(|_| Malformed("a snapshot's id has the wrong length"))
 }
 
 fn paths(input: &mut Cursor<'_>) -> Result<Vec<Vec<u8>>, Malformed> {

@@ -13,13 +13,14 @@ use super::{
     backend::Backend,
     bucket::{Bucket, Service},
     local::Folder,
+    sftp::{Address, Sftp},
 };
 use crate::{
     error::{Error, Result},
     fault::{Fault, Kind},
 };
 
-/// A local folder, or `s3://`, `gs://` or `az://` with a bucket and a prefix.
+/// A local folder, `sftp:HOST:PATH`, or `s3://`, `gs://` or `az://` with a bucket and a prefix.
 ///
 /// ```
 /// use tenprint_repository::Location;
@@ -27,7 +28,7 @@ use crate::{
 /// let cloud: Location = "s3://bucket/some/prefix/".parse().unwrap();
 /// assert_eq!(cloud.to_string(), "s3://bucket/some/prefix");
 /// assert!(cloud.local_path().is_none());
-/// assert!("sftp://host/path".parse::<Location>().is_err());
+/// assert!("ftp://host/path".parse::<Location>().is_err());
 /// ```
 ///
 /// Cloud stores take their endpoint and credentials from the environment.
@@ -35,11 +36,13 @@ use crate::{
 pub struct Location {
     place: Place,
     patience: Patience,
+    is_source: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 enum Place {
     Local(PathBuf),
+    Sftp(Address),
     Cloud {
         service: Service,
         bucket: String,
@@ -50,7 +53,11 @@ enum Place {
 impl Location {
     fn at(place: Place) -> Self {
         let patience = Patience::default();
-        Self { place, patience }
+        Self {
+            place,
+            patience,
+            is_source: false,
+        }
     }
 
     /// The folder at `path`.
@@ -63,15 +70,35 @@ impl Location {
         Self { patience, ..self }
     }
 
+    /// The same place, which if it is on an SFTP server is reached by `command` in place of `ssh`.
+    pub fn with_sftp_command(mut self, command: &str) -> Result<Self> {
+        if let Place::Sftp(address) = &mut self.place
+            && !address.set_command(command)
+        {
+            let fault = "the SFTP command is empty or has an open quote; write it as for a shell";
+            return Err(Error::Invalid(fault.into()));
+        }
+        Ok(self)
+    }
+
+    /// The same place as the source of a copy. If there are `TENPRINT_FROM_AWS_` variables,
+    /// S3 is reached by those, and by none of the usual ones.
+    pub fn as_source(self) -> Self {
+        Self {
+            is_source: true,
+            ..self
+        }
+    }
+
     pub(super) fn patience(&self) -> Patience {
         self.patience
     }
 
-    /// The folder, unless the repository is in a cloud store.
+    /// The folder, unless the repository is on a server.
     pub fn local_path(&self) -> Option<&Path> {
         match &self.place {
             Place::Local(path) => Some(path),
-            Place::Cloud { .. } => None,
+            Place::Sftp(_) | Place::Cloud { .. } => None,
         }
     }
 
@@ -84,7 +111,8 @@ impl Location {
                 let path = std::path::absolute(path).unwrap_or_else(|_| path.clone());
                 Self::local(PathBuf::from_iter(&path)).to_string()
             }
-            Place::Cloud { service, .. } => match service.server() {
+            Place::Sftp(address) => address.to_string(),
+            Place::Cloud { service, .. } => match service.server(self.is_source) {
                 Some(server) => format!("{self} at {server}"),
                 None => self.to_string(),
             },
@@ -101,12 +129,13 @@ impl Location {
     pub(super) fn backend(&self) -> Result<Box<dyn Backend>, Fault> {
         Ok(match &self.place {
             Place::Local(path) => Box::new(Folder::new(path.clone())),
+            Place::Sftp(address) => Box::new(Sftp::new(address.clone())),
             Place::Cloud {
                 service,
                 bucket,
                 prefix,
             } => {
-                let bucket = Bucket::connect(*service, bucket, prefix);
+                let bucket = Bucket::connect(*service, bucket, prefix, self.is_source);
                 Box::new(bucket.map_err(|cause| Kind::Refused.because(cause))?)
             }
         })
@@ -119,10 +148,15 @@ impl FromStr for Location {
     fn from_str(text: &str) -> Result<Self> {
         let invalid = |fault: &str| {
             Error::Invalid(format!(
-                "the repository location {text:?} {fault}; give a folder, or s3://, gs:// or az:// and then BUCKET/PREFIX"
+                "the repository location {text:?} {fault}; give a folder, sftp:[USER@]HOST:PATH, or s3://, gs:// or az:// and then BUCKET/PREFIX"
             ))
         };
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
+        if scheme.eq_ignore_ascii_case("sftp") {
+            return Ok(Self::at(Place::Sftp(
+                Address::parse(rest).map_err(invalid)?,
+            )));
+        }
         let service =
             (Service::ALL.into_iter()).find(|known| known.scheme().eq_ignore_ascii_case(scheme));
         let (service, rest) = match (service, rest.strip_prefix("//")) {
@@ -132,7 +166,7 @@ impl FromStr for Location {
             }
             // Taken for a folder, these forms of restic's would put a backup on the wrong disk.
             _ if service.is_some()
-                || ["sftp", "rest", "b2", "azure", "rclone", "swift"].contains(&scheme) =>
+                || ["rest", "b2", "azure", "rclone", "swift"].contains(&scheme) =>
             {
                 return Err(invalid("is in a form that is not supported"));
             }
@@ -160,6 +194,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.place {
             Place::Local(path) => f.write_str(&printable(&path.to_string_lossy())),
+            Place::Sftp(address) => address.fmt(f),
             Place::Cloud {
                 service,
                 bucket,
@@ -181,7 +216,7 @@ mod tests {
             "s3://",
             "s3://a b/c",
             "s3://b/x//y",
-            "sftp:me@host:/x",
+            "sftp:host",
             "http://x",
             "~/backups",
         ] {
@@ -190,7 +225,7 @@ mod tests {
         for folder in ["repo", "/a/b:c", "./s3:x", "12:30"] {
             assert_eq!(folder.parse::<Location>().unwrap(), Location::local(folder));
         }
-        for cloud in ["gs://b/p", "az://b/p/q"] {
+        for cloud in ["sftp:me@host:/x", "gs://b/p", "az://b/p/q"] {
             assert_eq!(cloud.parse::<Location>().unwrap().to_string(), cloud);
         }
     }

@@ -19,6 +19,7 @@ mod local;
 mod location;
 mod patience;
 mod probe;
+mod sftp;
 
 use std::{ops::Range, str::FromStr, sync::Arc, time::Duration};
 

@@ -31,7 +31,7 @@ impl Store {
         let second = self.create(path, content("a second writer")).await?;
         if (first, second) != (Created::Ours, Created::Anothers) {
             return Ok(Some(
-                "it lets a new file replace one that exists (it ignores `If-None-Match: *`)",
+                "it lets a new file replace one that exists (as a bucket does that ignores `If-None-Match: *`)",
             ));
         }
         let listed = self.list(FOLDER, named::<String>).await?;

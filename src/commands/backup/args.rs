@@ -10,8 +10,9 @@ use std::{
 
 use anyhow::Context as _;
 use clap::builder::{OsStringValueParser, TypedValueParser};
+use jiff::Timestamp;
 use tenprint_backup::{
-    Progress,
+    Progress, WriteOptions,
     pattern::{Case, Patterns},
     save::{
         self, BackupOptions, CommandOutput, Excludes, Input, ListStyle, Marker, Reuse, Sources,
@@ -26,7 +27,7 @@ use crate::{
     },
     exit::Exit,
     output::note,
-    units::parse_size,
+    units::{parse_size, parse_time},
 };
 
 const EXAMPLES: &str = "\
@@ -81,6 +82,10 @@ pub struct Args {
     #[arg(long, value_name = "PATH", conflicts_with_all = STREAMS, value_parser = OsStringValueParser::new().try_map(parse_set_path))]
     set_path: Option<OsString>,
 
+    /// Look for the sources in DIR as if it were /, as for a mounted image or a restored backup
+    #[arg(long, value_name = "DIR", conflicts_with_all = STREAMS, conflicts_with_all = ["set_path", "files_from"])]
+    root: Option<PathBuf>,
+
     /// Label the snapshot (repeatable)
     #[arg(long, value_name = "TAG,...")]
     tag: Vec<String>,
@@ -107,11 +112,15 @@ pub struct Args {
 
     /// Report what would be saved, and write nothing
     #[arg(short = 'n', long)]
-    dry_run: bool,
+    pub dry_run: bool,
 
-    /// How much may be read ahead of the index's answers [default: 64M]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    lookahead: Option<u64>,
+    /// File the snapshot under this time, as in '2026-03-01 02:00:00' [default: now]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    time: Option<Timestamp>,
+
+    /// Write how the backup went to this file, in Prometheus's text format, after a failure too
+    #[arg(long, value_name = "FILE")]
+    pub metrics_file: Option<PathBuf>,
 
     /// Fingerprint everything first, ask the index once, and read new chunks again. For a large index on slow disks, with the policy sliced or none
     #[arg(long, conflicts_with_all = STREAMS)]
@@ -121,6 +130,19 @@ pub struct Args {
     #[arg(long, env = "TENPRINT_MAX_REWRITE", value_name = "PERCENT", value_parser = parse_share)]
     max_rewrite: Option<f64>,
 
+    #[command(flatten)]
+    write: WriteFlags,
+
+    #[command(flatten)]
+    excludes: ExcludeFlags,
+}
+
+#[derive(clap::Args)]
+pub struct WriteFlags {
+    /// How much may be read ahead of the index's answers [default: 64M]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    lookahead: Option<u64>,
+
     /// How hard to compress: off, fastest, auto, better, max, or a zstd level [default: auto]
     #[arg(long, env = "TENPRINT_COMPRESSION", value_name = "LEVEL")]
     compression: Option<Compression>,
@@ -128,14 +150,11 @@ pub struct Args {
     /// Upload at most this much a second, as in 5M. A bare number is KiB, and 0 is no limit
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
     limit_upload: Option<u64>,
-
-    #[command(flatten)]
-    excludes: ExcludeFlags,
 }
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Leaving files out")]
-struct ExcludeFlags {
+pub struct PatternFlags {
     /// Leave out what matches (repeatable). A leading ! takes a match back
     #[arg(short, long, value_name = "PATTERN")]
     exclude: Vec<OsString>,
@@ -151,6 +170,13 @@ struct ExcludeFlags {
     /// Like --exclude-file, in any letter case
     #[arg(long, value_name = "FILE")]
     iexclude_file: Vec<PathBuf>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Leaving files out")]
+struct ExcludeFlags {
+    #[command(flatten)]
+    patterns: PatternFlags,
 
     /// Leave out what is in folders marked by a CACHEDIR.TAG file
     #[arg(long)]
@@ -213,7 +239,7 @@ impl Args {
                 "--set-path needs exactly one source; back up each by itself"
             )));
         }
-        let mut sources = Sources::new(named, found, &excludes, progress)?;
+        let mut sources = Sources::new(self.root.as_deref(), named, found, &excludes, progress)?;
         if let Some(path) = &self.set_path {
             sources.set_path(path.as_bytes())?;
         }
@@ -245,26 +271,46 @@ impl Args {
             _ => Reuse::Strict,
         };
         options.two_pass = self.two_pass;
+        options.time = self.time;
+        options.write = self.write.options();
         options.write.max_rewrite = self.max_rewrite.unwrap_or(options.write.max_rewrite);
         options.write.dry_run = self.dry_run;
-        options.write.limit_upload = self.limit_upload.filter(|&rate| rate > 0);
-        options.write.compression = self.compression.unwrap_or_default();
-        options.write.lookahead_bytes = self.lookahead.unwrap_or(options.write.lookahead_bytes);
         options
     }
 }
 
-impl ExcludeFlags {
-    fn read(&self) -> anyhow::Result<Excludes> {
-        let mut excludes = Excludes::default();
+impl WriteFlags {
+    pub fn options(&self) -> WriteOptions {
+        let usual = WriteOptions::default();
+        WriteOptions {
+            limit_upload: self.limit_upload.filter(|&rate| rate > 0),
+            compression: self.compression.unwrap_or_default(),
+            lookahead_bytes: self.lookahead.unwrap_or(usual.lookahead_bytes),
+            ..usual
+        }
+    }
+}
+
+impl PatternFlags {
+    /// A list for each way of treating letter case.
+    pub fn read(&self) -> anyhow::Result<Vec<Patterns>> {
+        let mut lists = Vec::new();
         for (files, typed, case) in [
             (&self.exclude_file, &self.exclude, Case::Exact),
             (&self.iexclude_file, &self.iexclude, Case::Any),
         ] {
             let mut patterns = Patterns::default();
             add_patterns(&mut patterns, files, typed, case)?;
-            excludes.patterns.push(patterns);
+            lists.push(patterns);
         }
+        Ok(lists)
+    }
+}
+
+impl ExcludeFlags {
+    fn read(&self) -> anyhow::Result<Excludes> {
+        let mut excludes = Excludes::default();
+        excludes.patterns = self.patterns.read()?;
         excludes.markers.clone_from(&self.exclude_if_present);
         excludes
             .markers

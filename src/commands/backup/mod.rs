@@ -1,66 +1,114 @@
 //! `tenprint backup`.
 
 mod args;
+mod ending;
+mod hooks;
+mod metrics;
 
-use std::{
-    io::{self, Write},
-    time::Instant,
-};
+use std::time::Instant;
 
 use anyhow::anyhow;
-pub use args::Args;
-use serde::Serialize;
+pub use args::{Args, PatternFlags, WriteFlags};
 use tenprint_backup::{
-    Progress,
-    save::{self, BackupSummary, Input},
+    Error,
+    save::{self, Input},
 };
 use tenprint_repository::{Snapshot, SnapshotFilter};
 
+use self::ending::{Ending, Report};
 use crate::{
     context::Context,
-    exit::Exit,
+    exit::{self, Exit},
     output::note,
     progress::Display,
-    units::{count, size},
 };
 
-#[derive(Serialize)]
-struct Report {
-    /// Null after a dry run.
-    snapshot_id: Option<String>,
-    parent_id: Option<String>,
-    files: u64,
-    files_new: u64,
-    files_changed: u64,
-    files_unchanged: u64,
-    folders: u64,
-    bytes: u64,
-    bytes_read: u64,
-    bytes_new: u64,
-    bytes_rewritten: u64,
-    bytes_uploaded: u64,
-    chunks_new: u64,
-    index_queries: u64,
-    errors: u64,
-    empty_sources: u64,
-    seconds: f64,
+pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
+    let (started, mut report) = (Instant::now(), None);
+    if has_sequel(&args, context) {
+        // From now on a signal leaves the ending to this function.
+        drop(context.on_interrupt());
+    }
+    let mut outcome = hooks::before(context).await;
+    if outcome.is_ok() {
+        outcome = back_up(&args, context, &mut report).await;
+    }
+    let mut ending = Ending {
+        exit: Exit::Done,
+        error: String::new(),
+        report,
+        seconds: 0.0,
+    };
+    ending.take_in(&outcome, context);
+    if !context.hooks.after.is_empty() {
+        // A hook may run a command that needs the embedded index.
+        context.close().await;
+        outcome = graver(outcome, hooks::after(context, &ending).await);
+        ending.take_in(&outcome, context);
+    }
+    if let Some(path) = args.metrics_file.filter(|_| !args.dry_run) {
+        ending.seconds = started.elapsed().as_secs_f64();
+        outcome = graver(outcome, metrics::write(&path, &ending));
+    }
+    outcome
 }
 
-pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
+/// Whether something must follow the backup, however that ends.
+fn has_sequel(args: &Args, context: &Context) -> bool {
+    args.metrics_file.is_some() || !context.hooks.after.is_empty()
+}
+
+/// The failure that is to decide the exit code. The other is told at once.
+fn graver(first: anyhow::Result<()>, second: anyhow::Result<()>) -> anyhow::Result<()> {
+    let (graver, other) = match (first, second) {
+        // A script may take an incomplete backup for a success.
+        (Err(first), Err(second)) if Exit::of(&first) == Exit::Incomplete => (second, first),
+        (Err(first), Err(second)) => (first, second),
+        (first, second) => return first.and(second),
+    };
+    note!("error: {}", exit::describe(&other));
+    Err(graver)
+}
+
+impl Ending {
+    fn take_in(&mut self, outcome: &anyhow::Result<()>, context: &Context) {
+        if let Err(error) = outcome {
+            self.error = exit::describe(error);
+            self.exit = if context.is_interrupted() {
+                Exit::Interrupted
+            } else {
+                Exit::of(error)
+            };
+        }
+    }
+}
+
+/// Sets `saved` as soon as there is something to report, whatever fails after that.
+async fn back_up(args: &Args, context: &Context, saved: &mut Option<Report>) -> anyhow::Result<()> {
     let mut display = Display::new("warning: ");
     let progress = display.progress.clone();
     let mut options = args.options();
     let mut input = args.input(&progress)?;
-    context.dial_ahead();
-    let repository = crate::repository::open(context).await?;
-    if let Some(name) = &args.parent {
-        options.parent = Some(Snapshot::find(&repository, name, &SnapshotFilter::default()).await?);
-    }
-    let local = repository.location().local_path();
-    let cluster = match options.write.dry_run {
-        true => context.cluster_to_read(local).await?,
-        false => context.cluster(local).await?,
+    let open = async {
+        context.dial_ahead();
+        let repository = crate::repository::open(context).await?;
+        if let Some(name) = &args.parent {
+            options.parent =
+                Some(Snapshot::find(&repository, name, &SnapshotFilter::default()).await?);
+        }
+        let local = repository.location().local_path();
+        let cluster = match options.write.dry_run {
+            true => context.cluster_to_read(local).await?,
+            false => context.cluster(local).await?,
+        };
+        anyhow::Ok((repository, cluster))
     };
+    let (repository, cluster) = tokio::select! {
+        biased;
+        () = context.interrupted_later(), if has_sequel(args, context) => return Err(Error::Stopped.into()),
+        opened = open => opened?,
+    };
+    let local = repository.location().local_path();
     let measured = match &mut input {
         Input::Files(sources, excludes) => {
             excludes.own_folders.extend(repository.local_folders());
@@ -93,80 +141,13 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
             crate::shown::counted(untold, "more source")
         );
     }
-    let report = Report::new(&summary, &progress, started);
-    context.confirm_unless(summary.snapshot.is_none(), &report, |out| report.write(out))?;
+    let report = &*saved.insert(Report::new(&summary, &progress, started));
+    context.confirm_unless(summary.snapshot.is_none(), report, |out| report.write(out))?;
     match report.errors {
         0 => Ok(()),
         problems => Err(Exit::Incomplete.because(anyhow!(
             "the backup is incomplete: see the {} above",
             crate::shown::counted(problems, "warning")
         ))),
-    }
-}
-
-impl Report {
-    fn new(summary: &BackupSummary, progress: &Progress, started: Instant) -> Self {
-        let BackupSummary {
-            totals, written, ..
-        } = summary;
-        Self {
-            snapshot_id: summary.snapshot.map(|id| id.to_string()),
-            parent_id: summary.parent.map(|id| id.to_string()),
-            files: totals.files(),
-            files_new: totals.files_new,
-            files_changed: totals.files_changed,
-            files_unchanged: totals.files_unchanged,
-            folders: totals.folders,
-            bytes: totals.bytes,
-            bytes_read: written.bytes_read,
-            bytes_new: written.bytes_new,
-            bytes_rewritten: written.bytes_rewritten,
-            bytes_uploaded: written.bytes_uploaded,
-            chunks_new: written.chunks_new,
-            index_queries: written.index_queries,
-            errors: progress.problems(),
-            empty_sources: progress.remarks(),
-            seconds: started.elapsed().as_secs_f64(),
-        }
-    }
-
-    fn write(&self, out: &mut dyn Write) -> io::Result<()> {
-        let [new, changed, unchanged] =
-            [self.files_new, self.files_changed, self.files_unchanged].map(count);
-        writeln!(
-            out,
-            "Files:  {new} new, {changed} changed, {unchanged} unchanged; {} in all",
-            size(self.bytes)
-        )?;
-        let rate = size((self.bytes_read as f64 / self.seconds) as u64);
-        writeln!(
-            out,
-            "Read:   {} in {:.1} s ({rate}/s), with {} index queries",
-            size(self.bytes_read),
-            self.seconds,
-            count(self.index_queries)
-        )?;
-        let mut added = format!(
-            "{} in {}",
-            size(self.bytes_new),
-            crate::shown::counted(self.chunks_new, "chunk")
-        );
-        if self.bytes_rewritten > 0 {
-            added += &format!(
-                ", and {} rewritten for faster restores",
-                size(self.bytes_rewritten)
-            );
-        }
-        match &self.snapshot_id {
-            Some(id) => writeln!(
-                out,
-                "Added:  {added}; {} uploaded\nsnapshot {id:.8} saved",
-                size(self.bytes_uploaded)
-            ),
-            None => writeln!(
-                out,
-                "Would add {added}. This was a dry run, and nothing was saved."
-            ),
-        }
     }
 }

@@ -1,6 +1,7 @@
 //! `tenprint cluster`
 
 mod certs;
+mod hosts;
 mod init;
 #[cfg(feature = "node")]
 mod local;
@@ -69,6 +70,11 @@ enum Action {
     Verify,
     /// Restart the ranges that have lost their majority for good
     Recover(recover::Args),
+    /// Stop expecting backups of a retired host, on the status page and in the metrics
+    ForgetHost {
+        /// The name on its certificate, such as client-web
+        name: String,
+    },
     /// Make a certificate authority, and certificates for nodes, admins and clients
     Certs(certs::Args),
 }
@@ -95,6 +101,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         Action::Undrain { node } => nodes::undrain(&node, context).await,
         Action::Remove(args) => nodes::remove(args, context).await,
         Action::Certs(args) => certs::run(args, context),
+        Action::ForgetHost { name } => hosts::forget(name, context).await,
         Action::Verify => ranges::verify(context).await,
         Action::Recover(args) => recover::run(args, context).await,
     }

@@ -94,6 +94,8 @@ pub(crate) fn store(
         .iter()
         .for_each(|entry| builder.push(entry).unwrap());
     let snapshot = Snapshot {
+        origin: Default::default(),
+        lease: "1-1".parse().unwrap(),
         id: SnapshotId([1; 16]),
         time: jiff::Timestamp::UNIX_EPOCH,
         host: String::new(),

@@ -169,6 +169,10 @@ pub(crate) async fn answer(
             office.routes(space, create).await.map(Response::Routes)
         }
         Request::Catalogue(request) => office.catalogue(request).await.map(Response::Catalogue),
+        Request::Hosts => {
+            let hosts = super::catalogue::look(context, |catalogue, _| catalogue.hosts());
+            hosts.await.map(Response::Hosts)
+        }
         Request::Admin(request) => admin::answer(&office, request).await.map(Response::Admin),
         Request::Recovered { lost, empty } => office
             .reopen(lost, empty)

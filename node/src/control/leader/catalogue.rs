@@ -53,6 +53,18 @@ fn wall_ms(clock: Clock) -> u64 {
 impl Office {
     /// Puts a request through the log.
     pub(super) async fn log_request(&self, request: CatalogueRequest) -> Answer {
+        if let CatalogueRequest::ForgetHost(_) = request {
+            self.require_version(request.since(), "the list of hosts")
+                .await?;
+        }
+        let mut request = request
+            .for_version(self.state()?.version)
+            .ok_or_else(mismatch)?;
+        self.context
+            .registry
+            .folder
+            .adopt_version(request.since())
+            .await?;
         let context = self.context.clone();
         let times = look(&self.context, move |catalogue, steady_ms| {
             let wall_ms = wall_ms(context.clock);
@@ -69,6 +81,9 @@ impl Office {
             )
         });
         let (now_ms, wall_ms) = times.await?;
+        if let CatalogueRequest::CommitBackup { backup, .. } = &mut request {
+            backup.time_ms = wall_ms;
+        }
         let command = Command::Catalogue { now_ms, request };
         if command.size_bytes() > LARGEST_REQUEST_BYTES {
             return Err(Refusal::Invalid(format!(

@@ -166,11 +166,28 @@ impl Profile {
 }
 
 impl Settings {
-    pub(super) fn from_environment() -> Result<Self, String> {
+    pub(super) fn from_environment(is_source: bool) -> Result<Self, String> {
         let variables = std::env::vars_os().filter_map(|(name, value)| {
             Some((name.into_string().ok()?, value.into_string().ok()?))
         });
-        Self::new(variables)
+        let variables = Vec::from_iter(variables);
+        let for_source =
+            |name: &str| Some(format!("AWS_{}", name.strip_prefix("TENPRINT_FROM_AWS_")?));
+        let has_own = variables
+            .iter()
+            .any(|(name, value)| for_source(name).is_some() && !value.is_empty());
+        if !is_source || !has_own {
+            return Self::new(variables.into_iter());
+        }
+        // One store's keys must never be sent to the other, so the two sets are not mixed.
+        Self::new(
+            variables
+                .into_iter()
+                .filter_map(|(name, value)| match for_source(&name) {
+                    None if name.starts_with("AWS_") && name != "AWS_EC2_METADATA_DISABLED" => None,
+                    renamed => Some((renamed.unwrap_or(name), value)),
+                }),
+        )
     }
 
     fn new(variables: impl Iterator<Item = (String, String)>) -> Result<Self, String> {

@@ -40,9 +40,9 @@ impl Service {
     }
 
     /// What tells two buckets of one name apart, unless the name is enough.
-    pub(super) fn server(self) -> Option<String> {
+    pub(super) fn server(self, is_source: bool) -> Option<String> {
         match self {
-            Self::Amazon => aws::Settings::from_environment().ok()?.endpoint(),
+            Self::Amazon => aws::Settings::from_environment(is_source).ok()?.endpoint(),
             Self::Google => None,
             Self::Azure => std::env::var("AZURE_STORAGE_ACCOUNT_NAME").ok(),
         }
@@ -76,7 +76,12 @@ pub(super) struct Bucket {
 }
 
 impl Bucket {
-    pub(super) fn connect(service: Service, bucket: &str, prefix: &Path) -> Result<Self, String> {
+    pub(super) fn connect(
+        service: Service,
+        bucket: &str,
+        prefix: &Path,
+        is_source: bool,
+    ) -> Result<Self, String> {
         // An error means that a provider is installed already, which is as good.
         #[allow(
             deprecated,
@@ -92,7 +97,7 @@ impl Bucket {
             |objects: object_store::Result<Box<dyn Objects>>| objects.map_err(|it| it.to_string());
         let objects = boxed(match service {
             Service::Amazon => {
-                let settings = aws::Settings::from_environment()?;
+                let settings = aws::Settings::from_environment(is_source)?;
                 connector.authorities = settings.authorities()?;
                 identity = Some(settings.identity);
                 (settings.builder.with_bucket_name(bucket))
