@@ -5,7 +5,7 @@
 //! 1. `files`, `measure`, `report`: walking, timing and printing
 //! 2. `corpus`: made-up data
 //! 3. `chunk`, `index`: the parts, each against its baselines
-//! 4. `backup`, `latency`, `memory`: whole commands
+//! 4. `backup`, `hosts`, `latency`, `memory`: whole commands
 //! 5. `aged`: whole commands over many days
 
 mod aged;
@@ -13,6 +13,7 @@ mod backup;
 mod chunk;
 mod corpus;
 mod files;
+mod hosts;
 mod index;
 mod latency;
 mod measure;
@@ -60,6 +61,8 @@ enum Benchmark {
     Catalogue(index::catalogue::Args),
     /// Disk reads for 1,000 chunks, against models of DDFS and Sparse Indexing
     Io(index::io::Args),
+    /// Requests to the store and times of prune and check, as a fleet piles up snapshots
+    Hosts(hosts::Args),
     /// Peak memory of backup, check and prune as the index and the repository grow
     Memory(memory::Args),
     /// A first backup with a delay added to every round trip to the index
@@ -90,6 +93,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::HungDisk(args) => output.print(&index::outage::hung_disk(args)?),
         Benchmark::Catalogue(args) => output.print(&index::catalogue::run(args)?),
         Benchmark::Scale(args) => output.print(&index::scale::run(args)?),
+        Benchmark::Hosts(args) => output.print(&hosts::run(args)?),
         Benchmark::Memory(args) => output.print(&memory::run(args)?),
         Benchmark::Io(args) => output.print(&index::io::run(args)?),
         Benchmark::Corpus(args) => output.print(&corpus::run(args)?),

@@ -91,10 +91,6 @@ impl DiskCache {
         Some(bytes)
     }
 
-    pub(crate) fn contains(&self, key: &Key) -> bool {
-        self.path(key).is_some_and(|path| path.is_file())
-    }
-
     pub(crate) fn remove(&self, key: &Key) {
         self.path(key).map(fs::remove_file);
     }
@@ -227,7 +223,7 @@ mod tests {
 
     fn held(parent: &Path) -> Vec<u8> {
         let cache = of_ten_blocks(parent);
-        Vec::from_iter((0..=u8::MAX).filter(|&key| cache.contains(&[key; 16])))
+        Vec::from_iter((0..=u8::MAX).filter(|&key| cache.path(&[key; 16]).unwrap().exists()))
     }
 
     #[test]

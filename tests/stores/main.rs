@@ -1,5 +1,7 @@
 //! Stores that fail or mislead, through the real binary, as a bucket, a folder and an SFTP server.
 
+mod age;
+mod cache;
 mod doubts;
 mod folder;
 mod lies;

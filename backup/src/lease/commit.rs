@@ -1,5 +1,7 @@
 //! The last steps of a backup.
 
+use std::time::Duration;
+
 use jiff::Timestamp;
 use tenprint_protocol::{
     catalogue::{Action, CatalogueRequest, SnapshotId},
@@ -8,9 +10,12 @@ use tenprint_protocol::{
 };
 use tenprint_repository::{
     Error as StoredError,
+    repository::Repository,
     snapshots::{
         self,
+        hints::{self, Author},
         order::Place,
+        record::Snapshot,
         states::{self, LeaseName, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
     },
     store::Created,
@@ -18,6 +23,9 @@ use tenprint_repository::{
 
 use super::Lease;
 use crate::error::{Error, Result};
+
+/// A hint is not worth waiting for a store that is away.
+const HINT_TIME: Duration = Duration::from_secs(10);
 
 /// When a new snapshot counts as made.
 #[derive(Debug, Clone, Copy)]
@@ -88,7 +96,10 @@ impl Lease {
             outcome => outcome?,
         }
         // A client may lack the right to delete. Prune then does it.
-        repository.delete(PENDING, &pending).await.ok();
+        let _ = tokio::join!(
+            repository.delete(PENDING, &pending),
+            leave_hint(repository, id, &content, filing)
+        );
         Ok(id)
     }
 
@@ -158,5 +169,20 @@ impl Lease {
             writer: self.name(),
             snapshot,
         }
+    }
+}
+
+/// A snapshot without a hint only takes longer to find, and the next prune gives it one.
+async fn leave_hint(repository: &Repository, id: SnapshotId, content: &[u8], filing: Filing) {
+    let author = match filing {
+        Filing::Now(_) => Author::Backup,
+        Filing::At(..) => Author::Other,
+    };
+    let Ok(Ok(snapshot)) = snapshots::decode(id, content).map(|it| Snapshot::decode(&it)) else {
+        return;
+    };
+    match tokio::time::timeout(HINT_TIME, hints::write(repository, &snapshot, author)).await {
+        Ok(Ok(())) => {}
+        outcome => tracing::info!("snapshot {id} has no hint: {outcome:?}"),
     }
 }

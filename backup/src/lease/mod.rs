@@ -145,14 +145,14 @@ impl Lease {
         purpose: Purpose,
         writes: bool,
     ) -> Result<Self> {
-        let stamps = stamp::list(repository, &generation).await?;
+        let stamps = stamp::list(repository, &generation, purpose).await?;
         let token = rand::random();
         let application = Application {
             repository: generation.space.clone(),
             purpose,
             token,
             began_empty: generation.number == generation::FIRST,
-            newest_stamp: stamps.last().copied(),
+            newest_stamp: stamps.seen.last().copied(),
         };
         let reply = cluster
             .catalogue(CatalogueRequest::Open(application))

@@ -5,6 +5,9 @@
 //! So every lease that writes first leaves an empty file, its stamp, and the
 //! catalogue remembers the last. A store without that stamp has been left
 //! behind. So has an index that never issued a stamp which the store has.
+//!
+//! Only the newest stamps matter, and only prune deletes the others. So once there are many,
+//! backups mark each block of a thousand lease ids that they enter, and list from the last mark on.
 
 use std::collections::BTreeSet;
 
@@ -26,11 +29,63 @@ const STAMPS: FileKind = FileKind::new("stamps", 1);
 /// How many of the newest stamps a lease shows. The last confirmed is nearly always among them.
 const SHOWN: usize = 256;
 
-/// The leases of the current generation that have a stamp.
+/// Named as stamps are, with a block's number for the lease.
+const BLOCKS: FileKind = FileKind::new("stamps/blocks", 1);
+
+/// A power of ten, so that a block's names begin alike. A store lists about this many at a time.
+const BLOCK_LEASES: u64 = 1000;
+
+/// Leases of the current generation that have a stamp. The newest are among them.
+pub(super) struct Stamps {
+    pub seen: BTreeSet<LeaseId>,
+    /// The block from which on they were listed, unless all were.
+    marked: Option<u64>,
+}
+
+/// A backup may overlook stamps that a release without marks has left more than a block past the
+/// last. If those show the index to be behind, its first container's name is taken, which stops it too.
 pub(super) async fn list(
     repository: &Repository,
     current: &Generation,
-) -> Result<BTreeSet<LeaseId>> {
+    purpose: Purpose,
+) -> Result<Stamps> {
+    if purpose == Purpose::Backup
+        && let Some(mark) = repository.names::<LeaseName>(BLOCKS).await?.pop_last()
+        && mark.generation == current.number
+    {
+        let next_generation = format!("{}-", mark.generation + 1);
+        let later = async {
+            Ok(repository
+                .listed::<LeaseName>(STAMPS, &next_generation)
+                .await?)
+        };
+        let (seen, later) = tokio::try_join!(list_from(repository, mark), later)?;
+        if later.is_empty() && !seen.is_empty() {
+            let marked = Some(mark.lease.0);
+            return Ok(Stamps { seen, marked });
+        }
+    }
+    let seen = list_all(repository, current).await?;
+    Ok(Stamps { seen, marked: None })
+}
+
+/// The stamps of a marked block and of those after it, up to one that has none.
+async fn list_from(repository: &Repository, mut block: LeaseName) -> Result<BTreeSet<LeaseId>> {
+    let mut seen = BTreeSet::new();
+    loop {
+        let listed = repository
+            .listed::<LeaseName>(STAMPS, &block.to_string())
+            .await?;
+        let (before, leases) = (seen.len(), listed.into_keys().map(|stamp| stamp.lease));
+        seen.extend(leases.filter(|lease| lease.0 / BLOCK_LEASES >= block.lease.0));
+        if seen.len() == before {
+            return Ok(seen);
+        }
+        block.lease.0 += 1;
+    }
+}
+
+async fn list_all(repository: &Repository, current: &Generation) -> Result<BTreeSet<LeaseId>> {
     let stamps = all(repository).await?;
     if stamps.iter().any(|stamp| stamp.generation > current.number) {
         current.check(repository).await?;
@@ -58,21 +113,23 @@ async fn all(repository: &Repository) -> Result<BTreeSet<LeaseName>> {
 /// Shows the catalogue the stamps that were `seen`, and adds the holder's if it `writes`.
 pub(super) async fn confirm(
     holder: &Holder,
-    mut seen: BTreeSet<LeaseId>,
+    Stamps { mut seen, marked }: Stamps,
     purpose: Purpose,
     writes: bool,
 ) -> Result<()> {
     let (repository, generation) = (&holder.repository, holder.generation.number);
-    let name = LeaseName {
-        generation,
-        lease: holder.id,
-    }
-    .to_string();
+    let name_of = |lease| LeaseName { generation, lease }.to_string();
+    let name = name_of(holder.id);
     let stamp = || repository.mark(STAMPS, &name);
     match (writes, purpose) {
         (false, _) => {}
         (true, Purpose::Backup) => stamp().await?,
         (true, _) => reserve::with_room(repository, stamp).await?,
+    }
+    let block = holder.id.0 / BLOCK_LEASES;
+    let are_many = marked.is_some() || seen.len() as u64 >= BLOCK_LEASES;
+    if purpose == Purpose::Backup && are_many && marked < Some(block) {
+        repository.mark(BLOCKS, &name_of(LeaseId(block))).await?;
     }
     let mut wanted = None;
     // Each further turn means that another lease was confirmed, so someone makes progress.
@@ -86,7 +143,14 @@ pub(super) async fn confirm(
         match holder.act(confirm).await {
             Err(Error::Catalogue(CatalogueError::StoreBehind(last))) if wanted != Some(last) => {
                 wanted = Some(last);
-                seen = list(repository, &holder.generation).await?;
+                let stamps = list(repository, &holder.generation, purpose).await?;
+                seen = stamps.seen;
+                if stamps.marked.is_some()
+                    && !seen.contains(&last)
+                    && repository.exists(STAMPS, &name_of(last)).await?
+                {
+                    seen.insert(last);
+                }
             }
             outcome => return outcome.map(drop),
         }
@@ -95,6 +159,8 @@ pub(super) async fn confirm(
 
 /// Deletes the stamps that the catalogue can no longer ask for.
 pub(crate) async fn clear(lease: &Lease, roots: &Roots) -> Result<()> {
+    let blocks = lease.repository().names::<LeaseName>(BLOCKS).await?;
+    lease.repository().delete_all(BLOCKS, blocks).await?;
     let stamps = all(lease.repository()).await?;
     let is_spent = |stamp: &LeaseName| {
         let is_last = stamp.generation == lease.generation() && roots.stamp == Some(stamp.lease);

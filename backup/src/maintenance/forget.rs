@@ -10,7 +10,7 @@ use tenprint_protocol::{
 };
 use tenprint_repository::{
     repository::{FILES_IN_FLIGHT, Repository, reserve::with_room},
-    snapshots::{self, states::TOMBSTONES},
+    snapshots::{self, record::Snapshot, states::TOMBSTONES},
 };
 
 use super::BATCH_ENTRIES;
@@ -21,7 +21,7 @@ use crate::{
 
 /// The snapshots that `names` stand for, and all the others.
 ///
-/// Unlike [`snapshots::resolve`] it reads no record but for `latest`, so that a damaged
+/// Unlike [`Snapshot::find`] it reads no record but for `latest`, so that a damaged
 /// snapshot can be named. A whole id passes even if its record is gone.
 pub async fn resolve_for_forget(
     repository: &Repository,
@@ -32,7 +32,11 @@ pub async fn resolve_for_forget(
     for name in names {
         named.insert(match name.parse() {
             Ok(id) => id,
-            Err(_) if name == "latest" => snapshots::resolve(repository, name).await?.id,
+            Err(_) if name == "latest" => {
+                Snapshot::find(repository, name, &Default::default())
+                    .await?
+                    .id
+            }
             Err(_) => snapshots::by_prefix(&all, name)?,
         });
     }

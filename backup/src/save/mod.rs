@@ -37,7 +37,7 @@ use tenprint_protocol::{catalogue::SnapshotId, hosts::Summary};
 use tenprint_repository::{
     listing::{Entry, FileContent, Kind, Listing, Time, path},
     repository::Repository,
-    snapshots::record::{Draft, Root, Snapshot, SnapshotFilter},
+    snapshots::record::{Draft, Root, Snapshot},
 };
 
 use crate::{
@@ -339,12 +339,13 @@ async fn pin_parent(
     let parent = match options.parent.take() {
         Some(parent) => Some(parent),
         None => {
-            let filter = SnapshotFilter {
-                hosts: vec![options.host.clone()],
-                ..SnapshotFilter::default()
-            };
-            let (snapshots, _unreadable) = Snapshot::list(repository, &filter).await?;
-            recorded.latest_of(snapshots)
+            Snapshot::parent(
+                repository,
+                &options.host,
+                &recorded.paths,
+                recorded.places(),
+            )
+            .await?
         }
     };
     match (parent, tenure) {

@@ -1,4 +1,4 @@
-//! Chooses the parent snapshot, and finds in it what the walk finds on the disk.
+//! Finds in the parent snapshot what the walk finds on the disk.
 //!
 //! `src`, `/home/me/src` and `.` may all name one folder, and each gives its
 //! files other paths in the listing. So a path is translated before it is looked up.
@@ -35,29 +35,14 @@ pub(super) struct ParentCursor<'a> {
 }
 
 impl Recorded {
-    /// The last of `snapshots` with these paths, or else with paths that led to the same places.
-    pub fn latest_of(&self, mut snapshots: Vec<Snapshot>) -> Option<Snapshot> {
-        let sorted = |paths: &[Vec<u8>], resolved: &[Vec<u8>]| {
-            let mut places = places(paths, resolved).to_vec();
-            places.sort();
-            places
-        };
-        let ours = sorted(&self.paths, &self.resolved);
-        let same = snapshots
-            .iter()
-            .rposition(|snapshot| snapshot.paths == self.paths);
-        let alike = || {
-            snapshots
-                .iter()
-                .rposition(|snapshot| sorted(&snapshot.paths, &snapshot.resolved) == ours)
-        };
-        same.or_else(alike)
-            .map(|position| snapshots.swap_remove(position))
+    /// Where the paths lead.
+    pub fn places(&self) -> &[Vec<u8>] {
+        if self.resolved.is_empty() {
+            &self.paths
+        } else {
+            &self.resolved
+        }
     }
-}
-
-fn places<'a>(paths: &'a [Vec<u8>], resolved: &'a [Vec<u8>]) -> &'a [Vec<u8>] {
-    if resolved.is_empty() { paths } else { resolved }
 }
 
 impl Parent {
@@ -70,16 +55,9 @@ impl Parent {
             .iter()
             .map(|top| (&top.absolute, &top.inside))
             .collect();
-        let by_place: HashMap<_, _> = (places(&snapshot.paths, &snapshot.resolved).iter())
-            .zip(&snapshot.paths)
-            .collect();
+        let by_place: HashMap<_, _> = (snapshot.places().iter()).zip(&snapshot.paths).collect();
         let mut moves = HashMap::new();
-        for ((absolute, place), inside) in ours
-            .paths
-            .iter()
-            .zip(places(&ours.paths, &ours.resolved))
-            .zip(&ours.inside)
-        {
+        for ((absolute, place), inside) in ours.paths.iter().zip(ours.places()).zip(&ours.inside) {
             let theirs = by_path
                 .get(absolute)
                 .or_else(|| by_path.get(by_place.get(place)?));

@@ -216,7 +216,7 @@ impl Container {
     pub(crate) fn open_frame(&self, index: usize, sealed: Bytes) -> Result<Bytes> {
         let (repository, block) = (&self.0.repository, self.table().frames[index]);
         let open = |sealed: Bytes| {
-            let news = self.frame_slot(index).filter(|slot| !slot.is_filled());
+            let news = self.frame_slot(index).filter(|slot| slot.get().is_none());
             let news = news.map(|slot| (slot, sealed.to_vec()));
             let plain =
                 Part::Frame(index).unpack(repository, self.id(), sealed.into(), block.length)?;

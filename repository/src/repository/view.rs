@@ -99,10 +99,6 @@ impl Slot {
         opened.inspect_err(|_| self.cache.remove(&self.key)).ok()
     }
 
-    pub fn is_filled(&self) -> bool {
-        self.cache.contains(&self.key)
-    }
-
     pub fn put(&self, mut content: Vec<u8>) {
         self.repository.sealer().seal(&self.label, &mut content);
         self.cache.put(&self.key, &content);

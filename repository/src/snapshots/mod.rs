@@ -1,5 +1,7 @@
 //! Finding a repository's snapshots, from the store alone.
 
+mod find;
+pub mod hints;
 pub mod order;
 pub mod record;
 pub mod states;
@@ -83,28 +85,16 @@ async fn read_all(repository: &Repository, wanted: BTreeMap<SnapshotId, Seen>) -
     Ok(listed)
 }
 
-/// Reads the snapshot that `name` stands for: an id, a unique prefix of one, or `latest`.
-pub async fn resolve(repository: &Repository, name: &str) -> Result<SnapshotRecord> {
-    if name != "latest" {
-        let id = by_prefix(&ids(repository).await?, name)?;
-        return load(repository, id).await?.ok_or_else(|| missing(id));
+/// Reads the snapshot with this id, or unique prefix of one.
+async fn resolve(repository: &Repository, name: &str) -> Result<SnapshotRecord> {
+    let start = name.to_ascii_lowercase();
+    if start.is_empty() || !start.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return Err(unknown(name));
     }
-    let mut listed = list(repository).await?;
-    if let Some((id, error)) = listed.unreadable.first() {
-        let or_else = match error {
-            Error::Damaged { .. } => format!(", or forget {id}"),
-            _ => String::new(),
-        };
-        return Err(Error::NoSuchSnapshot(format!(
-            "cannot tell which snapshot is the latest; name one by its id{or_else}: {error}"
-        )));
-    }
-    let none = || {
-        Error::NoSuchSnapshot(
-            "the repository has no snapshots; make one with `tenprint backup`".into(),
-        )
-    };
-    listed.records.pop().ok_or_else(none)
+    let found = published(repository, &start).await?;
+    let id = by_prefix(&found.keys().copied().collect(), name)?;
+    let record = load_listed(repository, id, found.get(&id).copied()).await?;
+    record.ok_or_else(|| missing(id))
 }
 
 /// The snapshots that are published and not forgotten.
@@ -200,7 +190,7 @@ pub fn encode(time: Timestamp, lease: LeaseName, bytes: &[u8]) -> Vec<u8> {
     content
 }
 
-fn decode(id: SnapshotId, content: &[u8]) -> Result<SnapshotRecord, Malformed> {
+pub fn decode(id: SnapshotId, content: &[u8]) -> Result<SnapshotRecord, Malformed> {
     let mut cursor = Cursor::new(content);
     Ok(SnapshotRecord {
         id,
@@ -237,7 +227,11 @@ mod tests {
             .unwrap();
         let ids = [2, 3, 1].map(|byte| SnapshotId([byte; 16]));
         for (id, (time_ms, lease)) in ids.iter().zip([(900, "1-8"), (500, "1-10"), (100, "2-1")]) {
-            let content = encode(timestamp(time_ms), lease.parse().unwrap(), b"");
+            let content = encode(
+                timestamp(time_ms),
+                lease.parse().unwrap(),
+                &[1, 0, 0, 0, 0, 0, 0, 0, 0],
+            );
             repository
                 .create_own(SNAPSHOTS, &id.to_string(), &content)
                 .await
@@ -245,7 +239,8 @@ mod tests {
         }
         let listed = list(&repository).await.unwrap().records;
         assert_eq!(Vec::from_iter(listed.iter().map(|record| record.id)), ids);
-        assert_eq!(resolve(&repository, "latest").await.unwrap().id, ids[2]);
+        let latest = record::Snapshot::find(&repository, "latest", &Default::default()).await;
+        assert_eq!(latest.unwrap().id, ids[2]);
     }
 
     #[test]

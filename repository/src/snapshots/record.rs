@@ -6,8 +6,7 @@ use tenprint_protocol::catalogue::SnapshotId;
 use crate::{
     encoding::{Cursor, Malformed, Put},
     error::{Error, Result},
-    repository::Repository,
-    snapshots::{self, SnapshotRecord, order::Place, states::LeaseName},
+    snapshots::{SnapshotRecord, order::Place, states::LeaseName},
 };
 
 /// Covers the record and the listing under it.
@@ -162,49 +161,13 @@ impl Snapshot {
         }
     }
 
-    /// The snapshots that `filter` accepts, oldest first, and an error for each record that cannot be read.
-    pub async fn list(
-        repository: &Repository,
-        filter: &SnapshotFilter,
-    ) -> Result<(Vec<Self>, Vec<Error>)> {
-        let listed = snapshots::list(repository).await?;
-        let mut unreadable: Vec<_> = listed
-            .unreadable
-            .into_iter()
-            .map(|(_, error)| error)
-            .collect();
-        let decoded = listed.records.into_iter().filter_map(|record| {
-            Self::decode(&record)
-                .map_err(|error| unreadable.push(error))
-                .ok()
-        });
-        Ok((
-            decoded
-                .filter(|snapshot| filter.matches(snapshot))
-                .collect(),
-            unreadable,
-        ))
-    }
-
-    /// The snapshot with this id or prefix of one, or the `latest` that `filter` accepts.
-    pub async fn find(
-        repository: &Repository,
-        name: &str,
-        filter: &SnapshotFilter,
-    ) -> Result<Self> {
-        if name != "latest" || *filter == SnapshotFilter::default() {
-            return Self::decode(&snapshots::resolve(repository, name).await?);
+    /// Where its paths led.
+    pub fn places(&self) -> &[Vec<u8>] {
+        if self.resolved.is_empty() {
+            &self.paths
+        } else {
+            &self.resolved
         }
-        let (mut accepted, mut unreadable) = Self::list(repository, filter).await?;
-        // One that cannot be read may be the latest.
-        if let Some(error) = unreadable.pop() {
-            return Err(error);
-        }
-        accepted.pop().ok_or_else(|| {
-            Error::Invalid(
-                "no snapshot has that host, tag and path; see `tenprint snapshots`".into(),
-            )
-        })
     }
 
     /// Reads a stored record.

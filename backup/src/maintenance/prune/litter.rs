@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use tenprint_repository::container_id::ContainerId;
+use tenprint_repository::{container_id::ContainerId, snapshots::hints};
 
 use super::survey::Survey;
 use crate::maintenance::reachable::settled::Settled;
@@ -41,9 +41,9 @@ pub(super) fn clear(survey: &Survey) -> u64 {
             .map(|time| time.elapsed());
         matches!(age, Ok(Ok(age)) if age > SMALL_FILE_AGE)
     };
-    let mut bytes: u64 = SMALL_FILE_FOLDERS
-        .iter()
-        .map(|folder| clear_folder(&root.join(folder), is_old))
+    let mut bytes: u64 = (SMALL_FILE_FOLDERS.iter().map(|folder| root.join(folder)))
+        .chain(entries(&root.join(hints::FOLDER)).map(|folder| folder.path()))
+        .map(|folder| clear_folder(&folder, is_old))
         .sum();
     let is_abandoned =
         |_: &DirEntry, name: &str| name.parse().is_ok_and(|id| survey.settled.contains(id));

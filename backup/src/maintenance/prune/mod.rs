@@ -16,7 +16,10 @@ mod tidy;
 
 use tenprint_client::Cluster;
 use tenprint_protocol::{catalogue::Purpose, failpoint};
-use tenprint_repository::repository::{Repository, reserve};
+use tenprint_repository::{
+    repository::{Repository, reserve},
+    snapshots::hints,
+};
 
 use self::{plan::Basis, reap::Reaper, survey::Survey};
 use crate::{
@@ -127,6 +130,10 @@ async fn run(lease: &Lease, options: &PruneOptions) -> Result<PruneReport> {
             )
             .await?;
         }
+    }
+    options.headway.begin("tidying hints", Unit::Share, 0);
+    if let Err(error) = hints::tidy(lease.repository()).await {
+        tracing::warn!("some snapshots may take longer to find: {error}");
     }
     reserve::keep(lease.repository()).await;
     Ok(reaper.finish())
