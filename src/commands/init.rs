@@ -55,12 +55,30 @@ pub struct Args {
 
     #[command(flatten)]
     from: FromFlags,
+
+    /// Small chunks in a full run of k-fixed and k-var, from 2 to 32
+    #[arg(long, default_value_t = Settings::default().k, value_name = "N")]
+    k: u16,
+
+    /// For those two, one small chunk in N ends any run; 0 is none
+    #[arg(long, default_value_t = Settings::default().resync, value_name = "N")]
+    resync: u16,
+
+    /// Have those two look 3k - 1 small chunks ahead, and not 2k
+    #[arg(long)]
+    long_lookahead: bool,
+
+    /// How many times larger the big chunks of break-apart are, from 2 to 64
+    #[arg(long, default_value_t = Settings::default().factor, value_name = "N")]
+    factor: u16,
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let mut settings = Settings::default();
     (settings.chunker, settings.policy) = (args.chunker, args.policy);
     (settings.hash, settings.backup_levels) = (args.hash, args.backup_levels);
+    (settings.k, settings.resync) = (args.k, args.resync);
+    (settings.long_lookahead, settings.factor) = (args.long_lookahead, args.factor);
     settings.size = args.size.try_into().unwrap_or(u32::MAX);
     settings
         .check()

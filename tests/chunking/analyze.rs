@@ -124,6 +124,11 @@ fn mistakes_are_named() {
         (["--size", "5G"], "256 bytes to 1 MiB"),
         (["--size", &sizes], "up to 1000"),
         (["--backup-levels", "2"], "takes no backup levels"),
+        (["--k", "4"], "takes no k"),
+        (["--factor", "4"], "takes no factor"),
+        (["--resync", "1"], "2 to 4096, or 0"),
+        (["--k", "4,33"], "2 to 32"),
+        (["--from-summary", "file"], "cannot be used with"),
         (["--plot", "input.tar"], "ends in .svg"),
         (["--plot", "absent/plot.svg"], "folder does not exist"),
     ];
@@ -144,4 +149,91 @@ fn mistakes_are_named() {
             .fails(1)
             .contains("no data")
     );
+}
+
+#[test]
+fn a_summary_tries_new_policies_as_the_data_would() {
+    let (sandbox, [old, new]) = (sandbox(), two_generations());
+    let text = Vec::from_iter(old.iter().map(|byte| byte % 4));
+    for (name, content) in [("1/a.img", &old), ("2/a.img", &new), ("2/b.txt", &text)] {
+        sandbox.write(name, content);
+    }
+    let run = |line: &str| sandbox.run(["analyze"]).args(line.split(' '));
+    run("1 2 --policy none,break-apart --size 1K,4K --save-summary summary").ok();
+    assert!(fs::metadata(sandbox.path("summary")).unwrap().len() < (9 << 20) / 12);
+
+    let flags =
+        "--policy k-fixed,k-var,sliced,break-apart --k 2,8,20 --resync 0,16 --long-lookahead";
+    let direct = run(&format!("1 2 --size 1K,4K {flags}")).json();
+    fs::remove_dir_all(sandbox.path("1")).unwrap();
+    let summarised = run(&format!("--from-summary summary --plot k.svg {flags}")).json();
+    let (direct, summarised) = (direct.as_array().unwrap(), summarised.as_array().unwrap());
+    assert_eq!((direct.len(), summarised.len()), (28, 28));
+    for (direct, summarised) in direct.iter().zip(summarised) {
+        for field in [
+            "policy",
+            "size",
+            "k",
+            "resync",
+            "stored_bytes",
+            "chunks",
+            "queries",
+            "extensions",
+        ] {
+            assert_eq!(direct[field], summarised[field], "{field} of {direct}");
+        }
+        let [exact, estimate] =
+            [direct, summarised].map(|row| row["compressed_bytes"].as_f64().unwrap());
+        assert!(
+            (0.95..1.05).contains(&(estimate / exact)),
+            "{estimate} for {exact}"
+        );
+    }
+    let means = Vec::from_iter(
+        direct[..3]
+            .iter()
+            .map(|row| row["mean_chunk_bytes"].as_f64()),
+    );
+    assert!(means.is_sorted_by(|a, b| a < b), "{means:?}");
+    assert!(
+        fs::read_to_string(sandbox.path("k.svg"))
+            .unwrap()
+            .contains("k-var, 4K, resync 16")
+    );
+
+    let message = run("--from-summary summary --size 2K").fails(2);
+    assert!(
+        message.contains("lacks the cuts of ram-word at 2048 bytes"),
+        "{message}"
+    );
+    assert!(run("2 --save-summary summary").fails(1).contains("exists"));
+    run("absent --save-summary unfinished").fails(1);
+    assert!(!sandbox.path("unfinished").exists());
+}
+
+#[test]
+fn a_file_that_is_no_whole_summary_is_refused() {
+    let sandbox = sandbox();
+    sandbox.write("data", &two_generations()[0]);
+    sandbox
+        .run(["analyze", "data", "--save-summary", "summary"])
+        .ok();
+    let whole = fs::read(sandbox.path("summary")).unwrap();
+    let flipped = |at: usize, bits: u8| {
+        let mut bytes = whole.clone();
+        bytes[at] ^= bits;
+        bytes
+    };
+    for (bytes, expected) in [
+        (Vec::new(), "it is not one"),
+        (flipped(0, 1), "it is not one"),
+        (flipped(17, 2), "version 3; upgrade"),
+        (flipped(21, 128), "damaged"),
+        (flipped(whole.len() / 2, 1), "damaged"),
+        (whole[..whole.len() - 1].to_vec(), "cut short"),
+    ] {
+        sandbox.write("bad", bytes);
+        let message = sandbox.run(["analyze", "--from-summary", "bad"]).fails(1);
+        assert!(message.contains(expected), "{message}");
+    }
 }

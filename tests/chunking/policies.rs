@@ -83,3 +83,29 @@ fn every_chunker_can_be_chosen_for_a_repository() {
         assert!(expected.contains(&new_bytes[1]), "{chunker}: {new_bytes:?}");
     }
 }
+
+#[test]
+fn a_policys_own_settings_are_kept_by_the_repository_and_left_out_at_their_defaults() {
+    let (sandbox, [old, _]) = (sandbox(), two_generations());
+    sandbox.write("file", old);
+    let chunks = |name: &str, flags: &str| {
+        let run = |line: &str| sandbox.run(line.split(' ')).args(["--repo", name]);
+        let settings = run(&format!("init --no-encryption {flags}")).json()["settings"].clone();
+        let chunks = run("backup file").json()["chunks_new"].as_u64().unwrap();
+        run("check --read-data").ok();
+        (settings.as_object().unwrap().len(), chunks)
+    };
+    let usual = chunks("usual", "--policy k-fixed --k 8 --resync 64");
+    let short = chunks(
+        "short",
+        "--policy k-fixed --k 2 --resync 0 --long-lookahead",
+    );
+    let broken = chunks("broken", "--policy break-apart --factor 32");
+    assert_eq!((usual.0, short.0, broken.0), (5, 8, 6));
+    assert!(
+        short.1 > 3 * usual.1 && broken.1 * 2 < usual.1,
+        "{usual:?} {short:?} {broken:?}"
+    );
+    let refused = sandbox.run(["init", "--repo", "none", "--k", "4"]).fails(2);
+    assert!(refused.contains("sliced takes no k"), "{refused}");
+}

@@ -57,8 +57,8 @@ impl Grouper {
     pub(super) fn new(shared: Arc<Shared>, content: Content) -> Self {
         let repository = &shared.repository;
         Self {
-            proposer: Proposer::new(
-                repository.settings().policy,
+            proposer: Proposer::with_settings(
+                &repository.settings(),
                 repository.fingerprinter().clone(),
             ),
             decider: Decider::new(),

@@ -94,10 +94,8 @@ impl FirstPass {
     /// After an [`Error::Source`] the pass goes on without that file.
     pub fn add(&mut self, version: &[u8], source: impl Read) -> Result<()> {
         let repository = &self.shared.repository;
-        let mut proposer = Proposer::new(
-            repository.settings().policy,
-            repository.fingerprinter().clone(),
-        );
+        let mut proposer =
+            Proposer::with_settings(&repository.settings(), repository.fingerprinter().clone());
         let (mut decider, mut smalls) = (Decider::new(), SmallReader::new(repository, source));
         let (file, mut offset) = (file_key(version), 0);
         loop {

@@ -9,6 +9,7 @@ use std::{
 
 use bytes::Bytes;
 use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
 
 use super::{Error, Event};
 
@@ -17,7 +18,7 @@ const BATCH_BYTES: usize = 8 << 20;
 const BATCH_FILES: usize = 16_384;
 
 /// Extensions beyond this many, or longer than this, are counted together as `*`.
-const MAX_EXTENSIONS: usize = 1000;
+pub(super) const MAX_EXTENSIONS: usize = 1000;
 const MAX_EXTENSION_BYTES: usize = 16;
 
 /// Consecutive files of one generation. Only the first and the last may be partial.
@@ -37,7 +38,7 @@ pub(super) struct Part {
     pub(super) last: bool,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(super) struct File {
     /// A hash of the path below the generation's root, which finds its earlier version.
     pub(super) name: u64,

@@ -2,13 +2,15 @@
 //!
 //! The input is read once. Every setting runs the code that a backup runs, against
 //! an index in memory. Only two things are modelled: which container tables
-//! `sliced` would load, and compression, which is sampled.
+//! `sliced` would load, and compression, which is sampled. An analysis can leave a
+//! [`Summary`] of the input, from which other policies are tried without reading it again.
 
 mod compression;
 mod input;
 mod overhead;
 mod report;
 mod slices;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod together;
@@ -26,6 +28,7 @@ use parking_lot::Mutex;
 
 use crate::chunk::{Settings, SettingsError};
 pub use report::{Bucket, Extension, Report};
+pub use summary::Summary;
 use trials::Trials;
 
 /// The most settings in one analysis. Each holds an index of its own in memory.
@@ -48,6 +51,8 @@ pub struct Options {
     pub overhead: bool,
     /// Fill in [`Report::always_together_chunk_bytes`].
     pub always_together: bool,
+    /// A new file to write a [`Summary`] to.
+    pub save_summary: Option<PathBuf>,
 }
 
 impl Default for Options {
@@ -57,6 +62,7 @@ impl Default for Options {
             capped: false,
             overhead: false,
             always_together: false,
+            save_summary: None,
         }
     }
 }
@@ -89,6 +95,26 @@ pub enum Error {
         /// The cause.
         source: io::Error,
     },
+    /// A summary could not be written, or read.
+    #[error("cannot {action} the summary {}: {source}", path.display())]
+    Summary {
+        /// `write` or `read`.
+        action: &'static str,
+        /// The path as given.
+        path: PathBuf,
+        /// The cause.
+        source: io::Error,
+    },
+    /// A setting needs small chunks that the summary does not have.
+    #[error(
+        "the summary lacks the cuts of {wanted}; it has those of {present}, and others need the data itself"
+    )]
+    NotSummarised {
+        /// The chunker and its size.
+        wanted: String,
+        /// The same for each that the summary has.
+        present: String,
+    },
     /// The paths hold no bytes.
     #[error("there is no data to analyze; give files, or folders with files, that are not empty")]
     Empty,
@@ -104,10 +130,9 @@ pub fn analyze(
     options: &Options,
     mut observe: impl FnMut(Event),
 ) -> Result<Vec<Report>, Error> {
-    if settings.len() > MAX_SETTINGS {
-        return Err(Error::TooManySettings(settings.len()));
-    }
-    let mut groups = Trials::group(settings, options)?;
+    let mut groups = group(settings, options)?;
+    let create = |path: &PathBuf| summary::Writer::create(path, &groups, options.capped);
+    let summary = options.save_summary.as_ref().map(create).transpose()?;
     let lookahead_bytes = groups
         .iter()
         .map(Trials::lookahead_bytes)
@@ -115,7 +140,16 @@ pub fn analyze(
         .unwrap_or(1);
     let mut sample = overhead::Sample::default();
     let extensions = input::read(generations, lookahead_bytes, &mut observe, &mut |batch| {
-        in_parallel(&mut groups, |group| group.take(&batch));
+        let shares = summary
+            .as_ref()
+            .map(|summary| (summary, compression::shares(&batch.bytes)));
+        in_parallel(&mut groups, |group| {
+            let stretch = group.cut(&batch);
+            if let Some((summary, shares)) = &shares {
+                summary.add(&group.shared, &stretch, shares);
+            }
+            group.take(&stretch);
+        });
         if options.overhead {
             sample.offer(batch);
         }
@@ -123,16 +157,56 @@ pub fn analyze(
     if extensions.is_empty() {
         return Err(Error::Empty);
     }
+    summary.map_or(Ok(()), |summary| summary.finish(&extensions))?;
+    Ok(finish(groups, options, &sample, &extensions))
+}
+
+/// The same from a summary, which must have the small chunks of every setting.
+///
+/// Whether chunkers are capped is as it was then, and there is no overhead index.
+pub fn analyze_summary(
+    summary: Summary,
+    settings: &[Settings],
+    options: &Options,
+    mut observe: impl FnMut(Event),
+) -> Result<Vec<Report>, Error> {
+    let options = &Options {
+        capped: summary.is_capped(),
+        ..options.clone()
+    };
+    let mut groups = group(settings, options)?;
+    let extensions = summary.replay(&mut groups, &mut observe)?;
+    Ok(finish(
+        groups,
+        options,
+        &overhead::Sample::default(),
+        &extensions,
+    ))
+}
+
+fn group(settings: &[Settings], options: &Options) -> Result<Vec<Trials>, Error> {
+    if settings.len() > MAX_SETTINGS {
+        return Err(Error::TooManySettings(settings.len()));
+    }
+    Ok(Trials::group(settings, options)?)
+}
+
+fn finish(
+    mut groups: Vec<Trials>,
+    options: &Options,
+    sample: &overhead::Sample,
+    extensions: &[String],
+) -> Vec<Report> {
     let reports = Mutex::new(Vec::new());
     in_parallel(&mut groups, |group| {
-        let more = group.finish(options, &sample, &extensions);
+        let more = group.finish(options, sample, extensions);
         reports.lock().extend(more);
     });
     let mut reports = reports.into_inner();
     reports.sort_by_key(|&(place, _)| place);
     let mut reports: Vec<_> = reports.into_iter().map(|(_, report)| report).collect();
     report::recommend(&mut reports);
-    Ok(reports)
+    reports
 }
 
 fn in_parallel<T: Send>(items: &mut [T], work: impl Fn(&mut T) + Sync) {

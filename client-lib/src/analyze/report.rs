@@ -26,6 +26,14 @@ pub struct Report {
     pub size: u32,
     /// As in the settings.
     pub backup_levels: u8,
+    /// As in the settings.
+    pub k: u16,
+    /// As in the settings.
+    pub resync: u16,
+    /// As in the settings.
+    pub long_lookahead: bool,
+    /// As in the settings.
+    pub factor: u16,
     /// The content of all generations.
     pub input_bytes: u64,
     /// What is left after deduplication, before compression.
@@ -152,6 +160,10 @@ impl Tally {
             policy: settings.policy,
             size: settings.size,
             backup_levels: settings.backup_levels,
+            k: settings.k,
+            resync: settings.resync,
+            long_lookahead: settings.long_lookahead,
+            factor: settings.factor,
             input_bytes,
             stored_bytes,
             compressed_bytes,

@@ -2,13 +2,12 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use bytes::Bytes;
 use hashbrown::HashMap;
 use tenprint_protocol::Fingerprint;
 
 use super::{
     Options, Report, SECRET,
-    compression::Compression,
+    compression::{Compression, Content},
     input::File,
     report::Tally,
     slices::{Containers, Place},
@@ -22,7 +21,7 @@ use crate::{
 /// The content of a small chunk, and where it is from.
 #[derive(Clone)]
 pub(super) struct Piece {
-    pub(super) bytes: Bytes,
+    pub(super) content: Content,
     pub(super) file: File,
 }
 
@@ -54,7 +53,7 @@ struct WholeFile {
     parts: Vec<Fingerprint>,
     bytes: u64,
     /// Stands for the file in the estimate of compression.
-    first_part: Option<Bytes>,
+    first_part: Option<Content>,
 }
 
 impl Trial {
@@ -62,7 +61,7 @@ impl Trial {
         let fingerprinter = Fingerprinter::new(settings.hash, &SECRET);
         Self {
             settings,
-            proposer: Proposer::new(settings.policy, fingerprinter.clone()),
+            proposer: Proposer::with_settings(&settings, fingerprinter.clone()),
             fingerprinter,
             decider: Decider::new(),
             pieces: VecDeque::new(),
@@ -118,12 +117,12 @@ impl Trial {
             containers.pass(file, chunk, place);
         }
         let mut stored_bytes = 0;
-        for (Piece { bytes, .. }, known) in self.pieces.iter().zip(known) {
+        for ((piece, small), known) in self.pieces.iter().zip(smalls).zip(known) {
             if known {
-                self.compression.pass(bytes.len() as u64);
+                self.compression.pass(small.length.into());
             } else {
-                self.compression.store(bytes.len() as u64, bytes);
-                stored_bytes += bytes.len() as u64;
+                self.compression.store(small.length.into(), &piece.content);
+                stored_bytes += u64::from(small.length);
             }
         }
         self.tally.add(file, length, stored_bytes);
@@ -137,7 +136,7 @@ impl Trial {
         whole.bytes += u64::from(small.length);
         let first_part = whole
             .first_part
-            .get_or_insert_with(|| piece.bytes.clone())
+            .get_or_insert_with(|| piece.content.clone())
             .clone();
         if small.end != End::Stream {
             return;

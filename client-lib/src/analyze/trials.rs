@@ -4,20 +4,31 @@ use std::time::{Duration, Instant};
 
 use super::{
     Options, Report, SECRET,
+    compression::Content,
     input::Batch,
     overhead::Sample,
     together::Together,
     trial::{Piece, Trial},
 };
 use crate::{
-    chunk::{MAX_CHUNK_BYTES, Policy, Settings, SettingsError, Splitter},
+    chunk::{MAX_CHUNK_BYTES, Settings, SettingsError, Splitter},
     hash::Fingerprinter,
     policy::Small,
 };
 
+/// The small chunks of one batch of the input.
+pub(super) struct Stretch {
+    pub(super) generation: usize,
+    pub(super) cutting_time: Duration,
+    /// Where the first begins in its batch.
+    pub(super) offset: usize,
+    pub(super) smalls: Vec<Small>,
+    pub(super) pieces: Vec<Piece>,
+}
+
 pub(super) struct Trials {
-    /// With no policy, unless it is the one that moves cuts.
-    shared: Settings,
+    /// What decides the small chunks.
+    pub(super) shared: Settings,
     splitter: Splitter,
     fingerprinter: Fingerprinter,
     /// How many bytes the last batch left uncut.
@@ -32,10 +43,8 @@ impl Trials {
     pub(super) fn group(all: &[Settings], options: &Options) -> Result<Vec<Self>, SettingsError> {
         let mut groups = Vec::<Self>::new();
         for (place, settings) in all.iter().enumerate() {
-            let mut shared = *settings;
-            if shared.policy != Policy::BreakApart {
-                shared.policy = Policy::None;
-            }
+            settings.check()?;
+            let shared = settings.cutting();
             let known = groups.iter().position(|group| group.shared == shared);
             let index = known.unwrap_or(groups.len());
             if known.is_none() {
@@ -69,7 +78,7 @@ impl Trials {
         self.splitter.lookahead_bytes()
     }
 
-    pub(super) fn take(&mut self, batch: &Batch) {
+    pub(super) fn cut(&mut self, batch: &Batch) -> Stretch {
         let first = batch.repeated - self.tail_bytes;
         let (mut cuts, mut files, mut position) = (Vec::new(), Vec::new(), first);
         let started = Instant::now();
@@ -79,29 +88,37 @@ impl Trials {
                     .split(&batch.bytes[position..part.range.end], part.last, &mut cuts);
             files.resize(cuts.len(), part.file);
         }
-        self.cutting_time += started.elapsed();
+        let cutting_time = started.elapsed();
         self.tail_bytes = batch.bytes.len() - position;
 
         let mut rest = batch.bytes.slice(first..);
-        let pieces = cuts.iter().zip(files);
-        let pieces: Vec<_> = pieces
-            .map(|(cut, file)| Piece {
-                bytes: rest.split_to(cut.length as usize),
-                file,
-            })
-            .collect();
-        let contents: Vec<&[u8]> = pieces.iter().map(|piece| &piece.bytes[..]).collect();
+        let bytes = Vec::from_iter(cuts.iter().map(|cut| rest.split_to(cut.length as usize)));
+        let contents: Vec<&[u8]> = bytes.iter().map(|bytes| &bytes[..]).collect();
         let hashed = cuts
             .into_iter()
             .zip(self.fingerprinter.hash_many(&contents));
         let smalls: Vec<_> = hashed
             .map(|(cut, fingerprint)| Small::new(cut, fingerprint))
             .collect();
+        let pieces = bytes.into_iter().map(Content::Bytes).zip(files);
+        Stretch {
+            generation: batch.generation,
+            cutting_time,
+            offset: first,
+            smalls,
+            pieces: pieces
+                .map(|(content, file)| Piece { content, file })
+                .collect(),
+        }
+    }
+
+    pub(super) fn take(&mut self, stretch: &Stretch) {
+        self.cutting_time = self.cutting_time.saturating_add(stretch.cutting_time);
         if let Some(together) = &mut self.together {
-            smalls.iter().for_each(|small| together.add(small));
+            stretch.smalls.iter().for_each(|small| together.add(small));
         }
         for (_, trial) in &mut self.trials {
-            trial.take(batch.generation, &smalls, &pieces);
+            trial.take(stretch.generation, &stretch.smalls, &stretch.pieces);
         }
     }
 

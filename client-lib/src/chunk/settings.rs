@@ -105,9 +105,9 @@ named! {
     None = "none",
     /// Big chunks, broken apart where a new one borders on a duplicate.
     BreakApart = "break-apart",
-    /// Runs of eight small chunks, and single ones at the edges of a change.
+    /// Runs of [`k`](Settings::k) small chunks, and single ones at the edges of a change.
     KFixed = "k-fixed",
-    /// As `KFixed`, but looks for duplicate runs of every length up to eight.
+    /// As `KFixed`, but looks for duplicate runs of every length up to `k`.
     KVar = "k-var",
     /// Content-defined runs of about sixteen, whose known parts are stored as slices.
     #[default]
@@ -145,7 +145,7 @@ impl Algorithm {
 /// settings.check()?;
 /// # Ok::<(), tenprint_client::chunk::SettingsError>(())
 /// ```
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Settings {
@@ -160,6 +160,32 @@ pub struct Settings {
     /// How many times a Rabin chunker halves its divisor in search of a backup
     /// cut, up to 4. With 0 it does as its paper says.
     pub backup_levels: u8,
+    /// The small chunks in a full run of `k-fixed` and `k-var`, from 2 to 32. The default is 8.
+    #[serde(default = "usual::<K>", skip_serializing_if = "is::<K>")]
+    pub k: u16,
+    /// Under those two, one small chunk in this many is a resynchronisation point, which
+    /// no run crosses: from 2 to 4096, or 0 for none. The default is 64.
+    #[serde(default = "usual::<RESYNC>", skip_serializing_if = "is::<RESYNC>")]
+    pub resync: u16,
+    /// Whether those two look `3k - 1` small chunks ahead for a duplicate, and not `2k`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub long_lookahead: bool,
+    /// How many times the size `break-apart` aims at with its big chunks, from 2 to 64. The default is 8.
+    #[serde(default = "usual::<FACTOR>", skip_serializing_if = "is::<FACTOR>")]
+    pub factor: u16,
+}
+
+// Release 0.1.0 refuses settings that it does not know, so these are stored only where they differ.
+const K: u16 = 8;
+const RESYNC: u16 = 64;
+const FACTOR: u16 = 8;
+
+fn usual<const VALUE: u16>() -> u16 {
+    VALUE
+}
+
+fn is<const VALUE: u16>(value: &u16) -> bool {
+    *value == VALUE
 }
 
 impl Default for Settings {
@@ -170,6 +196,10 @@ impl Default for Settings {
             size: 4096,
             hash: Hash::default(),
             backup_levels: 0,
+            k: K,
+            resync: RESYNC,
+            long_lookahead: false,
+            factor: FACTOR,
         }
     }
 }
@@ -189,8 +219,63 @@ impl Settings {
         } else if self.backup_levels > 0 && !self.chunker.is_rabin() {
             Err(SettingsError::NoBackupCuts(self.chunker))
         } else {
+            self.check_policy()
+        }
+    }
+
+    fn check_policy(&self) -> Result<(), SettingsError> {
+        let bounds = [
+            ("k", self.k, (2..=32).contains(&self.k), "2 to 32"),
+            (
+                "resync",
+                self.resync,
+                self.resync != 1 && self.resync <= 4096,
+                "2 to 4096, or 0 for none",
+            ),
+            (
+                "factor",
+                self.factor,
+                (2..=64).contains(&self.factor),
+                "2 to 64",
+            ),
+        ];
+        if let Some(&(name, value, _, allowed)) = bounds.iter().find(|bound| !bound.2) {
+            return Err(SettingsError::OutOfRange {
+                name,
+                value,
+                allowed,
+            });
+        }
+        let (policy, fitting) = (self.policy, self.fitted());
+        let unused = |what, by| Err(SettingsError::Unused { policy, what, by });
+        if self.factor != fitting.factor {
+            unused("factor", "break-apart")
+        } else if *self != fitting {
+            unused("k, resync or long lookahead", "k-fixed or k-var")
+        } else {
             Ok(())
         }
+    }
+
+    /// The same, with what its policy does not use at the defaults.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn fitted(mut self) -> Self {
+        if !matches!(self.policy, Policy::KFixed | Policy::KVar) {
+            (self.k, self.resync, self.long_lookahead) = (K, RESYNC, false);
+        }
+        if self.policy != Policy::BreakApart {
+            self.factor = FACTOR;
+        }
+        self
+    }
+
+    /// Only what decides the small chunks: with no policy, unless it is the one that moves cuts.
+    pub(crate) fn cutting(mut self) -> Self {
+        if self.policy != Policy::BreakApart {
+            self.policy = Policy::None;
+        }
+        self.fitted()
     }
 }
 
@@ -220,4 +305,26 @@ pub enum SettingsError {
         "the chunker {0} takes no backup levels; leave them out, or choose bsw, scm, bfs, td or tttd"
     )]
     NoBackupCuts(Algorithm),
+    /// A setting of a policy that is too small or too large.
+    #[error("a {name} of {value} is out of range; choose one from {allowed}")]
+    #[non_exhaustive]
+    OutOfRange {
+        /// `k`, `resync` or `factor`.
+        name: &'static str,
+        /// What was given.
+        value: u16,
+        /// What may be, in words.
+        allowed: &'static str,
+    },
+    /// A setting that another policy takes.
+    #[error("the policy {policy} takes no {what}; leave that out, or choose {by}")]
+    #[non_exhaustive]
+    Unused {
+        /// The policy that was given.
+        policy: Policy,
+        /// The setting.
+        what: &'static str,
+        /// The policies that take it.
+        by: &'static str,
+    },
 }

@@ -5,9 +5,6 @@ use super::{MAX_CHUNK_BYTES, Policy, Settings, SettingsError, chunker::Chunker};
 /// A chunker with no maximum of its own is stopped at this many times its size.
 const CAP_IN_SIZES: usize = 16;
 
-/// How many times the size `break-apart` aims at with its big chunks.
-const BREAK_APART_FACTOR: u32 = 8;
-
 /// One small chunk of a stream. It starts where the one before it ended.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Cut {
@@ -74,7 +71,7 @@ impl Splitter {
             |size: u32| Chunker::new(&Settings { size, ..*settings }, secret, cap(size as usize));
         let small = chunker(settings.size);
         let (outer, inner) = if settings.policy == Policy::BreakApart {
-            let big_size = (settings.size * BREAK_APART_FACTOR).min(*Settings::SIZES.end());
+            let big_size = (settings.size * u32::from(settings.factor)).min(*Settings::SIZES.end());
             (chunker(big_size), Some(small))
         } else {
             (small, None)

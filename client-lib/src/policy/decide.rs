@@ -104,11 +104,16 @@ impl<F: FnMut(&Fingerprint) -> bool> Pass<'_, F> {
         duplicate
     }
 
-    /// Emits up to the first duplicate within one run's length, and says whether there was one.
+    /// Emits up to the first duplicate within one run's length, or within two runs under the long
+    /// lookahead, and says whether there was one.
     fn amalgamate(&mut self, after_duplicate: bool) -> bool {
         let fresh = self.longest_at(self.position);
         let end = self.proposal.runs[fresh].end;
-        let last_start = if self.continues_at(end) { end } else { end - 1 };
+        let last_start = match (self.continues_at(end), self.proposal.long_lookahead) {
+            (false, _) => end - 1,
+            (true, false) => end,
+            (true, true) => self.proposal.runs[self.longest_at(end)].end - 1,
+        };
         let lengths = if self.proposal.policy == Policy::KVar {
             usize::MAX
         } else {

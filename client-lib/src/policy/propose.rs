@@ -6,15 +6,9 @@ use tenprint_protocol::Fingerprint;
 
 use super::{Policy, Small};
 use crate::{
-    chunk::{End, MAX_CHUNK_BYTES},
+    chunk::{End, MAX_CHUNK_BYTES, Settings},
     hash::Fingerprinter,
 };
-
-/// The small chunks in a full run of `k-fixed` and `k-var`.
-pub(super) const K: usize = 8;
-
-/// One small chunk in this many is a resynchronisation point, which no run crosses.
-pub(super) const RESYNCHRONISE_EVERY: u8 = 64;
 
 /// The least and the most small chunks in a run of `sliced`: half and three halves of 16.
 const SLICED_LEAST: usize = 8;
@@ -23,7 +17,7 @@ const SLICED_MOST: usize = 24;
 /// Turns small chunks into [`Proposal`]s. It needs no answers, so it may run any
 /// number of proposals ahead of its [`Decider`](super::Decider).
 pub struct Proposer {
-    policy: Policy,
+    settings: Settings,
     fingerprinter: Fingerprinter,
     /// The end of an unfinished stream, where decisions depend on what follows.
     held: Vec<Small>,
@@ -35,6 +29,7 @@ pub struct Proposer {
 #[derive(Debug, Clone)]
 pub struct Proposal {
     pub(super) policy: Policy,
+    pub(super) long_lookahead: bool,
     /// How many small chunks came before `smalls`.
     pub(super) passed: u64,
     pub(super) smalls: Vec<Small>,
@@ -60,9 +55,25 @@ impl Proposal {
 
 impl Proposer {
     /// The small chunks must come from a [`Splitter`](crate::chunk::Splitter) with this policy.
+    /// The policy's own settings have their defaults.
     pub fn new(policy: Policy, fingerprinter: Fingerprinter) -> Self {
+        Self::with_settings(
+            &Settings {
+                policy,
+                ..Settings::default()
+            },
+            fingerprinter,
+        )
+    }
+
+    /// The same for all of the `settings` from which the splitter was made.
+    pub fn with_settings(settings: &Settings, fingerprinter: Fingerprinter) -> Self {
         Self {
-            policy,
+            // A splitter refuses what this would change.
+            settings: Settings {
+                k: settings.k.max(1),
+                ..*settings
+            },
             fingerprinter,
             held: Vec::new(),
             passed: 0,
@@ -71,19 +82,19 @@ impl Proposer {
 
     /// Takes the next small chunks, of any number of streams, one stream after another.
     ///
-    /// The last few of an unfinished stream are held over: up to 23, or two big
-    /// chunks' worth under `break-apart`. Nothing is held after [`End::Stream`].
+    /// The last few of an unfinished stream are held over: up to 23, or less than the
+    /// lookahead under `k-fixed` and `k-var`, or two big chunks' worth under `break-apart`.
+    /// Nothing is held after [`End::Stream`].
     pub fn propose(&mut self, new: &[Small]) -> Proposal {
         let smalls = [&self.held, new].concat();
-        let (mut runs, ready) = match self.policy {
+        let (mut runs, ready) = match self.settings.policy {
             Policy::None => (
                 (0..smalls.len()).map(|at| at..at + 1).collect(),
                 smalls.len(),
             ),
             Policy::Sliced => sliced_runs(&smalls),
             Policy::BreakApart => break_apart_runs(&smalls),
-            Policy::KFixed => amalgamated_runs(&smalls, false),
-            Policy::KVar => amalgamated_runs(&smalls, true),
+            Policy::KFixed | Policy::KVar => amalgamated_runs(&smalls, &self.settings),
         };
         if ready == 0 {
             runs.clear();
@@ -95,7 +106,8 @@ impl Proposer {
         self.passed += ready as u64;
         self.held = smalls[ready..].to_vec();
         Proposal {
-            policy: self.policy,
+            policy: self.settings.policy,
+            long_lookahead: self.settings.long_lookahead,
             passed,
             smalls,
             ready,
@@ -156,14 +168,22 @@ fn break_apart_runs(smalls: &[Small]) -> (Vec<Range<usize>>, usize) {
     (runs, ready)
 }
 
-fn amalgamated_runs(smalls: &[Small], every_length: bool) -> (Vec<Range<usize>>, usize) {
+fn amalgamated_runs(smalls: &[Small], settings: &Settings) -> (Vec<Range<usize>>, usize) {
+    let (k, every_length) = (usize::from(settings.k), settings.policy == Policy::KVar);
+    let lookahead = if settings.long_lookahead {
+        3 * k - 1
+    } else {
+        2 * k
+    };
     // The paper takes these points from its rolling hash. The fingerprint serves
     // for every chunker, and is as much defined by content.
-    let resynchronises =
-        |small: &Small| small.fingerprint.0[19].is_multiple_of(RESYNCHRONISE_EVERY);
+    let resynchronises = |small: &Small| {
+        let [.., high, low] = small.fingerprint.0;
+        u16::from_be_bytes([high, low]).checked_rem(settings.resync) == Some(0)
+    };
     let mut runs = Vec::new();
     for start in 0..smalls.len() {
-        let Some(reach) = reach(&smalls[start..], K, resynchronises) else {
+        let Some(reach) = reach(&smalls[start..], k, resynchronises) else {
             break;
         };
         let lengths = (1..=reach).filter(|&length| every_length || length == 1 || length == reach);
@@ -173,5 +193,8 @@ fn amalgamated_runs(smalls: &[Small], every_length: bool) -> (Vec<Range<usize>>,
         .iter()
         .rposition(|small| small.end == End::Stream)
         .map_or(0, |last| last + 1);
-    (runs, finished.max(smalls.len().saturating_sub(2 * K - 1)))
+    (
+        runs,
+        finished.max(smalls.len().saturating_sub(lookahead - 1)),
+    )
 }

@@ -1,9 +1,6 @@
 use std::collections::HashSet;
 
-use super::{
-    propose::{K, RESYNCHRONISE_EVERY},
-    *,
-};
+use super::*;
 use crate::{
     chunk::{
         Algorithm, MAX_CHUNK_BYTES, Settings, Splitter,
@@ -58,7 +55,8 @@ pub(crate) fn chunks_in_windows(
     window: usize,
 ) -> Vec<Emitted> {
     let smalls: Vec<Small> = streams.iter().flat_map(|stream| stream.0.clone()).collect();
-    let mut proposer = Proposer::new(settings.policy, Fingerprinter::new(settings.hash, &SECRET));
+    let mut proposer =
+        Proposer::with_settings(settings, Fingerprinter::new(settings.hash, &SECRET));
     let proposals: Vec<_> = smalls
         .chunks(window)
         .map(|new| proposer.propose(new))
@@ -107,8 +105,7 @@ impl OneAtATime {
                 Policy::None => this.emit_smalls(smalls),
                 Policy::Sliced => this.sliced(smalls),
                 Policy::BreakApart => this.figure_1(smalls),
-                Policy::KFixed => this.figure_3(smalls, false),
-                Policy::KVar => this.figure_3(smalls, true),
+                Policy::KFixed | Policy::KVar => this.figure_3(smalls, settings),
             }
         }
         this.emitted
@@ -162,17 +159,26 @@ impl OneAtATime {
         }
     }
 
-    fn figure_3(&mut self, mut rest: &[Small], variable: bool) {
+    fn figure_3(&mut self, mut rest: &[Small], settings: &Settings) {
+        let (k, variable) = (usize::from(settings.k), settings.policy == Policy::KVar);
+        let level = |small: &Small| {
+            u16::from(small.fingerprint.0[18]) << 8 | u16::from(small.fingerprint.0[19])
+        };
         let full = |smalls: &[Small]| {
             let point = smalls
                 .iter()
-                .take(K)
-                .position(|small| small.fingerprint.0[19] % RESYNCHRONISE_EVERY == 0);
-            point.map_or(K.min(smalls.len()), |at| at + 1)
+                .take(k)
+                .position(|small| settings.resync > 0 && level(small) % settings.resync == 0);
+            point.map_or(k.min(smalls.len()), |at| at + 1)
         };
         let mut previous = false;
         while !rest.is_empty() {
-            let duplicate = (0..=full(rest).min(rest.len() - 1)).find_map(|start| {
+            let further = if settings.long_lookahead {
+                full(&rest[full(rest)..]).saturating_sub(1)
+            } else {
+                0
+            };
+            let duplicate = (0..=(full(rest) + further).min(rest.len() - 1)).find_map(|start| {
                 let longest = full(&rest[start..]);
                 let mut lengths = (if variable { 1 } else { longest }..=longest).rev();
                 Some((
@@ -227,13 +233,27 @@ fn lookahead_decides_as_asking_one_at_a_time_does() {
         Algorithm::Tttd,
         Algorithm::Fixed,
     ]) {
-        for &policy in Policy::ALL {
+        let variants = [
+            (8, 64, false, 8),
+            (2, 0, true, 2),
+            (5, 7, true, 3),
+            (32, 300, false, 64),
+        ];
+        let all = Policy::ALL
+            .iter()
+            .flat_map(|&policy| variants.map(|variant| (policy, variant)));
+        for (policy, (k, resync, long_lookahead, factor)) in all {
             let settings = Settings {
                 chunker,
                 policy,
                 size: 256,
+                k,
+                resync,
+                long_lookahead,
+                factor,
                 ..Settings::default()
-            };
+            }
+            .fitted();
             let streams: Vec<_> = generations(seed)
                 .iter()
                 .map(|file| Stream::new(&settings, file))
@@ -241,10 +261,7 @@ fn lookahead_decides_as_asking_one_at_a_time_does() {
             let expected = OneAtATime::run(&settings, &streams);
             for window in [1, 7, 16, 100, usize::MAX] {
                 let actual = chunks_in_windows(&settings, &streams, window);
-                assert!(
-                    actual == expected,
-                    "{chunker}, {policy}, windows of {window}"
-                );
+                assert!(actual == expected, "{settings:?}, windows of {window}");
             }
         }
     }
@@ -252,10 +269,16 @@ fn lookahead_decides_as_asking_one_at_a_time_does() {
 
 /// The lengths that the last of `streams` is stored in.
 fn last_stream(policy: Policy, streams: &[&str]) -> Vec<u32> {
-    let settings = Settings {
-        policy,
-        ..Settings::default()
-    };
+    last_stream_under(
+        Settings {
+            policy,
+            ..Settings::default()
+        },
+        streams,
+    )
+}
+
+fn last_stream_under(settings: Settings, streams: &[&str]) -> Vec<u32> {
     let streams: Vec<_> = streams
         .iter()
         .map(|letters| Stream::spelled(letters))
@@ -287,6 +310,22 @@ fn k_fixed_brackets_a_change_and_k_var_knows_the_brackets_again() {
     assert_eq!(last_stream(Policy::KFixed, &[old, new, "ijk!?"]), [5]);
     assert_eq!(last_stream(Policy::KVar, &[old, new, "ijk!?"]), [1; 5]);
     assert_eq!(last_stream(Policy::KVar, &["abc", "abcde"]), [3, 1, 1]);
+}
+
+#[test]
+fn the_long_lookahead_lets_more_small_chunks_precede_a_duplicate() {
+    let lengths = |long_lookahead, new| {
+        let settings = Settings {
+            policy: Policy::KFixed,
+            k: 3,
+            long_lookahead,
+            ..Settings::default()
+        };
+        last_stream_under(settings, &["abc", new])
+    };
+    assert_eq!(lengths(false, "12345abc"), [3, 1, 1, 3]);
+    assert_eq!(lengths(true, "12345abc"), [1, 1, 1, 1, 1, 3]);
+    assert_eq!(lengths(true, "123456abc"), [3, 1, 1, 1, 3]);
 }
 
 #[test]

@@ -13,12 +13,15 @@ use std::{
 use anyhow::Context as _;
 use indicatif::{ProgressBar, ProgressStyle};
 use tenprint_client::{
-    analyze::{self, Error, Event, Options, Report},
+    analyze::{self, Error, Event, Options, Report, Summary},
     chunk::{Algorithm, Policy, Settings, SettingsError},
 };
 use tenprint_protocol::printable;
 
 use crate::{context::Context, exit::Exit, output::note, units};
+
+/// How many combinations are tried, before those that amount to the same are dropped.
+const COMBINATIONS: usize = 1000 * analyze::MAX_SETTINGS;
 
 #[derive(clap::Args)]
 #[command(
@@ -28,7 +31,7 @@ use crate::{context::Context, exit::Exit, output::note, units};
 )]
 pub struct Args {
     /// Files or folders, each one generation, oldest first
-    #[arg(required = true, value_name = "PATH")]
+    #[arg(required_unless_present = "from_summary", value_name = "PATH")]
     paths: Vec<PathBuf>,
 
     /// Any of whole-file, fixed, bsw, scm, bfs, td, tttd, ae, lmc, ram, raml,
@@ -40,13 +43,37 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', value_name = "NAME,...")]
     policy: Vec<Policy>,
 
-    /// Mean sizes of the chunker's own chunks, from 256 to 1M
-    #[arg(long, value_delimiter = ',', default_value = "4K", value_name = "SIZE,...", value_parser = parse_chunk_size)]
+    /// Mean sizes of the chunker's own chunks, from 256 to 1M [default: 4K]
+    #[arg(long, value_delimiter = ',', value_name = "SIZE,...", value_parser = parse_chunk_size)]
     size: Vec<u32>,
 
     /// Levels of backup cut points for bsw, scm, bfs, td and tttd
-    #[arg(long, default_value_t = 0, value_name = "N")]
-    backup_levels: u8,
+    #[arg(long, value_name = "N")]
+    backup_levels: Option<u8>,
+
+    /// Small chunks in a full run of k-fixed and k-var, from 2 to 32 [default: 8]
+    #[arg(long, value_delimiter = ',', value_name = "N,...")]
+    k: Vec<u16>,
+
+    /// For those two, one small chunk in N ends any run; 0 is none [default: 64]
+    #[arg(long, value_delimiter = ',', value_name = "N,...")]
+    resync: Vec<u16>,
+
+    /// Have those two look 3k - 1 small chunks ahead, and not 2k
+    #[arg(long)]
+    long_lookahead: bool,
+
+    /// How many times larger the big chunks of break-apart are, from 2 to 64 [default: 8]
+    #[arg(long, value_delimiter = ',', value_name = "N,...")]
+    factor: Vec<u16>,
+
+    /// Also write the small chunks of each chunker and size to this new file
+    #[arg(long, value_name = "FILE")]
+    save_summary: Option<PathBuf>,
+
+    /// Read such a file in place of the data. Its chunkers and sizes are the defaults
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["paths", "save_summary", "capped", "overhead"])]
+    from_summary: Option<PathBuf>,
 
     /// What each distinct chunk costs beside its content
     #[arg(long, default_value_t = Options::default().metadata_bytes, value_name = "N")]
@@ -70,12 +97,19 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let settings = args.settings();
+    let summary = args
+        .from_summary
+        .as_deref()
+        .map(Summary::open)
+        .transpose()?;
+    let settings = args.settings(summary.as_ref().map_or(&[], Summary::cuttings));
+    let settings = settings.map_err(|error| Exit::Usage.because(error))?;
     let mut options = Options::default();
     options.metadata_bytes = args.metadata_bytes;
     options.capped = args.capped;
     options.overhead = args.overhead;
     options.always_together = args.always_together;
+    options.save_summary = args.save_summary;
     let bar = if context.flags.quiet {
         ProgressBar::hidden()
     } else {
@@ -85,14 +119,20 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         "{binary_bytes} read in {elapsed}, {binary_bytes_per_sec}",
     )?);
     let work = move || {
-        let outcome = analyze::analyze(&args.paths, &settings, &options, |event| show(&bar, event));
+        let observe = |event: Event| show(&bar, event);
+        let outcome = match summary {
+            Some(summary) => analyze::analyze_summary(summary, &settings, &options, observe),
+            None => analyze::analyze(&args.paths, &settings, &options, observe),
+        };
         bar.finish_and_clear();
         outcome
     };
     let reports = tokio::task::spawn_blocking(work)
         .await?
         .map_err(|error| match error {
-            Error::Settings(_) | Error::TooManySettings(_) => Exit::Usage.because(error),
+            Error::Settings(_) | Error::TooManySettings(_) | Error::NotSummarised { .. } => {
+                Exit::Usage.because(error)
+            }
             _ => error.into(),
         })?;
     // Neither a closed pipe nor a failed plot may cost the other result.
@@ -102,37 +142,110 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
 }
 
 impl Args {
-    fn settings(&self) -> Vec<Settings> {
+    /// Every combination of what was given. What was not is as in `summarised`, or has its default.
+    fn settings(&self, summarised: &[Settings]) -> Result<Vec<Settings>, Error> {
+        let usual = Settings::default();
         let (chunkers, policies): (&[_], &[_]) = match (&self.chunker[..], &self.policy[..]) {
             ([], []) => (
                 &[Algorithm::RamWord, Algorithm::FastCdc],
                 &[Policy::None, Policy::Sliced],
             ),
-            ([], policies) => (&[Algorithm::RamWord], policies),
-            (chunkers, []) => (chunkers, &[Policy::None]),
-            both => both,
+            ([], _) => (&[Algorithm::RamWord], &[]),
+            _ => (&[], &[Policy::None]),
         };
-        // The levels are for the chunkers that take them. If none does, the check says so.
-        let any_takes_levels = chunkers.iter().any(|chunker| chunker.is_rabin());
-        let (policies, sizes) = (distinct(policies), distinct(&self.size));
-        let mut all = Vec::new();
-        for chunker in distinct(chunkers) {
-            let backup_levels = if any_takes_levels && !chunker.is_rabin() {
-                0
-            } else {
-                self.backup_levels
-            };
-            for &policy in &policies {
-                all.extend(sizes.iter().map(|&size| {
-                    let mut settings = Settings::default();
-                    (settings.chunker, settings.policy) = (chunker, policy);
-                    (settings.size, settings.backup_levels) = (size, backup_levels);
-                    settings
-                }));
-            }
+        let broken_apart = summarised
+            .iter()
+            .filter(|it| it.policy == Policy::BreakApart);
+        let chunkers = choices(
+            &self.chunker,
+            summarised.iter().map(|it| it.chunker),
+            chunkers,
+        );
+        let policies = choices(&self.policy, [], policies);
+        let sizes = choices(
+            &self.size,
+            summarised.iter().map(|it| it.size),
+            &[usual.size],
+        );
+        let factors = choices(
+            &self.factor,
+            broken_apart
+                .map(|it| it.factor)
+                .filter(|_| policies.contains(&Policy::BreakApart)),
+            &[usual.factor],
+        );
+        let levels = summarised.iter().map(|it| it.backup_levels).max();
+
+        let mut all = vec![usual];
+        (all[0].backup_levels, all[0].long_lookahead) = (
+            self.backup_levels.or(levels).unwrap_or(0),
+            self.long_lookahead,
+        );
+        vary(&mut all, &chunkers, |settings| &mut settings.chunker);
+        vary(&mut all, &policies, |settings| &mut settings.policy);
+        vary(&mut all, &sizes, |settings| &mut settings.size);
+        vary(
+            &mut all,
+            &choices(&self.resync, [], &[usual.resync]),
+            |settings| &mut settings.resync,
+        );
+        vary(&mut all, &choices(&self.k, [], &[usual.k]), |settings| {
+            &mut settings.k
+        });
+        vary(&mut all, &factors, |settings| &mut settings.factor);
+        if all.len() > COMBINATIONS {
+            return Err(Error::TooManySettings(all.len()));
         }
-        all
+        // Each flag is for the chunkers and policies that take it. If none does, the check says so.
+        let takes_levels =
+            chunkers.iter().any(|chunker| chunker.is_rabin()) || self.backup_levels.is_none();
+        let takes_k = policies
+            .iter()
+            .any(|policy| matches!(policy, Policy::KFixed | Policy::KVar));
+        let mut fitted = Vec::<Settings>::new();
+        for given in all {
+            let mut settings = given.fitted();
+            if takes_levels && !given.chunker.is_rabin() {
+                settings.backup_levels = 0;
+            }
+            if !takes_k {
+                (settings.k, settings.resync, settings.long_lookahead) =
+                    (given.k, given.resync, given.long_lookahead);
+            }
+            if !policies.contains(&Policy::BreakApart) {
+                settings.factor = given.factor;
+            }
+            fitted.push(settings);
+        }
+        Ok(distinct(&fitted))
     }
+}
+
+/// The first of the three lists that is not empty, without repeats.
+fn choices<T: Copy + Eq + Hash>(
+    given: &[T],
+    summarised: impl IntoIterator<Item = T>,
+    usual: &[T],
+) -> Vec<T> {
+    let summarised = Vec::from_iter(summarised);
+    let mut lists = [given, &summarised, usual].into_iter();
+    distinct(lists.find(|list| !list.is_empty()).unwrap_or_default())
+}
+
+/// Puts in place of each of `all` one with each of `values`. Stops once they are too many.
+fn vary<T: Copy>(all: &mut Vec<Settings>, values: &[T], field: fn(&mut Settings) -> &mut T) {
+    let with = |mut settings: Settings| {
+        values.iter().map(move |&value| {
+            *field(&mut settings) = value;
+            settings
+        })
+    };
+    *all = all
+        .iter()
+        .copied()
+        .flat_map(with)
+        .take(COMBINATIONS + 1)
+        .collect();
 }
 
 fn distinct<T: Copy + Eq + Hash>(items: &[T]) -> Vec<T> {

@@ -1,6 +1,7 @@
 //! An analysis as an SVG picture: ratio against chunk size, and the size histograms.
 //!
-//! A series is one chunker with one policy. Sizes are drawn as their base-2 logarithms.
+//! A series is one chunker with one policy, over the sizes. Where k or the factor varies, it
+//! runs over those, and each size has a series of its own. Sizes are drawn as their base-2 logarithms.
 
 use std::ops::Range;
 
@@ -9,13 +10,13 @@ use plotters::{
     coord::{Shift, types::RangedCoordf64},
     prelude::*,
 };
-use tenprint_client::analyze::Report;
+use tenprint_client::{analyze::Report, chunk::Settings};
 
 use super::text::flag_size;
 
 const WIDTH: u32 = 1200;
 const CHART_HEIGHT: u32 = 460;
-const LEGEND_COLUMNS: usize = 5;
+const LEGEND_COLUMNS: usize = 4;
 const LEGEND_ROW_HEIGHT: usize = 24;
 const FONT: &str = "sans-serif";
 
@@ -38,9 +39,11 @@ type Chart<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<RangedCoordf64
 type Point = (f64, f64);
 
 pub fn draw(reports: &[Report]) -> Result<String> {
-    let series: Vec<_> = reports
-        .chunk_by(|a, b| (a.chunker, a.policy) == (b.chunker, b.policy))
-        .collect();
+    let policies = reports.chunk_by(|a, b| (a.chunker, a.policy) == (b.chunker, b.policy));
+    let series = Vec::from_iter(policies.flat_map(|reports| {
+        let is_by_size = varies_runs(reports);
+        reports.chunk_by(move |a, b| a.resync == b.resync && (a.size == b.size || !is_by_size))
+    }));
     let legend_height = (series.len().div_ceil(LEGEND_COLUMNS) * LEGEND_ROW_HEIGHT + 16) as u32;
     let mut svg = String::new();
     {
@@ -51,17 +54,24 @@ pub fn draw(reports: &[Report]) -> Result<String> {
         let (left, right) = charts.split_horizontally(WIDTH / 2);
         ratios(&left, &series)?;
         let best = reports.iter().find(|report| report.recommended);
-        histograms(&right, reports, best.map_or(0, |report| report.size))?;
+        histograms(&right, &series, best.map_or(0, |report| report.size))?;
         legend(&below, &series)?;
         root.present()?;
     }
     Ok(svg)
 }
 
+fn varies_runs(reports: &[Report]) -> bool {
+    let runs = |report: &Report| (report.k, report.factor, report.resync);
+    reports
+        .iter()
+        .any(|report| runs(report) != runs(&reports[0]))
+}
+
 fn ratios(area: &Area, series: &[&[Report]]) -> Result<()> {
     let line = |reports: &&[Report]| {
         let mut reports: Vec<_> = reports.iter().collect();
-        reports.sort_by_key(|report| report.size);
+        reports.sort_by_key(|report| (report.size, report.k, report.factor));
         reports
             .iter()
             .map(|report| (report.mean_chunk_bytes.log2(), report.dedup_ratio))
@@ -91,12 +101,20 @@ fn ratios(area: &Area, series: &[&[Report]]) -> Result<()> {
     Ok(())
 }
 
-fn histograms(area: &Area, reports: &[Report], size: u32) -> Result<()> {
-    let lines: Vec<_> = reports
-        .iter()
-        .filter(|report| report.size == size)
-        .map(outline)
-        .collect();
+fn histograms(area: &Area, series: &[&[Report]], size: u32) -> Result<()> {
+    let line = |reports: &&[Report]| {
+        let sized = reports.iter().filter(|report| report.size == size);
+        let usual = Settings::default();
+        let shown = sized.min_by_key(|it| {
+            (
+                !it.recommended,
+                it.k.abs_diff(usual.k),
+                it.factor.abs_diff(usual.factor),
+            )
+        });
+        shown.map(outline).unwrap_or_default()
+    };
+    let lines: Vec<_> = series.iter().map(line).collect();
     let top = span(lines.iter().flatten().map(|point| point.1)).end;
     let visible = lines
         .iter()
@@ -187,7 +205,14 @@ fn legend(area: &Area, series: &[&[Report]]) -> Result<()> {
         ))?;
         let (left, top) = area.get_base_pixel();
         marker(area, index, (left + x + 14, top + y))?;
-        let label = format!("{}, {}", reports[0].chunker, reports[0].policy);
+        let first = &reports[0];
+        let mut label = format!("{}, {}", first.chunker, first.policy);
+        if varies_runs(reports) {
+            label += &format!(", {}", flag_size(first.size.into()));
+        }
+        if first.resync != Settings::default().resync {
+            label += &format!(", resync {}", first.resync);
+        }
         area.draw(&Text::new(label, (x + 36, y - 6), (FONT, 17)))?;
     }
     Ok(())

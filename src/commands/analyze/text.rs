@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use tenprint_client::analyze::Report;
+use tenprint_client::{analyze::Report, chunk::Settings};
 
 use crate::{
     output::table,
@@ -44,13 +44,34 @@ pub fn write(out: &mut dyn Write, reports: &[Report]) -> io::Result<()> {
     recommendation(out, best)
 }
 
-/// As in `ram-word sliced 4K`.
+/// The flags of the policy's own settings, where they differ from the defaults. Each follows a space.
+pub fn policy_flags(report: &Report) -> String {
+    let (usual, mut flags) = (Settings::default(), String::new());
+    for (name, value, usual) in [
+        ("k", report.k, usual.k),
+        ("resync", report.resync, usual.resync),
+        ("factor", report.factor, usual.factor),
+    ] {
+        if value != usual {
+            flags += &format!(" --{name} {value}");
+        }
+    }
+    flags
+        + if report.long_lookahead {
+            " --long-lookahead"
+        } else {
+            ""
+        }
+}
+
+/// As in `ram-word sliced 4K`, or `tttd k-var 8K --k 4`.
 fn name(report: &Report) -> String {
     format!(
-        "{} {} {}",
+        "{} {} {}{}",
         report.chunker,
         report.policy,
-        flag_size(report.size.into())
+        flag_size(report.size.into()),
+        policy_flags(report)
     )
 }
 
@@ -168,10 +189,11 @@ fn recommendation(out: &mut dyn Write, best: &Report) -> io::Result<()> {
         (1_u64 << 40) as f64 / best.stored_bytes as f64 * best.index_bytes as f64;
     writeln!(
         out,
-        "\nRecommended: tenprint init --chunker {chunker} --policy {policy} --size {}{levels}\n\
+        "\nRecommended: tenprint init --chunker {chunker} --policy {policy} --size {}{levels}{}\n\
          Of the settings within 2% of the least space, it has the smallest index.\n\
          Expect {} in the repository and {} index entries: {} a replica, or {} for each TiB of distinct data.",
         flag_size(best.size.into()),
+        policy_flags(best),
         size(best.compressed_bytes + best.metadata_bytes),
         count(best.chunks),
         size(best.index_bytes),

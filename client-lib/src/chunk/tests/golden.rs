@@ -30,6 +30,7 @@ fn summary(settings: &Settings, lengths: &[usize]) -> String {
         size,
         hash,
         backup_levels,
+        ..
     } = settings;
     let first = &lengths[..lengths.len().min(3)];
     format!(
