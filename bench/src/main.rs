@@ -6,7 +6,7 @@
 //! 2. `corpus`: made-up data
 //! 3. `chunk`, `index`: the parts, each against its baselines
 //! 4. `backup`, `hosts`, `latency`, `memory`: whole commands
-//! 5. `aged`: whole commands over many days
+//! 5. `aged`, `laps`: whole commands, after many days or with a slow index
 
 mod aged;
 mod backup;
@@ -15,6 +15,7 @@ mod corpus;
 mod files;
 mod hosts;
 mod index;
+mod laps;
 mod latency;
 mod measure;
 mod memory;
@@ -65,6 +66,8 @@ enum Benchmark {
     Hosts(hosts::Args),
     /// Peak memory of backup, check and prune as the index and the repository grow
     Memory(memory::Args),
+    /// A backup of 20 GB against an index whose laps take seconds
+    Laps(laps::Args),
     /// A first backup with a delay added to every round trip to the index
     Latency(latency::Args),
     /// Writes the made-up data sets that the manual cites
@@ -97,6 +100,7 @@ fn main() -> anyhow::Result<()> {
         Benchmark::Memory(args) => output.print(&memory::run(args)?),
         Benchmark::Io(args) => output.print(&index::io::run(args)?),
         Benchmark::Corpus(args) => output.print(&corpus::run(args)?),
+        Benchmark::Laps(args) => output.print(&laps::run(args)?),
         Benchmark::Latency(args) => latency::run(args, output),
     }
 }

@@ -20,7 +20,17 @@ These settings last as long as the repository. `tenprint analyze` compares them 
 With --from-repo they are that repository's, and so is the chunking secret, so that `tenprint copy`
 reads only what is new. All other keys are new.";
 
-const SETTINGS: [&str; 5] = ["hash", "chunker", "policy", "size", "backup_levels"];
+const SETTINGS: [&str; 9] = [
+    "hash",
+    "chunker",
+    "policy",
+    "size",
+    "backup_levels",
+    "k",
+    "resync",
+    "long_lookahead",
+    "factor",
+];
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES, mut_arg("from_repo", |from| from.conflicts_with_all(SETTINGS)))]
@@ -49,13 +59,6 @@ pub struct Args {
     #[arg(long, default_value_t = Settings::default().backup_levels, value_name = "LEVELS")]
     backup_levels: u8,
 
-    /// restic needs this with --from-repo. Here it changes nothing
-    #[arg(long, hide = true, requires = "from_repo")]
-    copy_chunker_params: bool,
-
-    #[command(flatten)]
-    from: FromFlags,
-
     /// Small chunks in a full run of k-fixed and k-var, from 2 to 32
     #[arg(long, default_value_t = Settings::default().k, value_name = "N")]
     k: u16,
@@ -71,6 +74,13 @@ pub struct Args {
     /// How many times larger the big chunks of break-apart are, from 2 to 64
     #[arg(long, default_value_t = Settings::default().factor, value_name = "N")]
     factor: u16,
+
+    /// restic needs this with --from-repo. Here it changes nothing
+    #[arg(long, hide = true, requires = "from_repo")]
+    copy_chunker_params: bool,
+
+    #[command(flatten)]
+    from: FromFlags,
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {

@@ -127,7 +127,7 @@ fn mistakes_are_named() {
         (["--k", "4"], "takes no k"),
         (["--factor", "4"], "takes no factor"),
         (["--resync", "1"], "2 to 4096, or 0"),
-        (["--k", "4,33"], "2 to 32"),
+        (["--k", "33,4"], "2 to 32"),
         (["--from-summary", "file"], "cannot be used with"),
         (["--plot", "input.tar"], "ends in .svg"),
         (["--plot", "absent/plot.svg"], "folder does not exist"),

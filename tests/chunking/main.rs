@@ -1,6 +1,7 @@
 //! Choosing chunking settings, and backing up with them.
 
 mod analyze;
+mod deduplicator;
 mod policies;
 
 use tenprint_testkit::{Sandbox, data};

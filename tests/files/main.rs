@@ -11,6 +11,7 @@ mod live;
 mod manual;
 mod mount;
 mod restore;
+mod rolling;
 mod sources;
 mod streams;
 mod support;

@@ -99,7 +99,7 @@ impl Story {
     /// Changes the file, and prepares a backup of it.
     fn next_day(&mut self, release: Release) -> Run {
         let content: &mut Vec<u8> = Arc::make_mut(&mut self.content);
-        data::rewrite_pages(content, self.random.random(), 0.12);
+        data::rewrite_pages(content, self.random.random(), 0.2);
         self.new.write("file", &*self.content);
         let host = HOSTS[self.random.random_range(0..HOSTS.len())];
         (self.run(release, &format!("backup --json file --host {host}")))

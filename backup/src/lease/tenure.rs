@@ -8,7 +8,7 @@ use std::{
 use futures::{FutureExt, future::BoxFuture};
 use tenprint_client::Cluster;
 use tenprint_protocol::{
-    Claim, Entry, Fingerprint, LeaseId, Refusal,
+    Advice, Claim, Entry, Fingerprint, LeaseId, Refusal, Wait,
     catalogue::{Action, CatalogueError, SnapshotId},
     failpoint,
 };
@@ -197,14 +197,20 @@ impl Tenure {
         state.lease.as_ref().map(drop).map_err(Error::clone)
     }
 
-    async fn insert_as_granted(&self, entries: &[Entry]) -> Result<Vec<Option<u64>>> {
+    async fn insert_as_granted(&self, entries: &[Entry], wait: Wait) -> Result<Vec<Option<u64>>> {
         let granted = |entry: &Entry| self.grants.lock().remove(&ContainerId(entry.value()));
         let Some(owner) = entries.first().and_then(granted) else {
             return Err(Error::Invalid(
                 "a container's id was not granted to this backup".into(),
             ));
         };
-        let earlier = match owner.space().insert(entries).await.map_err(Error::from) {
+        let earlier = match owner
+            .space()
+            .with_wait(wait)
+            .insert(entries)
+            .await
+            .map_err(Error::from)
+        {
             Err(error) if is_lapse(&error) => return Err(Error::Lapsed(FENCED)),
             earlier => earlier?,
         };
@@ -319,8 +325,13 @@ impl ChunkIndex for Tenure {
         .boxed()
     }
 
-    fn claim<'a>(&'a self, keys: &'a [Fingerprint]) -> BoxFuture<'a, Result<Vec<Claim>>> {
-        let ask = move |lease: Lease| async move { Ok(lease.space().claim(keys).await?) };
+    fn claim<'a>(
+        &'a self,
+        keys: &'a [Fingerprint],
+        wait: Wait,
+    ) -> BoxFuture<'a, Result<Vec<Claim>>> {
+        let ask =
+            move |lease: Lease| async move { Ok(lease.space().with_wait(wait).claim(keys).await?) };
         let value = |claim: &Claim| match *claim {
             Claim::Present(value) => Some(value),
             _ => None,
@@ -331,8 +342,12 @@ impl ChunkIndex for Tenure {
         .boxed()
     }
 
-    fn insert<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<Vec<Option<u64>>>> {
-        self.insert_as_granted(entries).boxed()
+    fn insert<'a>(
+        &'a self,
+        entries: &'a [Entry],
+        wait: Wait,
+    ) -> BoxFuture<'a, Result<Vec<Option<u64>>>> {
+        self.insert_as_granted(entries, wait).boxed()
     }
 
     fn keep_copies(&self, container: ContainerId) -> BoxFuture<'_, Result<()>> {
@@ -343,6 +358,20 @@ impl ChunkIndex for Tenure {
             is_kept.then_some(()).ok_or(Error::Outdated(COPIES_UNKEPT))
         }
         .boxed()
+    }
+
+    fn advice(&self) -> Advice {
+        self.latest.lock().space().advice()
+    }
+
+    fn await_claims<'a>(&'a self, keys: &'a [Fingerprint]) -> BoxFuture<'a, Result<()>> {
+        let space = self.latest.lock().space();
+        async move { Ok(space.await_claims(keys).await?) }.boxed()
+    }
+
+    fn release_claims<'a>(&'a self, keys: &'a [Fingerprint]) -> BoxFuture<'a, Result<()>> {
+        let space = self.latest.lock().space();
+        async move { Ok(space.release_claims(keys).await?) }.boxed()
     }
 
     fn hold_claims(&self, keep: bool) -> BoxFuture<'_, Result<()>> {

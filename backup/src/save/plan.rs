@@ -27,6 +27,7 @@ use crate::{
     disk::{Inode, Status},
     error::{Error, Result},
     progress::Progress,
+    writer::{Address, Addresses},
 };
 
 /// A batch is handed on at this many open files, or this much memory.
@@ -57,6 +58,8 @@ pub(super) struct Unread {
     pub entry: Entry,
     pub absolute: Vec<u8>,
     pub file: File,
+    /// Where it can be opened again.
+    pub address: Option<Address>,
     /// The parent snapshot's version, which new chunks may share bytes with.
     pub earlier: Option<Recipe>,
 }
@@ -66,6 +69,7 @@ pub(super) struct Planner<'a> {
     reuse: Reuse,
     progress: &'a Progress,
     file_systems: HashMap<u64, u32>,
+    addresses: Addresses,
     batches: SyncSender<Vec<Work>>,
     batch: Vec<Work>,
     batch_files: usize,
@@ -84,6 +88,7 @@ impl<'a> Planner<'a> {
             reuse,
             progress,
             file_systems: HashMap::new(),
+            addresses: Addresses::default(),
             batches,
             batch: Vec::new(),
             batch_files: 0,
@@ -204,6 +209,7 @@ impl<'a> Planner<'a> {
             entry,
             absolute: found.absolute.to_vec(),
             file,
+            address: self.addresses.of(found.absolute, found.status.identity()),
             earlier,
         })))
     }

@@ -30,7 +30,7 @@ use crate::{
     progress::Progress,
     save::listing::Builder,
     sparse::{DataReader, find_holes},
-    writer::{ChunkWriter, Feeder, PendingRecipe, SecondPass},
+    writer::{Address, ChunkWriter, Feeder, Original, PendingRecipe, SecondPass},
 };
 
 /// The memory for entries that wait for a recipe, their own or an earlier one's.
@@ -59,6 +59,19 @@ struct Waiting {
     entry: Entry,
     pending: Option<PendingRecipe>,
     shared: Option<SharedRecipe>,
+    /// What it takes to read the file anew, should it have changed before its new chunks were read again.
+    again: Option<(Address, Option<Recipe>)>,
+}
+
+impl From<Entry> for Waiting {
+    fn from(entry: Entry) -> Self {
+        Self {
+            entry,
+            pending: None,
+            shared: None,
+            again: None,
+        }
+    }
 }
 
 /// What a new snapshot holds.
@@ -81,6 +94,14 @@ impl Totals {
     /// All regular files.
     pub fn files(&self) -> u64 {
         self.files_new + self.files_changed + self.files_unchanged
+    }
+
+    fn of_read(&mut self, was_there: bool) -> &mut u64 {
+        if was_there {
+            &mut self.files_changed
+        } else {
+            &mut self.files_new
+        }
     }
 }
 
@@ -110,11 +131,7 @@ impl<'a> Saver<'a> {
                     self.totals.files_unchanged += 1;
                     self.progress.advance(1, content.size());
                 }
-                self.enqueue(Waiting {
-                    entry,
-                    pending: None,
-                    shared: None,
-                })
+                self.enqueue(entry.into())
             }
             Work::Read(mut unread) => match self.read_file(&mut unread) {
                 Ok((pending, shared)) => {
@@ -123,6 +140,7 @@ impl<'a> Saver<'a> {
                         entry: unread.entry,
                         pending,
                         shared,
+                        again: unread.address.zip(Some(unread.earlier)),
                     })
                 }
                 Err(error) => self.go_past(&unread.absolute, error),
@@ -191,9 +209,8 @@ impl<'a> Saver<'a> {
         }
         self.count_read(earlier.is_some());
         self.enqueue(Waiting {
-            entry,
             pending: Some(pending),
-            shared: None,
+            ..entry.into()
         })
     }
 
@@ -210,6 +227,7 @@ impl<'a> Saver<'a> {
             entry,
             absolute,
             file,
+            address,
             earlier,
         } = unread;
         let inode = Inode::Open(file.as_fd());
@@ -228,10 +246,11 @@ impl<'a> Saver<'a> {
         (entry.mode, entry.user, entry.group, entry.modified) =
             (before.mode, before.user, before.group, before.modified);
         entry.link = entry.link.filter(|link| link.inode == before.inode);
+        // A name that cannot be opened again must not depend on a read that may yet be done anew.
         if let Some((_, first, shared)) = self
             .linked
             .get(&before.identity())
-            .filter(|known| known.0.is_same_version(&before))
+            .filter(|known| known.0.is_same_version(&before) && address.is_some())
         {
             (entry.kind, entry.proof, entry.attributes) =
                 (first.kind.clone(), first.proof, first.attributes.clone());
@@ -244,7 +263,8 @@ impl<'a> Saver<'a> {
         });
         read_attributes(entry, inode, absolute, self.progress);
 
-        let (pending, holes, length) = self.read_content(file, &before, earlier.as_ref())?;
+        let (pending, holes, length) =
+            self.read_content(file, &before, earlier.as_ref(), address.clone())?;
         entry.kind = Kind::File(FileContent {
             recipe: Recipe::default(),
             holes,
@@ -267,6 +287,7 @@ impl<'a> Saver<'a> {
         file: &File,
         status: &Status,
         earlier: Option<&Recipe>,
+        address: Option<Address>,
     ) -> Result<(PendingRecipe, Holes, u64)> {
         let mut holes = find_holes(file, status);
         failpoint::pause_blocking("backup-before-read");
@@ -292,9 +313,10 @@ impl<'a> Saver<'a> {
                 status.size
             },
         );
-        let pending = self
-            .feeder
-            .write(&mut Watched::counted(&mut data, self.progress), earlier)?;
+        let original = address.filter(|_| status.size > 0);
+        let original = original.map(|address| Original::new(address, holes.clone()));
+        let source = &mut Watched::counted(&mut data, self.progress);
+        let pending = self.feeder.write_file(source, earlier, original)?;
         let length = data.position();
         holes.truncate(length);
         self.progress.advance(0, holes.bytes());
@@ -323,11 +345,7 @@ impl<'a> Saver<'a> {
     }
 
     fn count_read(&mut self, was_there: bool) {
-        *if was_there {
-            &mut self.totals.files_changed
-        } else {
-            &mut self.totals.files_new
-        } += 1;
+        *self.totals.of_read(was_there) += 1;
         self.progress.advance(1, 0);
     }
 
@@ -352,16 +370,26 @@ impl<'a> Saver<'a> {
                 mut entry,
                 pending,
                 shared,
+                again,
             } = next;
             let recipe = match (ready.flatten(), pending) {
-                (Some(recipe), _) => Some(recipe?),
-                (None, Some(pending)) => Some(self.feeder.flush().and_then(|()| pending.wait())?),
-                (None, None) => None,
+                (Some(recipe), _) => Some(recipe),
+                (None, Some(pending)) => Some(self.feeder.flush().and_then(|()| pending.wait())),
+                // Without one, the file's first name was read anew, and may be another file's by now.
+                (None, None) => shared
+                    .as_ref()
+                    .map(|it| it.get().cloned().ok_or(Error::Changed)),
             };
-            let recipe = match shared {
-                Some(shared) => Some(shared.get_or_init(|| recipe.unwrap_or_default()).clone()),
-                None => recipe,
+            let recipe = match recipe.transpose() {
+                Err(Error::Changed) => {
+                    self.read_anew(entry, again)?;
+                    continue;
+                }
+                recipe => recipe?,
             };
+            if let (Some(shared), Some(recipe)) = (shared, &recipe) {
+                shared.get_or_init(|| recipe.clone());
+            }
             if let (Kind::File(content), Some(recipe)) = (&mut entry.kind, recipe) {
                 content.recipe = recipe;
             }
@@ -371,11 +399,47 @@ impl<'a> Saver<'a> {
         }
         Ok(())
     }
+
+    /// Reads the file of the first entry once more, and this time holds its bytes until they are stored.
+    fn read_anew(&mut self, entry: Entry, again: Option<(Address, Option<Recipe>)>) -> Result<()> {
+        let (address, earlier) = again.ok_or(Error::Changed)?;
+        let (absolute, was_there) = (address.absolute(), earlier.is_some());
+        let read = || {
+            let file = address
+                .open()
+                .map_err(|error| Error::Source(error.into()))?;
+            let absolute = absolute.clone();
+            let mut unread = Unread {
+                entry,
+                absolute,
+                file,
+                address: None,
+                earlier,
+            };
+            let (pending, shared) = self.read_file(&mut unread)?;
+            Ok(Waiting {
+                pending,
+                shared,
+                ..unread.entry.into()
+            })
+        };
+        match read() {
+            Ok(waiting) => {
+                self.waiting_bytes += waiting.weight();
+                self.waiting.push_front(waiting);
+                Ok(())
+            }
+            Err(error) => {
+                *self.totals.of_read(was_there) -= 1;
+                self.go_past(&absolute, error)
+            }
+        }
+    }
 }
 
 impl Waiting {
     fn weight(&self) -> usize {
-        self.entry.weight() + if self.pending.is_some() { 192 } else { 0 }
+        self.entry.weight() + if self.pending.is_some() { 384 } else { 0 }
     }
 }
 

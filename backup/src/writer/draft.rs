@@ -3,15 +3,16 @@
 use std::sync::{Arc, OnceLock, atomic::AtomicI64};
 
 use bytes::Bytes;
+use tenprint_client::lookahead::Ticket;
 use tenprint_protocol::{Claim, Fingerprint};
 use tenprint_repository::{
     container::{Content, Slice, SmallChunk},
     container_id::ContainerId,
     recipe::Recipe,
 };
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use tokio::sync::oneshot;
 
-use super::capping::Thin;
+use super::{capping::Thin, original::Original};
 
 /// Names a stream within one writer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -20,7 +21,7 @@ pub(super) struct StreamId(pub(super) u64);
 /// What feeders and waiters tell the pipeline.
 pub(super) enum Message {
     /// The next chunks of one feeder, and the share of the lookahead that they take.
-    Chunks(Vec<Draft>, OwnedSemaphorePermit),
+    Chunks(Vec<Draft>, Ticket),
     /// Somebody has begun to wait for this stream's recipe.
     Hurry(StreamId),
     /// They wait no longer.
@@ -64,6 +65,10 @@ pub(super) struct Draft {
     /// It is stored again, and the recipe names the copy whatever the index says.
     pub(super) is_copy: bool,
     pub(super) smalls: Vec<SmallDraft>,
+    /// The file in which its bytes can be found again.
+    pub(super) original: Option<Arc<Original>>,
+    /// The lengths of its small chunks, if it has let go of them.
+    pub(super) rolled: Option<Box<[u32]>>,
     /// What the index said, once it has been asked.
     pub(super) answer: Option<Claim>,
     /// Where the recipe goes, if the stream ends here.
@@ -90,17 +95,34 @@ impl Draft {
             thin: None,
             is_copy: false,
             smalls: Vec::new(),
+            original: None,
+            rolled: None,
             answer: None,
             end: None,
         }
     }
 
-    /// Has it stored again, with `kept` as its slices, if its bytes are at hand.
-    pub(super) fn make_copy(&mut self, kept: &[(u32, Slice)]) {
-        if self.smalls.is_empty() {
-            return;
+    /// Lets go of its bytes.
+    pub(super) fn roll(&mut self) {
+        let smalls = std::mem::take(&mut self.smalls);
+        self.rolled = Some(smalls.iter().map(|small| small.chunk.length).collect());
+    }
+
+    /// Has it stored again, if `thin` says so and its bytes can be had.
+    pub(super) fn copy_if_due(&mut self, thin: &Arc<Thin>) {
+        let has_bytes = !self.smalls.is_empty() || self.rolled.is_some();
+        if has_bytes && thin.copy_of(&self.fingerprint).is_some() {
+            (self.answer, self.is_copy) = (Some(Claim::Yours), true);
+            self.thin = Some(thin.clone());
         }
-        (self.answer, self.is_copy) = (Some(Claim::Yours), true);
+    }
+
+    /// Gives a copy the slices that it keeps.
+    pub(super) fn slice_if_copy(&mut self) {
+        let thin = self.thin.as_ref().filter(|_| self.is_copy);
+        let Some(kept) = thin.and_then(|thin| thin.copy_of(&self.fingerprint)) else {
+            return;
+        };
         let mut offset = 0;
         for small in &mut self.smalls {
             let length = small.chunk.length;
@@ -144,7 +166,18 @@ pub(super) struct Fate {
     pub(super) packed: OnceLock<ContainerId>,
     /// The container that recipes are to name: the index's, or that of a copy.
     pub(super) indexed: OnceLock<ContainerId>,
+    /// The fate that this one has turned out to share. Rolled chunks wait with one each.
+    pub(super) joined: OnceLock<Arc<Fate>>,
 }
+
+impl Fate {
+    fn shared(&self) -> &Self {
+        self.joined.get().map_or(self, |other| other)
+    }
+}
+
+/// What stands in the recipe of a file that is to be read anew, for a chunk that it has lost.
+pub(super) const NOWHERE: ContainerId = ContainerId(0);
 
 /// A chunk's container, now or later.
 #[derive(Clone)]
@@ -158,14 +191,14 @@ impl Home {
     pub(super) fn packed(&self) -> Option<ContainerId> {
         match self {
             Self::Known(_) => None,
-            Self::Awaited(fate) => fate.packed.get().copied(),
+            Self::Awaited(fate) => fate.shared().packed.get().copied(),
         }
     }
 
     pub(super) fn indexed(&self) -> Option<ContainerId> {
         match self {
             Self::Known(container) => Some(*container),
-            Self::Awaited(fate) => fate.indexed.get().copied(),
+            Self::Awaited(fate) => fate.shared().indexed.get().copied(),
         }
     }
 }

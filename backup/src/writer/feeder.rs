@@ -8,7 +8,7 @@ use std::{
 use tenprint_client::chunk::Cut;
 use tenprint_repository::{container::Content, recipe::Recipe};
 
-use super::{PendingRecipe, Shared, buffer::Buffer, grouper::Grouper};
+use super::{PendingRecipe, Shared, buffer::Buffer, grouper::Grouper, original::Original};
 use crate::error::{Error, Result};
 
 /// A buffer is handed over once it holds this many small chunks, however short.
@@ -54,7 +54,19 @@ impl Feeder {
         source: &mut (impl Read + ?Sized),
         parent: Option<&Recipe>,
     ) -> Result<PendingRecipe> {
-        self.begin(parent);
+        self.write_file(source, parent, None)
+    }
+
+    /// The same for a stream that may be read again from `original`, where that spares holding
+    /// its bytes. If they differ by then, its recipe is [`Error::Changed`].
+    pub(crate) fn write_file(
+        &mut self,
+        source: &mut (impl Read + ?Sized),
+        parent: Option<&Recipe>,
+        original: Option<Arc<Original>>,
+    ) -> Result<PendingRecipe> {
+        self.close();
+        self.open = Some(self.grouper.begin(parent, original));
         loop {
             match source.read(self.room()?) {
                 Ok(0) => return self.end(),
@@ -71,7 +83,7 @@ impl Feeder {
     /// Opens a stream for [`append`](Self::append). One that was still open is abandoned.
     pub fn begin(&mut self, parent: Option<&Recipe>) {
         self.close();
-        self.open = Some(self.grouper.begin(parent));
+        self.open = Some(self.grouper.begin(parent, None));
     }
 
     /// Adds bytes to the open stream, or to a new one.

@@ -7,6 +7,7 @@ use futures::executor::block_on;
 use hashbrown::HashMap;
 use tenprint_client::{
     chunk::{Cut, Policy},
+    lookahead::Source,
     policy::{Chunk, Decider, Proposal, Proposer, Small},
 };
 use tenprint_protocol::{Claim, Fingerprint};
@@ -15,8 +16,9 @@ use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
-    PERMIT_BYTES, PendingRecipe, Shared,
+    PendingRecipe, Shared,
     draft::{Draft, Earlier, Message, SmallDraft, StreamId},
+    original::Original,
 };
 use crate::error::Result;
 
@@ -50,6 +52,7 @@ struct Stream {
     id: StreamId,
     offset: u64,
     parent: Option<Arc<Earlier>>,
+    original: Option<Arc<Original>>,
     end: Option<oneshot::Sender<Recipe>>,
 }
 
@@ -70,12 +73,21 @@ impl Grouper {
         }
     }
 
-    pub(super) fn begin(&mut self, parent: Option<&Recipe>) -> PendingRecipe {
-        let (id, end, pending) = PendingRecipe::new(&self.shared);
+    pub(super) fn begin(
+        &mut self,
+        parent: Option<&Recipe>,
+        original: Option<Arc<Original>>,
+    ) -> PendingRecipe {
+        let (id, end, mut pending) = PendingRecipe::new(&self.shared);
+        // Those policies hold the bytes until the index has answered anyway.
+        let original =
+            original.filter(|_| !decides_by_index(self.shared.repository.settings().policy));
+        pending.original.clone_from(&original);
         self.streams.push_back(Stream {
             id,
             offset: 0,
             parent: Earlier::new(id, parent),
+            original,
             end: Some(end),
         });
         pending
@@ -166,6 +178,7 @@ impl Grouper {
         let stream = self.streams.front_mut()?;
         let draft = Draft {
             parent: stream.parent.clone(),
+            original: stream.original.clone(),
             smalls,
             answer,
             end: stream.end.take_if(|_| chunk.last),
@@ -187,12 +200,19 @@ impl Grouper {
 
 impl Shared {
     /// Blocks until the lookahead has room for `drafts`, and passes them to the pipeline.
-    pub(super) fn send(&self, drafts: Vec<Draft>, memory: usize) -> Result<()> {
-        let permits = (memory + drafts.len() * DRAFT_BYTES).div_ceil(PERMIT_BYTES);
-        let permits = permits.min(self.lookahead_permits) as u32;
-        let permits = block_on(self.lookahead.clone().acquire_many_owned(permits));
-        let permits = permits.map_err(|_| self.failure())?;
-        (self.inbox.send(Message::Chunks(drafts, permits))).map_err(|_| self.failure())
+    /// If it has room only without their bytes, those are let go.
+    pub(super) fn send(&self, mut drafts: Vec<Draft>, memory: usize) -> Result<()> {
+        let source = match drafts.iter().all(|draft| draft.original.is_some()) {
+            true => Source::Rereadable,
+            false => Source::Once,
+        };
+        let bytes = memory + drafts.len() * DRAFT_BYTES;
+        let ticket = block_on(self.lookahead.admit(bytes, drafts.len(), source));
+        let ticket = ticket.ok_or_else(|| self.failure())?;
+        if !ticket.holds_bytes() {
+            drafts.iter_mut().for_each(Draft::roll);
+        }
+        (self.inbox.send(Message::Chunks(drafts, ticket))).map_err(|_| self.failure())
     }
 }
 

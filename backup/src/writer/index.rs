@@ -7,7 +7,7 @@ use std::sync::{
 
 use futures::{FutureExt, future::BoxFuture};
 use tenprint_client::Space;
-use tenprint_protocol::{Claim, Entry, Fingerprint, LeaseId};
+use tenprint_protocol::{Advice, Claim, Entry, Fingerprint, LeaseId, Wait};
 use tenprint_repository::container_id::ContainerId;
 
 use crate::error::Result;
@@ -24,14 +24,37 @@ pub trait ChunkIndex: Send + Sync + 'static {
     fn query<'a>(&'a self, keys: &'a [Fingerprint]) -> BoxFuture<'a, Result<Vec<Option<u64>>>>;
 
     /// As [`Space::claim`].
-    fn claim<'a>(&'a self, keys: &'a [Fingerprint]) -> BoxFuture<'a, Result<Vec<Claim>>>;
+    fn claim<'a>(
+        &'a self,
+        keys: &'a [Fingerprint],
+        wait: Wait,
+    ) -> BoxFuture<'a, Result<Vec<Claim>>>;
 
     /// As [`Space::insert`].
-    fn insert<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<Vec<Option<u64>>>>;
+    fn insert<'a>(
+        &'a self,
+        entries: &'a [Entry],
+        wait: Wait,
+    ) -> BoxFuture<'a, Result<Vec<Option<u64>>>>;
 
     /// Notes that recipes will name chunks in `container` although the index has them elsewhere.
     /// Until the commit, only the lease that it was granted to keeps those from prune.
     fn keep_copies(&self, _container: ContainerId) -> BoxFuture<'_, Result<()>> {
+        async { Ok(()) }.boxed()
+    }
+
+    /// As [`Space::advice`].
+    fn advice(&self) -> Advice {
+        Advice::default()
+    }
+
+    /// As [`Space::await_claims`].
+    fn await_claims<'a>(&'a self, _keys: &'a [Fingerprint]) -> BoxFuture<'a, Result<()>> {
+        async { Ok(()) }.boxed()
+    }
+
+    /// As [`Space::release_claims`].
+    fn release_claims<'a>(&'a self, _keys: &'a [Fingerprint]) -> BoxFuture<'a, Result<()>> {
         async { Ok(()) }.boxed()
     }
 
@@ -85,12 +108,16 @@ impl ChunkIndex for DryRun {
         }
     }
 
-    fn claim<'a>(&'a self, keys: &'a [Fingerprint]) -> BoxFuture<'a, Result<Vec<Claim>>> {
+    fn claim<'a>(&'a self, keys: &'a [Fingerprint], _: Wait) -> BoxFuture<'a, Result<Vec<Claim>>> {
         let claim = |answer: Option<u64>| answer.map_or(Claim::Yours, Claim::Present);
         async move { Ok(self.query(keys).await?.into_iter().map(claim).collect()) }.boxed()
     }
 
-    fn insert<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<Vec<Option<u64>>>> {
+    fn insert<'a>(
+        &'a self,
+        entries: &'a [Entry],
+        _: Wait,
+    ) -> BoxFuture<'a, Result<Vec<Option<u64>>>> {
         async { Ok(vec![None; entries.len()]) }.boxed()
     }
 

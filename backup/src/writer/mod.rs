@@ -4,14 +4,16 @@
 //! feeder threads   read, cut, hash, join into chunks      feeder, grouper
 //! one task         gather chunks into windows             pipeline
 //! a task a window  look them up in the parent's recipe    parents, capping
-//!                  claim the rest; find slices for new    window, donors
+//!                  claim the rest                         window
+//! a task a portion read new ones again; find slices       reread, donors
 //! the one task     pack new chunks into frames            packer
 //! a thread a core  compress and seal frames               upload
 //! a task each      upload a container, then insert        upload
 //! the one task     turn the answers into recipes          assembly
 //! ```
 //!
-//! Bytes stay in the buffer that they were read into until they are compressed.
+//! Bytes stay in the buffer that they were read into until they are compressed, unless
+//! the index is slow and the [`Lookahead`] rolls: then they are let go, and new chunks read again.
 //! A recipe names only what the index answered, what the pinned parent names, and
 //! this writer's copies of that. So it is ready once the last of its new chunks has
 //! been uploaded and inserted, by this client or by another.
@@ -24,13 +26,14 @@ mod draft;
 mod feeder;
 mod grouper;
 mod index;
+mod original;
 mod packer;
 mod parents;
 mod parked;
 mod pending;
 mod pipeline;
-mod recent;
 mod relay;
+mod reread;
 mod stats;
 #[cfg(test)]
 mod tests;
@@ -41,19 +44,20 @@ mod window;
 use std::sync::{Arc, OnceLock, atomic::AtomicU64};
 
 use parking_lot::Mutex;
+use tenprint_client::{lookahead::Lookahead, recent::Recent};
 use tenprint_protocol::Fingerprint;
 use tenprint_repository::{
     container::{Compression, Content},
     reader::ChunkReader,
     repository::Repository,
 };
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::relay::{Relay, Supply};
 use self::{
     buffer::BufferPool, donors::Donors, draft::Message, index::DryRun, parents::Parents,
-    pipeline::Pipeline, recent::Recent, stats::Counters,
+    pipeline::Pipeline, stats::Counters,
 };
 pub use self::{
     feeder::Feeder,
@@ -63,12 +67,7 @@ pub use self::{
     two_pass::{FirstPass, SecondPass},
 };
 use crate::error::{Error, Result};
-
-/// The lookahead is counted in units of this many bytes.
-const PERMIT_BYTES: usize = 1 << 10;
-
-/// The longest lookahead. A longer one is taken to mean this.
-const MAX_LOOKAHEAD_BYTES: u64 = 64 << 30;
+pub(crate) use original::{Address, Addresses, Original};
 
 /// For the tables and the branches of what parents name.
 const READER_CACHE_BYTES: usize = 16 << 20;
@@ -76,7 +75,7 @@ const READER_CACHE_BYTES: usize = 16 << 20;
 /// How a [`ChunkWriter`] works. None of it changes what a stream's chunks are.
 #[derive(Debug, Clone)]
 pub struct WriteOptions {
-    /// How much may be read ahead of the index's answers.
+    /// How many bytes may be held ahead of the index's answers.
     pub lookahead_bytes: u64,
     /// How hard to compress.
     pub compression: Compression,
@@ -118,10 +117,9 @@ struct Shared {
     repository: Repository,
     index: Arc<dyn ChunkIndex>,
     options: WriteOptions,
-    /// Bounded by `lookahead`, since every batch of chunks carries its permits.
+    /// Bounded by `lookahead`, since every batch of chunks carries its ticket.
     inbox: mpsc::UnboundedSender<Message>,
-    lookahead: Arc<Semaphore>,
-    lookahead_permits: usize,
+    lookahead: Lookahead,
     buffers: Arc<BufferPool>,
     parents: Parents,
     donors: Donors,
@@ -155,8 +153,8 @@ impl ChunkWriter {
             index = Arc::new(DryRun::over(index));
         }
         let (inbox, messages) = mpsc::unbounded_channel();
-        let lookahead_bytes = options.lookahead_bytes.clamp(1, MAX_LOOKAHEAD_BYTES);
-        let lookahead_permits = lookahead_bytes.div_ceil(PERMIT_BYTES as u64) as usize;
+        let adviser = index.clone();
+        let lookahead = Lookahead::new(options.lookahead_bytes, move || adviser.advice());
         let reader = ChunkReader::with_caches(repository, READER_CACHE_BYTES, READER_CACHE_BYTES);
         let shared = Arc::new(Shared {
             parents: Parents::new(repository, &reader, options.max_rewrite),
@@ -164,8 +162,7 @@ impl ChunkWriter {
             index,
             options,
             inbox,
-            lookahead: Arc::new(Semaphore::new(lookahead_permits)),
-            lookahead_permits,
+            lookahead,
             buffers: BufferPool::new(repository.splitter().lookahead_bytes()),
             donors: Donors::new(reader),
             emitted: Mutex::default(),

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tenprint_client::chunk::Policy;
+use tenprint_client::{chunk::Policy, recent::Recent};
 use tenprint_protocol::LeaseId;
 use tenprint_repository::{
     container::{Builder, Content, FRAME_BYTES, Piece, Slice, SmallFingerprint, StoredChunk},
@@ -14,7 +14,6 @@ use super::{
     Shared,
     donors::MIN_SLICE_BYTES,
     draft::{Draft, Fate},
-    recent::Recent,
     upload::{Filling, Uploads},
 };
 use crate::error::Result;

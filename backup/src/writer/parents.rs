@@ -118,10 +118,7 @@ impl Parents {
                     earlier.shift.store(shift, Relaxed);
                 }
                 draft.answer = Some(Claim::Present(container.0));
-                let thin = segment.thin.as_deref();
-                if let Some(kept) = thin.and_then(|thin| thin.copy_of(&draft.fingerprint)) {
-                    draft.make_copy(kept);
-                }
+                segment.thin.iter().for_each(|thin| draft.copy_if_due(thin));
                 return;
             }
         }

@@ -1,6 +1,6 @@
 //! Chunks that another client has claimed.
 //!
-//! They are set aside with their bytes and asked about again, while the backup
+//! They are set aside with what bytes they hold and asked about again, while the backup
 //! goes on. They keep their share of the lookahead, so it is the feeders that
 //! wait. The pipeline never does: it goes on storing what it has claimed itself,
 //! and so two clients cannot wait for each other.
@@ -8,14 +8,12 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use tenprint_client::lookahead::Ticket;
 use tenprint_protocol::{Claim, Fingerprint};
 use tenprint_repository::container_id::ContainerId;
-use tokio::{sync::OwnedSemaphorePermit, time::Instant};
+use tokio::time::Instant;
 
-use super::{
-    PERMIT_BYTES,
-    draft::{Draft, Fate},
-};
+use super::draft::{Draft, Fate};
 
 /// How long to wait for clients that keep their claims but store nothing.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -23,7 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub(super) struct ParkedChunk {
     pub(super) draft: Draft,
     pub(super) fate: Arc<Fate>,
-    _permits: Option<OwnedSemaphorePermit>,
+    _ticket: Option<Ticket>,
 }
 
 #[derive(Default)]
@@ -45,25 +43,19 @@ impl Parked {
         self.chunks.is_empty()
     }
 
-    /// Sets a chunk aside, with a share of its window's `permits`.
-    pub(super) fn park(
-        &mut self,
-        mut draft: Draft,
-        fate: Arc<Fate>,
-        permits: Option<&mut OwnedSemaphorePermit>,
-    ) {
+    /// Sets a chunk aside, with a share of its window's `ticket`.
+    pub(super) fn park(&mut self, mut draft: Draft, fate: Arc<Fate>, ticket: Option<&mut Ticket>) {
         let mut length = 0;
         for small in &mut draft.smalls {
             small.bytes = Bytes::copy_from_slice(&small.bytes);
             length += small.bytes.len();
         }
-        let share = length.div_ceil(PERMIT_BYTES);
-        let _permits = permits.and_then(|permits| permits.split(share.min(permits.num_permits())));
+        let _ticket = ticket.map(|ticket| ticket.split(length));
         self.progress.get_or_insert_with(Instant::now);
         self.chunks.push(ParkedChunk {
             draft,
             fate,
-            _permits,
+            _ticket,
         });
     }
 

@@ -13,8 +13,9 @@ use tokio::sync::oneshot::{self, error::TryRecvError};
 use super::{
     Shared,
     draft::{Message, StreamId},
+    original::Original,
 };
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// The recipe of a stream that has been read, but may not be stored yet.
 ///
@@ -27,6 +28,7 @@ pub struct PendingRecipe {
     stream: StreamId,
     recipe: oneshot::Receiver<Recipe>,
     hurried: bool,
+    pub(super) original: Option<Arc<Original>>,
 }
 
 impl PendingRecipe {
@@ -42,6 +44,7 @@ impl PendingRecipe {
             stream,
             recipe,
             hurried: false,
+            original: None,
         };
         (stream, sender, pending)
     }
@@ -49,9 +52,16 @@ impl PendingRecipe {
     /// The recipe if it is ready, or the error that ended the writer.
     pub fn try_take(&mut self) -> Option<Result<Recipe>> {
         match self.recipe.try_recv() {
-            Ok(recipe) => Some(Ok(recipe)),
+            Ok(recipe) => Some(self.unless_changed(recipe)),
             Err(TryRecvError::Empty) => None,
             Err(TryRecvError::Closed) => Some(Err(self.shared.failure())),
+        }
+    }
+
+    fn unless_changed(&self, recipe: Recipe) -> Result<Recipe> {
+        match &self.original {
+            Some(original) if original.has_changed() => Err(Error::Changed),
+            _ => Ok(recipe),
         }
     }
 
@@ -70,7 +80,7 @@ impl Future for PendingRecipe {
             // A pipeline that has ended drops the recipe's sender, which ends the wait.
             _ = self.shared.inbox.send(Message::Hurry(self.stream));
         }
-        polled.map_err(|_| self.shared.failure())
+        polled.map(|recipe| self.unless_changed(recipe.map_err(|_| self.shared.failure())?))
     }
 }
 

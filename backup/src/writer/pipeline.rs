@@ -1,10 +1,11 @@
 //! The task that moves chunks from the feeders to the index, the packers and the recipes.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc};
 
 use futures::{StreamExt, future::OptionFuture, stream::FuturesOrdered};
 use hashbrown::{HashMap, hash_map::Entry};
-use tenprint_protocol::{Claim, Fingerprint, limits::CLAIM_TIME};
+use tenprint_client::lookahead::{TICK, Ticket, Windows, heartbeats};
+use tenprint_protocol::{Claim, Fingerprint, Wait};
 use tenprint_repository::{container::Content, container_id::ContainerId};
 use tokio::{
     sync::mpsc::UnboundedReceiver,
@@ -15,19 +16,17 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     Shared,
     assembly::Assembly,
-    draft::{Draft, Fate, Home, Message, StreamId},
+    draft::{Draft, Fate, Home, Message, NOWHERE, StreamId},
     packer::Packer,
     parked::Parked,
+    reread::lacks_bytes,
     upload::Uploads,
-    window::Window,
+    window::{Answered, Portion},
 };
 use crate::error::Result;
 
-/// The lookahead is cut into this many windows.
-const WINDOWS: usize = 8;
-
-/// How long a window waits to fill, and how often others' claims are asked about.
-const TICK: Duration = Duration::from_millis(50);
+/// How many portions of windows are made ready at once.
+const PORTIONS: usize = 8;
 
 /// With this many references waiting, containers are sealed and no window is packed.
 const WAITING_REFS: usize = 1 << 18;
@@ -37,10 +36,12 @@ const DRY_RUN_CHUNKS: usize = 1 << 20;
 
 pub(super) struct Pipeline {
     shared: Arc<Shared>,
-    /// The window being gathered.
-    window: Window,
-    /// Windows that are with the index, or wait to be packed.
-    asked: FuturesOrdered<AbortOnDropHandle<Result<Window>>>,
+    /// The window being gathered, and those that are with the index.
+    windows: Windows<Draft, Result<Answered>>,
+    /// What is left of the oldest that has come back.
+    answered: Option<Answered>,
+    /// Portions that are being made ready, or wait to be packed.
+    preparing: FuturesOrdered<AbortOnDropHandle<Result<Portion>>>,
     windows_asked: u64,
     windows_packed: u64,
     /// Chunks that are packed or parked, or that an older window may still call new.
@@ -52,6 +53,7 @@ pub(super) struct Pipeline {
     uploads: Uploads,
     parked: Parked,
     asking_again: Option<AbortOnDropHandle<Result<Vec<Claim>>>>,
+    seeking_advice: Option<AbortOnDropHandle<()>>,
     assembly: Assembly,
     /// Streams that somebody waits for, and how many windows had been asked by then.
     hurried: HashMap<StreamId, u64>,
@@ -63,7 +65,9 @@ pub(super) struct Pipeline {
 
 impl Pipeline {
     pub(super) async fn run(shared: Arc<Shared>, mut messages: UnboundedReceiver<Message>) {
-        let _holding = AbortOnDropHandle::new(tokio::spawn(hold_claims(shared.clone())));
+        let index = shared.index.clone();
+        let holding = async move { heartbeats(|| index.hold_claims(true)).await };
+        let _holding = AbortOnDropHandle::new(tokio::spawn(holding));
         let mut pipeline = Self::new(&shared);
         // Recorded before the pipeline is dropped, which wakes those who wait for recipes.
         if let Err(error) = pipeline.work(&mut messages).await {
@@ -74,8 +78,9 @@ impl Pipeline {
     fn new(shared: &Arc<Shared>) -> Self {
         Self {
             shared: shared.clone(),
-            window: Window::default(),
-            asked: FuturesOrdered::new(),
+            windows: Windows::new(shared.lookahead.clone()),
+            answered: None,
+            preparing: FuturesOrdered::new(),
             windows_asked: 0,
             windows_packed: 0,
             fates: HashMap::new(),
@@ -84,6 +89,7 @@ impl Pipeline {
             uploads: Uploads::new(shared),
             parked: Parked::default(),
             asking_again: None,
+            seeking_advice: None,
             assembly: Assembly::new(&shared.repository),
             hurried: HashMap::new(),
             seal_after: None,
@@ -101,14 +107,24 @@ impl Pipeline {
                 Some(message) = messages.recv() => self.receive(message),
                 Some(inserted) = self.uploads.tasks.join_next() => self.note_indexed(inserted??),
                 Some(claims) = OptionFuture::from(self.asking_again.as_mut()) => self.unpark(claims??).await?,
-                _ = ticks.tick() => self.ask_again(),
-                Some(window) = self.asked.next(), if self.assembly.waiting() < WAITING_REFS => {
-                    self.pack(window??).await?;
+                _ = ticks.tick() => {
+                    self.ask_again();
+                    self.seek_advice();
+                }
+                Some(window) = self.windows.next(), if self.answered.is_none() => self.answered = Some(window?),
+                Some(portion) = self.preparing.next(), if self.assembly.waiting() < WAITING_REFS => {
+                    self.pack(portion??).await?;
                 }
             }
+            self.prepare_portions();
+            // Whoever waits for a recipe should not wait for another lap.
+            self.uploads.wait = match self.is_finishing || !self.hurried.is_empty() {
+                true => Wait::Short,
+                false => self.shared.lookahead.wait(),
+            };
             let branches = self.assembly.take_branches();
             if !branches.is_empty() {
-                self.window.add(branches, None);
+                self.windows.add(branches, Ticket::default());
             }
             if self.window_is_due() {
                 self.ask();
@@ -126,18 +142,22 @@ impl Pipeline {
         Ok(())
     }
 
+    fn has_packed_all(&self) -> bool {
+        self.windows_packed == self.windows_asked
+    }
+
     fn is_finished(&self) -> bool {
         self.is_finishing
-            && self.asked.is_empty()
+            && self.has_packed_all()
             && self.uploads.tasks.is_empty()
             && self.parked.is_empty()
     }
 
     fn receive(&mut self, message: Message) {
         match message {
-            Message::Chunks(drafts, permits) => {
+            Message::Chunks(drafts, ticket) => {
                 self.last_input = Instant::now();
-                self.window.add(drafts, Some(permits));
+                self.windows.add(drafts, ticket);
             }
             Message::Hurry(stream) => {
                 // The waiter can feed no more, so what it has fed may as well go now.
@@ -154,21 +174,24 @@ impl Pipeline {
         let is_awaited = |draft: &Draft| {
             (draft.end.is_some() || draft.level > 0) && self.hurried.contains_key(&draft.stream)
         };
-        self.is_finishing
-            || self.window.permit_count() * WINDOWS >= self.shared.lookahead_permits
-            || self
-                .window
-                .opened
-                .is_some_and(|opened| opened.elapsed() >= TICK)
-            || !self.hurried.is_empty() && self.window.drafts.iter().any(is_awaited)
+        self.windows.is_due()
+            || self.is_finishing
+            || !self.hurried.is_empty() && self.windows.gathered().iter().any(is_awaited)
     }
 
     fn ask(&mut self) {
-        let window = std::mem::take(&mut self.window);
-        if !window.drafts.is_empty() {
-            let task = tokio::spawn(window.ask(self.shared.clone()));
-            self.asked.push_back(AbortOnDropHandle::new(task));
-            self.windows_asked += 1;
+        let ask = |window| Answered::ask(self.shared.clone(), window);
+        self.windows_asked += u64::from(self.windows.ask(ask));
+    }
+
+    fn prepare_portions(&mut self) {
+        while self.preparing.len() < PORTIONS
+            && let Some(window) = &mut self.answered
+        {
+            let portion = window.next_portion();
+            self.answered.take_if(|_| portion.ticket.is_some());
+            let task = tokio::spawn(portion.prepare(self.shared.clone()));
+            self.preparing.push_back(AbortOnDropHandle::new(task));
         }
     }
 
@@ -182,15 +205,15 @@ impl Pipeline {
         let is_packed = |windows: u64| windows <= self.windows_packed;
         packer.is_overdue()
             || self.assembly.waiting() >= WAITING_REFS
-            || self.asked.is_empty() && (self.is_finishing || waits_for_others)
+            || self.has_packed_all() && (self.is_finishing || waits_for_others)
             || content == Content::Data && self.seal_after.is_some_and(is_packed)
             || (self.hurried.iter()).any(|(&stream, &windows)| {
                 is_packed(windows) && self.assembly.waits_for(stream, container)
             })
     }
 
-    async fn pack(&mut self, mut window: Window) -> Result<()> {
-        for mut draft in window.drafts {
+    async fn pack(&mut self, mut portion: Portion) -> Result<()> {
+        for mut draft in portion.drafts {
             let fate = match (draft.answer, self.fates.entry(draft.fingerprint)) {
                 (Some(Claim::Present(container)), _) => {
                     self.assembly
@@ -202,11 +225,17 @@ impl Pipeline {
                         .add(&mut draft, Home::Awaited(repeat.get().clone()));
                     continue;
                 }
+                _ if lacks_bytes(&draft) => {
+                    self.assembly.add(&mut draft, Home::Known(NOWHERE));
+                    continue;
+                }
+                // Its file may change before it is read again, so no other stream may count on it.
+                _ if draft.rolled.is_some() => Arc::default(),
                 (_, Entry::Vacant(first)) => first.insert(Arc::default()).clone(),
             };
             self.assembly.add(&mut draft, Home::Awaited(fate.clone()));
             if draft.answer == Some(Claim::Pending) {
-                self.parked.park(draft, fate, window.permits.as_mut());
+                self.parked.park(draft, fate, portion.ticket.as_mut());
             } else {
                 self.packers[draft.content as usize]
                     .pack(draft, fate, &mut self.uploads)
@@ -214,15 +243,28 @@ impl Pipeline {
             }
         }
         self.packers.iter_mut().for_each(Packer::detach);
-        self.windows_packed += 1;
+        self.windows_packed += u64::from(portion.ticket.is_some());
         self.forget_indexed();
         Ok(())
+    }
+
+    /// Advice comes with answers, and the first window's may take a lap. One key's never does.
+    fn seek_advice(&mut self) {
+        if self.windows_packed == 0 && self.windows_asked > 1 && self.seeking_advice.is_none() {
+            let index = self.shared.index.clone();
+            let task = tokio::spawn(async move { _ = index.query(&[Fingerprint::MIN]).await });
+            self.seeking_advice = Some(AbortOnDropHandle::new(task));
+        }
     }
 
     fn ask_again(&mut self) {
         if self.asking_again.is_none() && !self.parked.is_empty() {
             let (index, keys) = (self.shared.index.clone(), self.parked.keys());
-            let task = tokio::spawn(async move { index.claim(&keys).await });
+            let wait = self.uploads.wait;
+            let task = tokio::spawn(async move {
+                index.await_claims(&keys).await?;
+                index.claim(&keys, wait).await
+            });
             self.asking_again = Some(AbortOnDropHandle::new(task));
         }
     }
@@ -231,15 +273,33 @@ impl Pipeline {
         self.asking_again = None;
         let released = self.parked.release(claims);
         for chunk in released.taken_over {
-            let packer = &mut self.packers[chunk.draft.content as usize];
-            packer
-                .pack(chunk.draft, chunk.fate, &mut self.uploads)
-                .await?;
+            self.take_over(chunk.draft, chunk.fate).await?;
         }
         if !released.stored_by_others.is_empty() {
-            self.note_indexed(released.stored_by_others);
+            self.indexed
+                .push_back((self.windows_asked, released.stored_by_others));
         }
+        self.assembly.advance_all();
         Ok(())
+    }
+
+    /// Stores a chunk that another client had claimed.
+    async fn take_over(&mut self, mut draft: Draft, fate: Arc<Fate>) -> Result<()> {
+        if draft.rolled.is_some() {
+            if let Some(other) = self.fates.get(&draft.fingerprint) {
+                fate.joined.get_or_init(|| other.clone());
+                return Ok(());
+            }
+            draft.answer = Some(Claim::Yours);
+            draft = self.shared.reread(vec![draft]).await?.remove(0);
+            if lacks_bytes(&draft) {
+                fate.indexed.get_or_init(|| NOWHERE);
+                return Ok(());
+            }
+            self.fates.insert(draft.fingerprint, fate.clone());
+        }
+        let packer = &mut self.packers[draft.content as usize];
+        packer.pack(draft, fate, &mut self.uploads).await
     }
 
     fn note_indexed(&mut self, keys: Vec<Fingerprint>) {
@@ -269,17 +329,5 @@ impl Pipeline {
 impl Drop for Pipeline {
     fn drop(&mut self) {
         self.shared.lookahead.close();
-    }
-}
-
-/// Losing a claim can cost only a second upload, so failures here end nothing.
-async fn hold_claims(shared: Arc<Shared>) {
-    loop {
-        tokio::time::sleep(CLAIM_TIME / 5).await;
-        // One range without a leader must not let the claims in the others lapse.
-        let held = tokio::time::timeout(CLAIM_TIME / 3, shared.index.hold_claims(true)).await;
-        if !matches!(held, Ok(Ok(()))) {
-            tracing::debug!("could not renew this backup's claims in every range");
-        }
     }
 }

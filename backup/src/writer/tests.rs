@@ -6,7 +6,7 @@ use futures::{FutureExt, TryStreamExt, future::BoxFuture};
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tenprint_client::chunk::{Policy, Settings};
-use tenprint_protocol::{Claim, Entry, Fingerprint, LeaseId};
+use tenprint_protocol::{Claim, Entry, Fingerprint, LeaseId, Wait};
 use tenprint_repository::{
     Error as StoredError,
     container::{Compactor, Container, Content, Keep, StoredChunk},
@@ -53,7 +53,7 @@ impl ChunkIndex for MemoryIndex {
         )
     }
 
-    fn claim<'a>(&'a self, keys: &'a [Fingerprint]) -> BoxFuture<'a, Result<Vec<Claim>>> {
+    fn claim<'a>(&'a self, keys: &'a [Fingerprint], _: Wait) -> BoxFuture<'a, Result<Vec<Claim>>> {
         let State {
             entries, claims, ..
         } = &mut *self.0.lock();
@@ -65,7 +65,11 @@ impl ChunkIndex for MemoryIndex {
         answer(keys.iter().map(claim).collect())
     }
 
-    fn insert<'a>(&'a self, entries: &'a [Entry]) -> BoxFuture<'a, Result<Vec<Option<u64>>>> {
+    fn insert<'a>(
+        &'a self,
+        entries: &'a [Entry],
+        _: Wait,
+    ) -> BoxFuture<'a, Result<Vec<Option<u64>>>> {
         let mut state = self.0.lock();
         let insert = |entry: &Entry| {
             let earlier = state.entries.get(&entry.fingerprint).copied();

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tenprint_protocol::{Entry, Fingerprint, failpoint};
+use tenprint_protocol::{Entry, Fingerprint, Wait, failpoint};
 use tenprint_repository::{
     Error as StoredError,
     container::{Builder, SealedFrame},
@@ -53,6 +53,8 @@ pub(super) struct Uploads {
     inserters: Arc<Semaphore>,
     /// When the bytes uploaded so far will have been within the limit.
     paid_until: Arc<Mutex<Instant>>,
+    /// How long the inserts of containers that are sealed now can wait.
+    pub(super) wait: Wait,
     /// Each ends with the fingerprints that it inserted.
     pub(super) tasks: JoinSet<Result<Vec<Fingerprint>>>,
 }
@@ -67,6 +69,7 @@ impl Uploads {
             uploaders: Arc::new(Semaphore::new(UPLOADS)),
             inserters: Arc::new(Semaphore::new(INSERTS)),
             paid_until: Arc::new(Mutex::new(Instant::now())),
+            wait: Wait::Short,
             tasks: JoinSet::new(),
         }
     }
@@ -97,6 +100,7 @@ impl Uploads {
         let uploading = take_turn(&self.uploaders).await?;
         let (uploaded, flag) = watch::channel(false);
         let (shared, paid_until) = (self.shared.clone(), self.paid_until.clone());
+        let wait = self.wait;
         self.tasks.spawn(async move {
             let _inserting = inserting;
             let (id, fates) = (filling.builder.id(), std::mem::take(&mut filling.fates));
@@ -111,7 +115,7 @@ impl Uploads {
             outcome.inspect_err(|error| shared.fail(error))?;
             uploaded.send_replace(true);
             drop(uploading);
-            insert(&shared, id, keys, &fates).await
+            insert(&shared, id, keys, &fates, wait).await
         });
         Ok(flag)
     }
@@ -173,13 +177,14 @@ async fn insert(
     id: ContainerId,
     keys: Vec<Fingerprint>,
     fates: &[(Arc<Fate>, bool)],
+    wait: Wait,
 ) -> Result<Vec<Fingerprint>> {
     failpoint::pause("writer-before-insert").await;
     let entries: Vec<_> = keys.iter().map(|&key| Entry::new(key, id.0)).collect();
     if fates.iter().any(|&(_, is_copy)| is_copy) {
         shared.index.keep_copies(id).await?;
     }
-    for ((fate, is_copy), earlier) in fates.iter().zip(shared.index.insert(&entries).await?) {
+    for ((fate, is_copy), earlier) in fates.iter().zip(shared.index.insert(&entries, wait).await?) {
         let earlier = earlier.filter(|_| !is_copy);
         fate.indexed.get_or_init(|| earlier.map_or(id, ContainerId));
     }

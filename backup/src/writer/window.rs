@@ -1,57 +1,72 @@
-//! Lookahead windows: the chunks that go to the index together.
+//! What becomes of a window: it is answered as a whole, and then made ready a portion at a time.
 
-use std::sync::Arc;
+use std::{iter::Peekable, sync::Arc, vec};
 
-use tenprint_client::chunk::Policy;
+use tenprint_client::{
+    chunk::Policy,
+    lookahead::{Ticket, Window},
+};
 use tenprint_protocol::{Fingerprint, failpoint};
-use tokio::{sync::OwnedSemaphorePermit, time::Instant};
 
 use super::{Shared, draft::Draft};
 use crate::error::Result;
 
-#[derive(Default)]
-pub(super) struct Window {
-    pub(super) drafts: Vec<Draft>,
-    /// Its share of the lookahead. Branches take none.
-    pub(super) permits: Option<OwnedSemaphorePermit>,
-    /// When it got its first chunks.
-    pub(super) opened: Option<Instant>,
+/// A portion's rolled chunks stand for about this many bytes, all of which may be read again.
+const PORTION_BYTES: u64 = 4 << 20;
+
+/// A window whose chunks all have their answers.
+pub(super) struct Answered {
+    drafts: Peekable<vec::IntoIter<Draft>>,
+    /// Until the last portion has taken it.
+    ticket: Option<Ticket>,
 }
 
-impl Window {
-    pub(super) fn add(&mut self, drafts: Vec<Draft>, permits: Option<OwnedSemaphorePermit>) {
-        self.opened.get_or_insert_with(Instant::now);
-        self.drafts.extend(drafts);
-        match (&mut self.permits, permits) {
-            (Some(held), Some(more)) => held.merge(more),
-            (held @ None, more) => *held = more,
-            (Some(_), None) => {}
-        }
-    }
+/// As much of a window as may have its bytes in memory at once.
+pub(super) struct Portion {
+    pub(super) drafts: Vec<Draft>,
+    /// The last of a window has that window's share of the lookahead.
+    pub(super) ticket: Option<Ticket>,
+}
 
-    pub(super) fn permit_count(&self) -> usize {
-        self.permits
-            .as_ref()
-            .map_or(0, OwnedSemaphorePermit::num_permits)
-    }
-
-    /// Gives every chunk its answer, and the new ones what slices can be found.
-    pub(super) async fn ask(mut self, shared: Arc<Shared>) -> Result<Self> {
+impl Answered {
+    /// Has the parents answer what they can, and the index the rest.
+    pub(super) async fn ask(shared: Arc<Shared>, window: Window<Draft>) -> Result<Self> {
+        let mut drafts = window.items;
         if shared.options.trusts_parents {
-            shared.parents.answer(&mut self.drafts).await;
+            shared.parents.answer(&mut drafts).await;
         }
-        let mut unasked: Vec<_> = self
-            .drafts
-            .iter_mut()
-            .filter(|draft| draft.answer.is_none())
-            .collect();
+        let mut unasked = Vec::from_iter(drafts.iter_mut().filter(|draft| draft.answer.is_none()));
         if !unasked.is_empty() {
             let keys: Vec<_> = unasked.iter().map(|draft| draft.fingerprint).collect();
             shared.counters.index_queries.add(keys.len());
-            for (draft, claim) in unasked.iter_mut().zip(shared.index.claim(&keys).await?) {
+            let claims = shared.index.claim(&keys, window.wait).await?;
+            shared.lookahead.note(&claims);
+            for (draft, claim) in unasked.iter_mut().zip(claims) {
                 draft.answer = Some(claim);
             }
         }
+        Ok(Self {
+            drafts: drafts.into_iter().peekable(),
+            ticket: Some(window.ticket),
+        })
+    }
+
+    pub(super) fn next_portion(&mut self) -> Portion {
+        let (mut drafts, mut rolled_bytes) = (Vec::new(), 0);
+        while let Some(draft) = self.drafts.next_if(|_| rolled_bytes < PORTION_BYTES) {
+            rolled_bytes += draft.rolled.as_ref().map_or(0, |_| draft.size);
+            drafts.push(draft);
+        }
+        let ticket = self.ticket.take_if(|_| self.drafts.peek().is_none());
+        Portion { drafts, ticket }
+    }
+}
+
+impl Portion {
+    /// Gives the chunks that are ours to store their bytes, and what slices can be found.
+    pub(super) async fn prepare(mut self, shared: Arc<Shared>) -> Result<Self> {
+        self.drafts = shared.reread(self.drafts).await?;
+        self.drafts.iter_mut().for_each(Draft::slice_if_copy);
         if shared.repository.settings().policy == Policy::Sliced {
             shared.find_slices(&mut self.drafts).await?;
         }

@@ -122,7 +122,7 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     pub metrics_file: Option<PathBuf>,
 
-    /// Fingerprint everything first, ask the index once, and read new chunks again. For a large index on slow disks, with the policy sliced or none
+    /// Fingerprint everything first, ask the index once, and read new chunks again. Seldom needed, since a backup adapts to a slow index by itself
     #[arg(long, conflicts_with_all = STREAMS)]
     two_pass: bool,
 
@@ -139,7 +139,7 @@ pub struct Args {
 
 #[derive(clap::Args)]
 pub struct WriteFlags {
-    /// How much may be read ahead of the index's answers [default: 64M]
+    /// How many bytes may be held ahead of the index's answers [default: 64M]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     lookahead: Option<u64>,
 

@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use futures::{FutureExt, future::BoxFuture};
-use tenprint_protocol::{Claim, Fingerprint, LeaseId, catalogue::SnapshotId};
+use tenprint_protocol::{Claim, Fingerprint, LeaseId, Wait, catalogue::SnapshotId};
 use tenprint_repository::{
     Error as StoredError,
     container::Content,
@@ -43,13 +43,14 @@ impl ChunkIndex for EmptyIndex {
         async { Ok(vec![None; keys.len()]) }.boxed()
     }
 
-    fn claim<'a>(&'a self, keys: &'a [Fingerprint]) -> BoxFuture<'a, Result<Vec<Claim>>> {
+    fn claim<'a>(&'a self, keys: &'a [Fingerprint], _: Wait) -> BoxFuture<'a, Result<Vec<Claim>>> {
         async { Ok(vec![Claim::Yours; keys.len()]) }.boxed()
     }
 
     fn insert<'a>(
         &'a self,
         entries: &'a [tenprint_protocol::Entry],
+        _: Wait,
     ) -> BoxFuture<'a, Result<Vec<Option<u64>>>> {
         async { Ok(vec![None; entries.len()]) }.boxed()
     }

@@ -7,8 +7,8 @@ use hashbrown::HashMap;
 /// As many as a hash table of 2^18 slots holds without growing.
 const GENERATION_ENTRIES: usize = (1 << 18) / 8 * 7;
 
-/// Remembers at least the last [`GENERATION_ENTRIES`] inserts, and at most twice as many.
-pub(super) struct Recent<K, V> {
+/// Remembers at least the last 229,376 inserts, and at most twice as many.
+pub struct Recent<K, V> {
     young: HashMap<K, V>,
     old: HashMap<K, V>,
 }
@@ -23,11 +23,13 @@ impl<K, V> Default for Recent<K, V> {
 }
 
 impl<K: Hash + Eq, V> Recent<K, V> {
-    pub(super) fn get(&self, key: &K) -> Option<&V> {
+    /// The value of `key`, unless it has been forgotten.
+    pub fn get(&self, key: &K) -> Option<&V> {
         self.young.get(key).or_else(|| self.old.get(key))
     }
 
-    pub(super) fn insert(&mut self, key: K, value: V) {
+    /// Remembers `value`.
+    pub fn insert(&mut self, key: K, value: V) {
         if self.young.len() == GENERATION_ENTRIES {
             std::mem::swap(&mut self.young, &mut self.old);
             self.young.clear();
