@@ -6,13 +6,14 @@
 //! 2. `corpus`: made-up data
 //! 3. `chunk`, `index`: the parts, each against its baselines
 //! 4. `backup`, `hosts`, `latency`, `memory`: whole commands
-//! 5. `aged`, `laps`: whole commands, after many days or with a slow index
+//! 5. `aged`, `history`, `laps`: whole commands, after many days or with a slow index
 
 mod aged;
 mod backup;
 mod chunk;
 mod corpus;
 mod files;
+mod history;
 mod hosts;
 mod index;
 mod laps;
@@ -42,6 +43,10 @@ enum Benchmark {
     Backup(backup::Args),
     /// A file after 100 days of small changes, in a distant bucket, against restic
     Aged(aged::Args),
+    /// A snapshot copied to a second repository, against restic
+    Copy(history::CopyArgs),
+    /// A search of 100 nearly equal snapshots, against one of a single snapshot
+    Find(history::FindArgs),
     /// Chunking and hashing on one core, against FastCDC and MinCDC
     Chunk(chunk::Args),
     /// Lookups and inserts, against a sorted array and RocksDB
@@ -87,6 +92,8 @@ fn main() -> anyhow::Result<()> {
     match arguments.benchmark {
         Benchmark::Backup(args) => output.print(&backup::run(args)?),
         Benchmark::Aged(args) => output.print(&aged::run(args)?),
+        Benchmark::Copy(args) => output.print(&history::copy(args)?),
+        Benchmark::Find(args) => output.print(&history::find(args)?),
         Benchmark::Chunk(args) => output.print(&chunk::run(args)?),
         Benchmark::Index(args) => output.print(&index::compare::run(args)?),
         Benchmark::Streams(args) => output.print(&index::streams::run(args)?),

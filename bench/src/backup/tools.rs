@@ -84,7 +84,36 @@ impl Repository {
         Ok(repository)
     }
 
-    fn command(&self, name: &str) -> Command {
+    /// Makes a repository in `sandbox`, and times a copy of all snapshots to it. For Tenprint and restic.
+    pub fn copy_to(&self, sandbox: Sandbox, cuts_alike: bool) -> Result<(Self, Usage)> {
+        let copy = Self {
+            tool: self.tool,
+            cluster: None,
+            sandbox,
+            backups: self.backups,
+        };
+        let from = |name| {
+            let mut command = copy.command(name);
+            command
+                .arg("--from-repo")
+                .arg(self.sandbox.path("repository"));
+            command.envs(
+                ["TENPRINT_FROM_PASSWORD", "RESTIC_FROM_PASSWORD"].map(|name| (name, PASSWORD)),
+            );
+            command
+        };
+        let mut like = from("init");
+        like.arg("--copy-chunker-params");
+        Usage::of(if cuts_alike {
+            like
+        } else {
+            copy.command("init")
+        })?;
+        let usage = Usage::of(from("copy"))?;
+        Ok((copy, usage))
+    }
+
+    pub fn command(&self, name: &str) -> Command {
         let mut command = (self.tool.program()).map_or(self.sandbox.command(), Command::new);
         let repository = self.sandbox.path("repository");
         command
