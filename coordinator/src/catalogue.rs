@@ -84,19 +84,15 @@ impl Catalogue {
                 self.end_all_leases();
                 Ok(CatalogueReply::Done)
             }
-            CatalogueRequest::CommitBackup {
-                repository,
-                lease,
-                token,
-                snapshot,
-                backup,
-            } => {
-                let found = self.repositories.get_mut(&repository);
-                let found = found.ok_or(CatalogueError::LeaseEnded(lease))?;
-                let is_repeat = found.has(snapshot);
-                let reply = found.act(clock, lease, token, &Action::Commit(snapshot))?;
+            CatalogueRequest::CommitBackup(commit, backup) => {
+                let space = commit.repository.clone();
+                let is_repeat = self
+                    .repositories
+                    .get(&space)
+                    .is_some_and(|it| it.has(commit.snapshot));
+                let reply = self.apply(now_ms, lease_ttl_ms, commit.into())?;
                 if !is_repeat {
-                    self.hosts.note(&repository, backup);
+                    self.hosts.note(&space, backup);
                 }
                 Ok(reply)
             }

@@ -72,14 +72,8 @@ pub enum CatalogueRequest {
     },
     /// Ends every lease. For an index inside one process, whose earlier users are gone.
     EndAllLeases,
-    /// [`Action::Commit`], and a note that the caller's certificate has backed up.
-    CommitBackup {
-        repository: String,
-        lease: LeaseId,
-        token: u64,
-        snapshot: SnapshotId,
-        backup: Backup,
-    },
+    /// A commit, and a note that the caller's certificate has backed up.
+    CommitBackup(Commit, Backup),
     /// Drops those notes for one certificate. Answered by [`CatalogueReply::HostsForgotten`].
     ForgetHost(String),
 }
@@ -88,7 +82,7 @@ impl CatalogueRequest {
     /// Whether this is more than a client that only backs up may ask.
     pub fn needs_admin(&self) -> bool {
         match self {
-            Self::Identify { .. } | Self::CommitBackup { .. } => false,
+            Self::Identify { .. } | Self::CommitBackup(..) => false,
             Self::Open(application) => application.purpose != Purpose::Backup,
             Self::Leased { action, .. } => !action.suits(Purpose::Backup),
             Self::EndAllLeases | Self::ForgetHost(_) => true,
@@ -98,7 +92,7 @@ impl CatalogueRequest {
     /// The first version, of the wire and of the cluster, that has it.
     pub fn since(&self) -> u16 {
         match self {
-            Self::CommitBackup { .. } | Self::ForgetHost(_) => 2,
+            Self::CommitBackup(..) | Self::ForgetHost(_) => 2,
             _ => limits::FIRST_VERSION,
         }
     }
@@ -107,19 +101,28 @@ impl CatalogueRequest {
     pub fn for_version(self, version: u16) -> Option<Self> {
         match self {
             _ if version >= self.since() => Some(self),
-            Self::CommitBackup {
-                repository,
-                lease,
-                token,
-                snapshot,
-                ..
-            } => Some(Self::Leased {
-                repository,
-                lease,
-                token,
-                action: Action::Commit(snapshot),
-            }),
+            Self::CommitBackup(commit, _) => Some(commit.into()),
             _ => None,
+        }
+    }
+}
+
+/// [`Action::Commit`], with the lease that it is made under.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Commit {
+    pub repository: String,
+    pub lease: LeaseId,
+    pub token: u64,
+    pub snapshot: SnapshotId,
+}
+
+impl From<Commit> for CatalogueRequest {
+    fn from(commit: Commit) -> Self {
+        Self::Leased {
+            repository: commit.repository,
+            lease: commit.lease,
+            token: commit.token,
+            action: Action::Commit(commit.snapshot),
         }
     }
 }

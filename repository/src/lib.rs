@@ -11,7 +11,7 @@
 //! # Layers
 //!
 //! 1. `fault`, `error`, `encoding`, `text`, `cores`, `cache`, `disk_cache`: errors, and small tools
-//! 2. `store`: a folder or a bucket, held to one contract
+//! 2. `store`: a folder, a bucket or an SFTP server, held to one contract
 //! 3. `container_id`, `repository`: the config, keys, seals and small files
 //! 4. `container`, `recipe`: chunks, and the lists of them
 //! 5. `small_reader`, `reader`: recipes back to bytes

@@ -8,7 +8,7 @@ use serde::Serialize;
 use tenprint_protocol::printable;
 use tenprint_repository::{Snapshot, snapshots::SnapshotId};
 
-use super::choose::SnapshotFlags;
+use super::{choose::SnapshotFlags, several};
 use crate::{
     context::Context,
     output::table,
@@ -104,13 +104,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
             late[..late.len().min(NAMED)].join(", ")
         );
     }
-    if unreadable > 0 {
-        bail!(
-            "{} could not be read, as told above",
-            counted(unreadable as u64, "snapshot")
-        );
-    }
-    Ok(())
+    several::fail_if_unreadable(unreadable)
 }
 
 impl<'a> Row<'a> {
@@ -153,7 +147,7 @@ impl<'a> Row<'a> {
             self.host.to_owned(),
             self.last_complete.map_or("never".into(), local_time),
             self.age_seconds
-                .map(|age| duration(Duration::from_secs(age)))
+                .map(|age| duration(Duration::from_secs(age.max(1))))
                 .unwrap_or_default(),
             self.snapshot_id.map(short).unwrap_or_default(),
             self.files.map(count).unwrap_or_default(),

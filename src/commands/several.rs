@@ -8,7 +8,7 @@ use tenprint_repository::{Repository, Snapshot, SnapshotFilter, snapshots};
 use super::choose::SnapshotFlags;
 use crate::{
     output::note,
-    shown::{local_time, short},
+    shown::{counted, local_time, short},
 };
 
 /// Both lists are oldest first.
@@ -53,6 +53,13 @@ pub async fn choose(
         chosen,
         unreadable,
     })
+}
+
+/// The end of a command that has passed over this many records.
+pub fn fail_if_unreadable(count: usize) -> anyhow::Result<()> {
+    let snapshots = counted(count as u64, "more snapshot");
+    anyhow::ensure!(count == 0, "{snapshots} could not be read, as told above");
+    Ok(())
 }
 
 /// As in "snapshot 4f2a9c1e (db1, 2026-03-01 02:00:00)".

@@ -1,10 +1,9 @@
 //! `tenprint snapshots`.
 
-use anyhow::bail;
 use serde::Serialize;
 use tenprint_repository::{Snapshot, listing::path};
 
-use super::choose::SnapshotFlags;
+use super::{choose::SnapshotFlags, several};
 use crate::{
     context::Context,
     output::table,
@@ -55,13 +54,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         )?;
         writeln!(out, "{}", counted(snapshots.len() as u64, "snapshot"))
     })?;
-    if unreadable > 0 {
-        bail!(
-            "{} could not be read, as told above",
-            counted(unreadable as u64, "more snapshot")
-        );
-    }
-    Ok(())
+    several::fail_if_unreadable(unreadable)
 }
 
 impl<'a> Row<'a> {

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::bail;
 use clap::ArgGroup;
 use serde::Serialize;
 use tenprint_backup::derive::Amendment;
@@ -86,11 +85,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
             counted(made.len() as u64, "snapshot")
         )
     })?;
-    if choice.unreadable > 0 {
-        let count = counted(choice.unreadable as u64, "more snapshot");
-        bail!("{count} could not be read, as told above");
-    }
-    Ok(())
+    several::fail_if_unreadable(choice.unreadable)
 }
 
 impl Args {

@@ -36,15 +36,20 @@ pub struct Completed {
 
 /// What is wrong with `arguments` themselves is left for the real parse to tell.
 pub fn complete(definition: &Command, arguments: Vec<OsString>) -> anyhow::Result<Completed> {
-    let given = definition
-        .clone()
-        .ignore_errors(true)
-        .try_get_matches_from(&arguments);
+    let is_flag = |argument: &OsString| argument.as_encoded_bytes().starts_with(b"--profile");
+    let may_have = arguments.iter().any(is_flag) || env::var_os("TENPRINT_PROFILE").is_some();
+    let parse = || {
+        definition
+            .clone()
+            .ignore_errors(true)
+            .try_get_matches_from(&arguments)
+            .ok()
+    };
+    let given = may_have.then(parse).flatten();
     let name = given
         .as_ref()
-        .ok()
         .and_then(|given| given.get_one::<OsString>("profile"));
-    let (Ok(given), Some(name)) = (&given, name.filter(|name| !name.is_empty())) else {
+    let (Some(given), Some(name)) = (&given, name.filter(|name| !name.is_empty())) else {
         return Ok(Completed {
             arguments,
             ..Completed::default()

@@ -41,7 +41,9 @@ fn a_flag_comes_first_then_its_variable_then_the_profile() {
     );
     let run = |line: &str| with_profile(&sandbox, line);
     run("init").ok();
-    run("backup").ok();
+    run("backup --profile job")
+        .env_remove("TENPRINT_PROFILE")
+        .ok();
     run("backup files").env("TENPRINT_HOST", "variable").ok();
     run("backup --host flag --exclude nothing --tag c")
         .env("TENPRINT_HOST", "variable")

@@ -55,7 +55,7 @@ impl Vault {
             ),
         );
         let ssh = format!(
-            "#!/bin/sh\necho $$ >>{home}pids\nexec /usr/bin/ssh -F {home}ssh.conf \"$@\"\n"
+            "#!/bin/sh\necho $$ >>{home}pids\necho noise: Permission denied >&2\nexec /usr/bin/ssh -F {home}ssh.conf \"$@\"\n"
         );
         fs::set_permissions(
             sandbox.write("bin/ssh", ssh),
@@ -161,7 +161,11 @@ fn a_repository_lives_behind_a_real_sshd_and_outlasts_a_cut_connection() {
         !files_below(&root, "containers").concat().contains('#'),
         "a draft was left"
     );
+    // What a killed client leaves is for prune.
+    let draft = root.join(files_below(&root, "containers").remove(0) + "#7");
+    fs::write(&draft, "half a container").unwrap();
     live_a_life(&sandbox, run);
+    assert!(!draft.exists());
     // The same folder is a local repository too.
     sandbox
         .run(["check", "--no-index", "--read-data", "--repo", REPOSITORY])
@@ -170,7 +174,7 @@ fn a_repository_lives_behind_a_real_sshd_and_outlasts_a_cut_connection() {
     let logins = vault.pids().len();
     assert_says(
         &vault.run("locked", "snapshots").fails(1),
-        &["Permission denied", "can log in"],
+        &["Permission denied (publickey)", "can log in"],
     );
     assert_says(
         &vault.run("-oBatchMode=no", "snapshots").fails(2),

@@ -99,3 +99,61 @@ impl Source {
         self.tables.get(id, load).await
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tenprint_repository::{
+        Location,
+        container::{Builder, Content, Piece, StoredChunk},
+    };
+
+    use super::*;
+
+    #[tokio::test(flavor = "multi_thread")]
+    async fn a_container_that_is_sealed_rightly_but_lies_is_found_out() {
+        let folder = tempfile::tempdir().unwrap();
+        let location = Location::local(folder.path());
+        let repository = Repository::init(&location, Default::default(), None)
+            .await
+            .unwrap();
+        let (source, fingerprint) = (
+            Source::new(&repository),
+            repository.fingerprinter().hash(b"true"),
+        );
+        for (counter, bytes) in [(1, "true"), (2, "fake")] {
+            let container = ContainerId::new(1, counter);
+            let mut builder = Builder::new(container, Content::Data, Default::default());
+            let pieces = vec![Piece::Literal { length: 4 }];
+            let small = SmallChunk {
+                fingerprint: fingerprint.into(),
+                length: 4,
+            };
+            builder.add(
+                StoredChunk {
+                    fingerprint,
+                    pieces,
+                },
+                [small],
+                [bytes.into()],
+            );
+            builder.close_frame();
+            let frame = builder
+                .take_drafts()
+                .remove(0)
+                .seal(&repository, Default::default());
+            let file = builder.finish(&repository, vec![frame.unwrap()]).unwrap();
+            repository.upload_container(container, file).await.unwrap();
+            match source
+                .read(vec![ChunkRef {
+                    fingerprint,
+                    container,
+                    size: 4,
+                }])
+                .await
+            {
+                Ok(read) => assert_eq!(read, [[(fingerprint, Bytes::from("true"))]]),
+                Err(error) => assert!(error.is_damage() && bytes == "fake", "{error}"),
+            }
+        }
+    }
+}

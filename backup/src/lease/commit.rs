@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 use tenprint_protocol::{
-    catalogue::{Action, CatalogueRequest, SnapshotId},
+    catalogue::{Action, CatalogueRequest, Commit, SnapshotId},
     failpoint,
     hosts::{Backup, Summary},
 };
@@ -105,16 +105,17 @@ impl Lease {
 
     async fn commit_backup(&self, snapshot: SnapshotId, summary: Summary) -> Result<()> {
         let holder = &self.0.holder;
-        let request = CatalogueRequest::CommitBackup {
+        let commit = Commit {
             repository: holder.generation.space.clone(),
             lease: holder.id,
             token: holder.token,
             snapshot,
-            backup: Backup {
-                summary: Some(summary),
-                ..Backup::default()
-            },
         };
+        let backup = Backup {
+            summary: Some(summary),
+            ..Backup::default()
+        };
+        let request = CatalogueRequest::CommitBackup(commit, backup);
         holder.cluster.catalogue(request).await??;
         Ok(())
     }

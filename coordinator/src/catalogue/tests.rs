@@ -1,4 +1,7 @@
-use tenprint_protocol::catalogue::{CatalogueReply::*, Purpose, Roots, SnapshotId};
+use tenprint_protocol::{
+    catalogue::{CatalogueReply::*, Commit, Purpose, Roots, SnapshotId},
+    hosts::{Backup, Record, Summary},
+};
 
 use super::*;
 
@@ -208,4 +211,44 @@ fn a_backup_can_neither_maintain_nor_touch_another_lease() {
     assert_eq!(log.catalogue.open_leases(log.now_ms), 2);
     let needs_admin = |purpose| CatalogueRequest::Open(log.application(purpose)).needs_admin();
     assert!(needs_admin(Purpose::Forget) && !needs_admin(Purpose::Backup));
+}
+
+#[test]
+fn a_host_is_noted_only_with_a_commit_that_counts() {
+    let mut log = Log::default();
+    let commit = |log: &mut Log, Held(lease, token), snapshot, time_ms, is_complete| {
+        let backup = Backup {
+            summary: Some(Summary {
+                bytes: time_ms,
+                is_complete,
+            }),
+            certificate: "web".into(),
+            time_ms,
+        };
+        let repository = SPACE.into();
+        let commit = Commit {
+            repository,
+            lease,
+            token,
+            snapshot,
+        };
+        log.send(CatalogueRequest::CommitBackup(commit, backup))
+    };
+    let [first, second, ended] = [(); 3].map(|()| log.open(Purpose::Backup));
+    log.act(ended, Action::End).unwrap();
+    commit(&mut log, ended, FIRST, 5, true).unwrap_err();
+    assert!(
+        !serde_json::to_string(&log.catalogue)
+            .unwrap()
+            .contains("hosts")
+    );
+    commit(&mut log, first, FIRST, 10, true).unwrap();
+    commit(&mut log, second, SECOND, 20, false).unwrap();
+    commit(&mut log, first, FIRST, 30, true).unwrap();
+    let record = Record {
+        last_ms: 20,
+        last_complete_ms: Some(10),
+        bytes: Some(10),
+    };
+    assert_eq!(log.catalogue.hosts()[0].record, record);
 }

@@ -5,7 +5,7 @@
 
 use tenprint_protocol::{
     Change, IndexRequest, IndexResponse, Refusal, Write,
-    catalogue::{Action, CatalogueRequest},
+    catalogue::{Action, CatalogueRequest, Commit},
     certificates::Role,
     hosts::Backup,
     limits,
@@ -68,67 +68,34 @@ pub(crate) fn signed(request: IndexRequest, caller: &Caller) -> IndexRequest {
     let name = caller
         .certificate_name()
         .map(|name| name.chars().take(NAME_CHARACTERS).collect());
-    let request = match (request, name) {
-        (
-            CatalogueRequest::CommitBackup {
-                repository,
-                lease,
-                token,
-                snapshot,
-                backup,
-            },
-            Some(certificate),
-        ) => {
-            let backup = Backup {
-                certificate,
-                ..backup
-            };
-            CatalogueRequest::CommitBackup {
-                repository,
-                lease,
-                token,
-                snapshot,
-                backup,
-            }
-        }
+    let (commit, backup) = match request {
+        CatalogueRequest::CommitBackup(commit, backup) => (commit, backup),
         // Later releases commit in this way only what is no backup, such as a copy.
-        (
-            CatalogueRequest::Leased {
-                repository,
-                lease,
-                token,
-                action: Action::Commit(snapshot),
-            },
-            Some(certificate),
-        ) if caller.version == limits::FIRST_VERSION => {
-            let backup = Backup {
-                certificate,
-                ..Backup::default()
-            };
-            CatalogueRequest::CommitBackup {
-                repository,
-                lease,
-                token,
-                snapshot,
-                backup,
-            }
-        }
-        (
-            CatalogueRequest::CommitBackup {
-                repository,
-                lease,
-                token,
-                snapshot,
-                ..
-            },
-            None,
-        ) => CatalogueRequest::Leased {
+        CatalogueRequest::Leased {
             repository,
             lease,
             token,
             action: Action::Commit(snapshot),
-        },
-        (request, _) => request,
+        } if caller.version == limits::FIRST_VERSION => (
+            Commit {
+                repository,
+                lease,
+                token,
+                snapshot,
+            },
+            Backup::default(),
+        ),
+        request => return IndexRequest::Catalogue { request },
+    };
+    let request = match name {
+        Some(certificate) => CatalogueRequest::CommitBackup(
+            commit,
+            Backup {
+                certificate,
+                ..backup
+            },
+        ),
+        None => commit.into(),
     };
     IndexRequest::Catalogue { request }
 }

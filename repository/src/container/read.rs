@@ -112,6 +112,31 @@ impl Repository {
             .boxed()
     }
 
+    /// On an SFTP server, deletes what it can of the unfinished uploads of the containers that
+    /// `is_abandoned` accepts. Returns how many bytes that was.
+    pub async fn clear_drafts(&self, is_abandoned: impl Fn(ContainerId) -> bool) -> u64 {
+        let draft = |name: &str| {
+            let (container, number) = name.split_once('#')?;
+            Some((
+                ContainerId::named(container)?,
+                crate::store::named::<u64>(number)?,
+            ))
+        };
+        if !self.location().is_sftp() {
+            return 0;
+        }
+        let mut bytes = 0;
+        for ((id, number), seen) in self.files().list(FOLDER, draft).await.unwrap_or_default() {
+            if let Ok(path) = object_store::path::Path::parse(format!("{}#{number}", id.path()))
+                && is_abandoned(id)
+                && self.files().delete(&path).await.is_ok()
+            {
+                bytes += seen.size;
+            }
+        }
+        bytes
+    }
+
     /// Deletes a container, if it exists.
     pub async fn delete_container(&self, id: ContainerId) -> Result<()> {
         self.files().delete(&id.path()).await

@@ -102,6 +102,10 @@ impl Location {
         }
     }
 
+    pub(crate) fn is_sftp(&self) -> bool {
+        matches!(self.place, Place::Sftp(_))
+    }
+
     /// A name that is the same from any working folder, and differs between servers.
     ///
     /// Links are not resolved, since whoever controls the store may control them.

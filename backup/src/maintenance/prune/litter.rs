@@ -1,4 +1,4 @@
-//! What killed writers leave in a local repository, where listings do not show it.
+//! What killed writers leave in a folder, local or on an SFTP server, where listings do not show it.
 //!
 //! A file is written as `NAME#NUMBER` and then linked into place. Deleting
 //! that can at worst make its write fail, so no doom record is needed.
@@ -30,9 +30,12 @@ const SMALL_FILE_FOLDERS: [&str; 10] = [
 ];
 
 /// Deletes what it can, and returns how many bytes that was.
-pub(super) fn clear(survey: &Survey) -> u64 {
-    let Some(root) = survey.layout.repository.location().local_path() else {
-        return 0;
+pub(super) async fn clear(survey: &Survey) -> u64 {
+    let repository = &survey.layout.repository;
+    let Some(root) = repository.location().local_path() else {
+        return repository
+            .clear_drafts(|id| survey.settled.contains(id))
+            .await;
     };
     let is_old = |file: &DirEntry, _: &str| {
         let age = file

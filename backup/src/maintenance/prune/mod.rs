@@ -147,7 +147,7 @@ async fn sweep(
     reaper: &mut Reaper<'_>,
 ) -> Result<()> {
     failpoint::pause("prune-surveyed").await;
-    reaper.bytes_deleted += litter::clear(survey);
+    reaper.bytes_deleted += litter::clear(survey).await;
     let before = reaper.net_bytes();
     let (mut kept_back, max_repack) = (
         true,

@@ -81,7 +81,7 @@ impl Office {
             )
         });
         let (now_ms, wall_ms) = times.await?;
-        if let CatalogueRequest::CommitBackup { backup, .. } = &mut request {
+        if let CatalogueRequest::CommitBackup(_, backup) = &mut request {
             backup.time_ms = wall_ms;
         }
         let command = Command::Catalogue { now_ms, request };

@@ -54,6 +54,7 @@ pub(super) struct Connection {
     pub reads: Semaphore,
     pub writes: Semaphore,
     last_answer: Mutex<Instant>,
+    has_logged_in: bool,
     is_lost: AtomicBool,
     last_words: watch::Receiver<Vec<u8>>,
     child: Mutex<Child>,
@@ -102,6 +103,7 @@ impl Connection {
             reads: Semaphore::new(PIECES_IN_FLIGHT),
             writes: Semaphore::new(PIECES_IN_FLIGHT),
             last_answer: Instant::now().into(),
+            has_logged_in: false,
             is_lost: false.into(),
             last_words: listen(errors),
             child: child.into(),
@@ -110,7 +112,7 @@ impl Connection {
             version = connection.ask(connection.session.init()) => version,
             never = allow_for_typing(pulse) => never,
         };
-        connection.extensions = version?.extensions;
+        (connection.extensions, connection.has_logged_in) = (version?.extensions, true);
         Ok(connection.into())
     }
 
@@ -180,7 +182,7 @@ impl Connection {
         let words = Vec::from_iter(words.split_whitespace()).join(" ");
         match &*words {
             "" => Kind::Silent.because("the connection has ended, or does not speak SFTP"),
-            _ if FINAL_WORDS.iter().any(|it| words.contains(it)) => Kind::Refused.because(format!(
+            _ if !self.has_logged_in && FINAL_WORDS.iter().any(|it| words.contains(it)) => Kind::Refused.because(format!(
                 "{words}; make sure that `sftp` can log in there without a question, as this user"
             )),
             _ => Kind::Silent.because(format!("the connection has ended: {words}")),
