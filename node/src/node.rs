@@ -152,7 +152,7 @@ impl Node {
             peering,
             replicas,
             control,
-            gate: Arc::default(),
+            gate: Arc::new(Gate::new(memory_bytes)),
             dialer,
             failures: Mutex::new(failures),
             is_embedded,
@@ -192,7 +192,7 @@ impl Node {
         });
         replicas.spawn(|context| watch::free_space(context, !self.is_embedded));
         replicas.spawn(watch::logs);
-        replicas.spawn(|context| watch::memory(context, self.gate.clients.budget.clone()));
+        replicas.spawn(|context| watch::memory(context, self.gate.clone()));
         control.spawn(control::compare_replicas);
     }
 

@@ -2,12 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tenprint_protocol::{
-    certificates::{Certificates, Role},
-    transport::Budget,
-};
+use tenprint_protocol::certificates::{Certificates, Role};
 
-use crate::{ailments::Kind, error::blocking, log::TICK, replica::ReplicaContext, tasks::Spawner};
+use crate::{
+    ailments::Kind, error::blocking, log::TICK, replica::ReplicaContext, serving::Gate,
+    tasks::Spawner,
+};
 
 /// The logs count as quiet once so many ticks have each added next to nothing.
 const QUIET_TICKS: u32 = 8;
@@ -15,8 +15,6 @@ const QUIET_BYTES: u64 = 64 << 10;
 const POLL: Duration = Duration::from_secs(1);
 /// The share of the memory budget for the outcomes of writes whose writers have gone silent.
 const OUTCOME_SHARE: u64 = 32;
-/// A lookup that waits for a run takes this many times its size on the wire.
-const WAITING_FACTOR: u64 = 3;
 const FORGET_EVERY: Duration = Duration::from_secs(5);
 
 /// Measures the free space. Never returns.
@@ -81,7 +79,7 @@ pub(crate) async fn logs(context: Arc<ReplicaContext>) {
 }
 
 /// Keeps what the replicas hold beside their entries within the memory budget. Never returns.
-pub(crate) async fn memory(context: Arc<ReplicaContext>, requests: Budget) {
+pub(crate) async fn memory(context: Arc<ReplicaContext>, gate: Arc<Gate>) {
     let mut forgot = context.clock.now();
     loop {
         context.clock.sleep(POLL).await;
@@ -96,11 +94,10 @@ pub(crate) async fn memory(context: Arc<ReplicaContext>, requests: Budget) {
                 outcome_bytes + remembered.outcome_bytes,
             );
         }
-        // The engine leaves a quarter of the budget anyway, half of which is for requests.
-        let waiting_bytes = (requests.held_bytes() as u64 * WAITING_FACTOR)
-            .saturating_sub(context.memory_bytes / 8);
-        let waiting_bytes = waiting_bytes.min(context.memory_bytes / 3);
-        context.registry.engine.set_aside(bytes + waiting_bytes);
+        context
+            .registry
+            .engine
+            .set_aside(bytes, gate.client_bytes());
         let allowed_bytes = context.memory_bytes / OUTCOME_SHARE;
         if outcome_bytes > allowed_bytes && context.clock.since(forgot) > FORGET_EVERY {
             forgot = context.clock.now();

@@ -51,13 +51,17 @@ impl Answers {
     pub fn new(answers: &[Option<u64>]) -> Self {
         // Presence is a coin toss, so this loop and `decode`'s do not branch on it.
         let mut values = vec![[0; 8]; answers.len() + 1];
-        let mut present = vec![0_u8; answers.len().div_ceil(8)];
         let mut found = 0;
-        for (position, answer) in answers.iter().enumerate() {
-            values[found] = answer.unwrap_or(0).to_le_bytes();
-            present[position / 8] |= u8::from(answer.is_some()) << (position % 8);
-            found += usize::from(answer.is_some());
-        }
+        let pack = |eight: &[Option<u64>]| {
+            let mut bits = 0_u8;
+            for (bit, answer) in eight.iter().enumerate() {
+                values[found] = answer.unwrap_or(0).to_le_bytes();
+                bits |= u8::from(answer.is_some()) << bit;
+                found += usize::from(answer.is_some());
+            }
+            bits
+        };
+        let present = Vec::from_iter(answers.chunks(8).map(pack));
         let values = Bytes::copy_from_slice(values[..found].as_flattened());
         Self {
             present: Bitmap(present.into()),

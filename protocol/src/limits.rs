@@ -33,7 +33,7 @@ pub const GREETINGS: usize = 4096;
 pub const REQUESTS_PER_CONNECTION: usize = 256;
 
 /// The most that a node holds of all clients' requests and answers, and again of
-/// other nodes'. Further requests wait unread.
+/// other nodes'. Further requests wait unread. A node with little memory holds less for clients.
 pub const IN_FLIGHT_BYTES: usize = 256 << 20;
 
 /// The most of [`IN_FLIGHT_BYTES`] that one connection holds.

@@ -95,7 +95,9 @@ fn garbage_and_unfinished_frames_cost_bounded_memory() {
             scope.spawn(move || stream.write_all(body).is_ok());
         }
     });
-    let full = (limits::IN_FLIGHT_BYTES - limits::FRAME_BYTES) as f64;
+    // An eighth of the default --memory.
+    let allowed = 128 * MIB;
+    let full = (allowed - limits::FRAME_BYTES) as f64;
     wait_for_metric(node, "in_flight_bytes{caller=\"client\"}", |held| {
         held >= full
     });
@@ -105,11 +107,7 @@ fn garbage_and_unfinished_frames_cost_bounded_memory() {
         .stdin(data::lines(&entries))
         .ok();
     let grown = peak_memory_bytes(node) - before;
-    assert!(
-        grown < limits::IN_FLIGHT_BYTES + 64 * MIB,
-        "{} MiB",
-        grown / MIB
-    );
+    assert!(grown < allowed + 64 * MIB, "{} MiB", grown / MIB);
 
     drop(streams);
     assert_eq!(

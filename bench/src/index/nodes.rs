@@ -41,7 +41,7 @@ impl Site {
             binary.display()
         );
         ensure!(self.dir.is_dir(), "{} is not a folder", self.dir.display());
-        Ok(Sandbox::new_in(binary, &self.dir))
+        Ok(Sandbox::new_in(binary, &std::path::absolute(&self.dir)?))
     }
 }
 

@@ -6,7 +6,7 @@
 
 use std::{fmt, io, sync::Arc, time::Duration};
 
-use futures::{StreamExt, stream::FuturesUnordered};
+use futures::{StreamExt, future::OptionFuture, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use tarpc::{client::RpcError, context::Context};
 use tenprint_protocol::{
@@ -20,6 +20,7 @@ use super::patience::{PROBE_TIME, Patience};
 pub(super) const PROBE_EVERY: Duration = Duration::from_millis(500);
 /// How often the others are asked who leads, once a node has left a probe unanswered.
 const SUCCESSOR_POLL: Duration = Duration::from_millis(125);
+const EAGER_TIME: Duration = Duration::from_secs(2);
 
 /// No cluster has this range, so any live node refuses it at once.
 const NO_RANGE: RangeRef = RangeRef {
@@ -101,6 +102,11 @@ pub(super) struct Peer {
     probes: IndexLink,
     /// When the node last showed a probe that it leads a range.
     passed: Mutex<Option<Instant>>,
+    /// When it last answered any call.
+    heard: Mutex<Option<Instant>>,
+    /// Held through a probe that calls share, so that a slow node is not sent more of them.
+    /// It has the time at which one last found the node silent.
+    probing: tokio::sync::Mutex<Option<Instant>>,
 }
 
 impl Peer {
@@ -109,6 +115,8 @@ impl Peer {
             calls: Mutex::new(Arc::new(link(&dialer, address))),
             probes: link(&dialer, address),
             passed: Mutex::default(),
+            heard: Mutex::default(),
+            probing: Default::default(),
             dialer,
         }
     }
@@ -127,7 +135,7 @@ impl Peer {
         let calls = self.calls.lock().clone();
         tokio::select! {
             biased;
-            answer = calls.call_versioned(time, call) => answer.map_err(Fault::Call)?.map_err(Fault::Refused),
+            answer = calls.call_versioned(time, call) => self.hear(answer),
             fault = self.watch(watch) => {
                 // The connection may be dead without a word.
                 let mut current = self.calls.lock();
@@ -139,31 +147,60 @@ impl Peer {
         }
     }
 
+    fn hear<T>(&self, answer: Result<Result<T, Refusal>, CallError>) -> Result<T, Fault> {
+        let answer = answer.map_err(Fault::Call)?;
+        *self.heard.lock() = Some(Instant::now());
+        answer.map_err(Fault::Refused)
+    }
+
+    fn was_heard_within(&self, time: Duration) -> bool {
+        self.heard.lock().is_some_and(|at| at.elapsed() < time)
+    }
+
     /// Resolves when the call is no longer worth waiting for.
-    async fn watch(&self, watch: Watch<'_>) -> Fault {
+    async fn watch(&self, mut watch: Watch<'_>) -> Fault {
         loop {
             sleep(watch.shared_every.unwrap_or(PROBE_EVERY)).await;
-            let passed = (*self.passed.lock()).zip(watch.shared_every);
-            let probed = if passed.is_some_and(|(at, every)| at.elapsed() < every) {
-                Ok(Ok(()))
-            } else {
-                tokio::select! {
-                    biased;
-                    probed = Box::pin(self.probe(watch.range)) => probed,
-                    address = Box::pin(self.successor(watch.range, watch.others)) => return Fault::Replaced(Some(address)),
-                }
-            };
-            match probed {
-                Ok(Ok(())) if watch.may_be_slow => watch.patience.progress(),
-                Ok(Err(Refusal::NotLeader(leader))) => return Fault::Replaced(leader),
-                // The node is alive, though it may have no room for a second connection.
-                Ok(_) | Err(CallError::Dial(TransportError::Refused(_))) => {}
-                Err(_) => return Fault::Call(CallError::TimedOut),
+            let due = Instant::now();
+            let mut turn =
+                OptionFuture::from(watch.shared_every.map(|_| self.probing.lock())).await;
+            if turn.as_deref().is_some_and(|&gave_up| gave_up > Some(due)) {
+                return Fault::Replaced(None);
             }
-            if watch.patience.is_exhausted() {
-                return Fault::Call(CallError::TimedOut);
+            if let Some(fault) = Box::pin(self.look(&mut watch)).await {
+                // A probe that took long speaks for the calls that waited behind it.
+                if let Some(gave_up) = turn.as_deref_mut().filter(|_| due.elapsed() >= PROBE_EVERY)
+                {
+                    *gave_up = Some(Instant::now());
+                }
+                return fault;
             }
         }
+    }
+
+    /// Why to wait no longer, if there is a reason.
+    async fn look(&self, watch: &mut Watch<'_>) -> Option<Fault> {
+        let passed = (*self.passed.lock()).zip(watch.shared_every);
+        let probed = if passed.is_some_and(|(at, every)| at.elapsed() < every) {
+            Ok(Ok(()))
+        } else {
+            tokio::select! {
+                biased;
+                probed = self.probe(watch.range) => probed,
+                address = self.successor(watch.range, watch.others) => return Some(Fault::Replaced(Some(address))),
+            }
+        };
+        match probed {
+            Ok(Ok(())) if watch.may_be_slow => watch.patience.progress(),
+            Ok(Err(Refusal::NotLeader(leader))) => return Some(Fault::Replaced(leader)),
+            // The node is alive, though it may have no room for a second connection.
+            Ok(_) | Err(CallError::Dial(TransportError::Refused(_))) => {}
+            // It is only slow, and sending everything again would make it slower.
+            Err(CallError::TimedOut) if self.was_heard_within(PROBE_TIME) => {}
+            Err(_) => return Some(Fault::Call(CallError::TimedOut)),
+        }
+        let is_exhausted = watch.patience.is_exhausted();
+        is_exhausted.then_some(Fault::Call(CallError::TimedOut))
     }
 
     /// Succeeds if the node leads `range` or, without one, is alive.
@@ -192,7 +229,7 @@ impl Peer {
         let calls = self.calls.lock().clone();
         let link = if is_signal { &self.probes } else { &*calls };
         let answer = link.call_versioned(time, call).await;
-        answer.map_err(Fault::Call)?.map_err(Fault::Refused)
+        self.hear(answer)
     }
 
     /// Awaits a call. `None` stands for one that was not made, because the node is too old to know it.
@@ -212,9 +249,18 @@ impl Peer {
         range: Option<RangeRef>,
         others: &(dyn Fn() -> Vec<Arc<Peer>> + Sync),
     ) -> String {
-        sleep(PROBE_EVERY - SUCCESSOR_POLL).await;
+        let (began, mut pause) = (Instant::now(), PROBE_EVERY);
         loop {
-            sleep(SUCCESSOR_POLL).await;
+            sleep(pause).await;
+            // Elections are over in two seconds. After that, polling only adds to the nodes' load.
+            pause = if began.elapsed() < EAGER_TIME {
+                SUCCESSOR_POLL
+            } else {
+                2 * PROBE_EVERY
+            };
+            if range.is_some() && self.was_heard_within(began.elapsed().min(4 * PROBE_EVERY)) {
+                continue;
+            }
             let mut probes = FuturesUnordered::new();
             for other in others() {
                 probes.push(async move {

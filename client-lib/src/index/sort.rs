@@ -98,29 +98,61 @@ fn sort<K: Keyed>(words: &mut [u64], items: &[K], repeats: &mut Vec<Repeat>) {
     }
 }
 
-/// One pass into buckets by the top bits, then a comparison sort of each.
+/// Two passes into buckets by the top bits, after which uniform words are nearly in order.
 fn sort_words(words: &mut [u64]) {
     if words.len() < 4 * BUCKETS {
         return words.sort_unstable();
     }
-    let bucket = |word: u64| (word >> (u64::BITS - BUCKET_BITS)) as usize;
-    let mut ends = [0; BUCKETS];
-    let unsorted = words.to_vec();
-    for &word in &unsorted {
+    let mut spread = vec![0; words.len()];
+    let mut start = 0;
+    for end in distribute(words, &mut spread, u64::BITS - BUCKET_BITS) {
+        let (bucket, sorted) = (
+            &spread[start..end as usize],
+            &mut words[start..end as usize],
+        );
+        if (BUCKETS / 16..=BUCKETS).contains(&bucket.len()) {
+            distribute(bucket, sorted, u64::BITS - 2 * BUCKET_BITS);
+            settle(sorted);
+        } else {
+            sorted.copy_from_slice(bucket);
+            sorted.sort_unstable();
+        }
+        start = end as usize;
+    }
+}
+
+/// Copies words into order by their bucket, which begins at bit `shift`. Gives where each bucket ends.
+fn distribute(from: &[u64], to: &mut [u64], shift: u32) -> [u32; BUCKETS] {
+    let bucket = |word: u64| (word >> shift) as usize % BUCKETS;
+    let mut ends = [0_u32; BUCKETS];
+    for &word in from {
         ends[bucket(word)] += 1;
     }
     let mut total = 0;
     for end in &mut ends {
         total += std::mem::replace(end, total);
     }
-    for word in unsorted {
-        words[ends[bucket(word)]] = word;
+    for &word in from {
+        to[ends[bucket(word)] as usize] = word;
         ends[bucket(word)] += 1;
     }
-    let mut start = 0;
-    for end in ends {
-        words[start..end].sort_unstable();
-        start = end;
+    ends
+}
+
+/// Sorts words that are nearly in order, by insertion. It gives up on that if they are not.
+fn settle(words: &mut [u64]) {
+    let mut moves = 0;
+    for next in 1..words.len() {
+        let (word, mut at) = (words[next], next);
+        while at > 0 && words[at - 1] > word {
+            words[at] = words[at - 1];
+            at -= 1;
+        }
+        words[at] = word;
+        moves += next - at;
+        if moves > words.len() {
+            return words.sort_unstable();
+        }
     }
 }
 
@@ -149,6 +181,23 @@ mod tests {
         let expected =
             (model.values()).flat_map(|all| all[1..].iter().map(|&later| (all[0], later)));
         assert!(repeats.eq(expected));
+    }
+
+    #[test]
+    fn words_come_out_in_order_however_full_their_buckets() {
+        let mut random = StdRng::seed_from_u64(2);
+        for mask in [
+            u64::MAX,
+            u64::MAX >> 5,
+            u64::MAX >> 9,
+            0x07e0_0000_ffff_ffff,
+        ] {
+            let mut words = Vec::from_iter((0..40_000).map(|_| random.random::<u64>() & mask));
+            let mut expected = words.clone();
+            expected.sort_unstable();
+            sort_words(&mut words);
+            assert!(words == expected, "{mask:x}");
+        }
     }
 
     #[test]

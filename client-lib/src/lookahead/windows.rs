@@ -15,8 +15,14 @@ use super::{
 
 /// The lookahead is cut into this many windows.
 const WINDOWS: usize = 8;
+/// Or into this many, while an answer has been outstanding for [`SLOW_TIME`].
+const SLOW_WINDOWS: usize = 3;
+const SLOW_TIME: Duration = Duration::from_millis(150);
 /// A rolling client asks this many times in a lap. More would only mean smaller requests.
 const WINDOWS_PER_LAP: u32 = 2;
+
+/// The longest that a window which holds bytes waits to fill.
+const LONGEST_GATHERING: Duration = Duration::from_secs(1);
 
 /// Items that go to the index together.
 pub struct Window<T> {
@@ -83,13 +89,20 @@ impl<T, R: Send + 'static> Windows<T, R> {
             let oldest = times.unanswered.values().next();
             (times.last_wait, oldest.map(Instant::elapsed))
         };
-        let lap = self.lookahead.review(last, oldest.unwrap_or_default());
+        let oldest = oldest.unwrap_or_default();
+        let lap = self.lookahead.review(last, oldest);
         let time = match self.wait() {
             Wait::Long if !self.ticket.has_held_part() => TICK.max(lap / WINDOWS_PER_LAP),
-            _ => TICK,
+            // An index that is behind would only fall further behind on many small requests.
+            _ => (oldest / 2).clamp(TICK, LONGEST_GATHERING),
+        };
+        let windows = if oldest > SLOW_TIME {
+            SLOW_WINDOWS
+        } else {
+            WINDOWS
         };
         self.opened.is_some_and(|opened| opened.elapsed() >= time)
-            || self.lookahead.is_filled_by(&self.ticket, WINDOWS)
+            || self.lookahead.is_filled_by(&self.ticket, windows)
     }
 
     /// Only rolled chunks can wait long. A pipe's would stall it for a lap.

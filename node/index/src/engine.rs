@@ -106,8 +106,10 @@ impl Engine {
     }
 
     /// Leaves the caller `bytes` more than its quarter from now on. The cache gives way.
-    pub fn set_aside(&self, bytes: u64) {
-        self.resources.set_aside(bytes);
+    ///
+    /// For `passing_bytes` more it gives up only whole files, since inserts would miss the filters.
+    pub fn set_aside(&self, bytes: u64, passing_bytes: u64) {
+        self.resources.set_aside(bytes, passing_bytes);
     }
 
     /// Waits until the memtables are under budget. Await it before each `apply`.

@@ -17,6 +17,13 @@ use super::{
 };
 use crate::{control::ControlContext, messages::Peer, tasks::Spawner};
 
+/// The share of the memory budget for clients' requests. It is what stops a fleet that asks for
+/// more than the node can answer, since its clients look further ahead the longer laps get.
+const CLIENT_SHARE: u64 = 8;
+/// A lookup that waits for a run takes this many times its size on the wire.
+const WAITING_FACTOR: usize = 2;
+/// About what an open connection takes.
+const CONNECTION_BYTES: usize = 24 << 10;
 /// Enough for a probe and a few renewals.
 const CLIENT_OWN_BYTES: usize = 32 << 10;
 /// Enough for a pulse, and for a vote in every range at once.
@@ -37,21 +44,35 @@ pub(crate) struct Door {
     pub budget: Budget,
 }
 
-impl Default for Gate {
-    fn default() -> Self {
+impl Gate {
+    pub fn new(memory_bytes: u64) -> Self {
+        let for_clients = (memory_bytes / CLIENT_SHARE)
+            .try_into()
+            .unwrap_or(usize::MAX);
+        let (clients, peers) = (
+            Budget::new(for_clients, CLIENT_OWN_BYTES),
+            Budget::new(limits::IN_FLIGHT_BYTES, PEER_OWN_BYTES),
+        );
         Self {
-            clients: Door::new(limits::CONNECTIONS, CLIENT_OWN_BYTES),
-            peers: Door::new(limits::PEER_CONNECTIONS, PEER_OWN_BYTES),
+            clients: Door::new(limits::CONNECTIONS, clients),
+            peers: Door::new(limits::PEER_CONNECTIONS, peers),
         }
+    }
+
+    /// About how much memory clients make the node use.
+    pub fn client_bytes(&self) -> u64 {
+        let Self { clients, .. } = self;
+        (clients.connections() * CONNECTION_BYTES + clients.budget.request_bytes() * WAITING_FACTOR)
+            as u64
     }
 }
 
 impl Door {
-    fn new(most_connections: usize, own_bytes: usize) -> Self {
+    fn new(most_connections: usize, budget: Budget) -> Self {
         Self {
             most_connections,
             places: Semaphore::new(most_connections),
-            budget: Budget::new(own_bytes),
+            budget,
         }
     }
 

@@ -1,6 +1,12 @@
 //! What callers can make a node hold.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
@@ -17,16 +23,27 @@ const OVERHEAD_BYTES: usize = 2 << 10;
 #[derive(Debug, Clone)]
 pub struct Budget {
     shared: Arc<Semaphore>,
+    shared_bytes: usize,
+    /// What the requests under way had when they arrived, from whichever part they were paid.
+    request_bytes: Arc<AtomicUsize>,
     own_bytes: usize,
     pub(super) stall_time: Duration,
     pub(super) idle_time: Duration,
 }
 
 impl Budget {
-    /// [`limits::IN_FLIGHT_BYTES`] to share, and `own_bytes` more for each connection.
-    pub fn new(own_bytes: usize) -> Self {
+    /// `shared_bytes` to share, and `own_bytes` more for each connection.
+    ///
+    /// The shared part is at least what one connection may hold, and at most [`limits::IN_FLIGHT_BYTES`].
+    pub fn new(shared_bytes: usize, own_bytes: usize) -> Self {
+        let shared_bytes = shared_bytes.clamp(
+            limits::IN_FLIGHT_BYTES_PER_CONNECTION,
+            limits::IN_FLIGHT_BYTES,
+        );
         Self {
-            shared: Arc::new(Semaphore::new(limits::IN_FLIGHT_BYTES)),
+            shared: Arc::new(Semaphore::new(shared_bytes)),
+            shared_bytes,
+            request_bytes: Arc::default(),
             own_bytes,
             stall_time: limits::STALL_TIME,
             idle_time: limits::IDLE_TIME,
@@ -35,12 +52,18 @@ impl Budget {
 
     /// How much of the shared part is held now.
     pub fn held_bytes(&self) -> usize {
-        limits::IN_FLIGHT_BYTES - self.shared.available_permits()
+        self.shared_bytes - self.shared.available_permits()
+    }
+
+    /// The size of all the requests that are under way.
+    pub fn request_bytes(&self) -> usize {
+        self.request_bytes.load(Relaxed)
     }
 
     pub(super) fn open_account(&self) -> Account {
         Account {
             shared: self.shared.clone(),
+            request_bytes: self.request_bytes.clone(),
             share: Arc::new(Semaphore::new(limits::IN_FLIGHT_BYTES_PER_CONNECTION)),
             own: Arc::new(Semaphore::new(self.own_bytes)),
             requests: Arc::new(Semaphore::new(limits::REQUESTS_PER_CONNECTION)),
@@ -51,6 +74,7 @@ impl Budget {
 /// One connection's share of a [`Budget`].
 pub(super) struct Account {
     shared: Arc<Semaphore>,
+    request_bytes: Arc<AtomicUsize>,
     /// How much of `shared` this connection may still take.
     share: Arc<Semaphore>,
     own: Arc<Semaphore>,
@@ -61,6 +85,14 @@ pub(super) struct Account {
 pub(super) struct Ticket {
     _request: Option<OwnedSemaphorePermit>,
     bytes: [Option<OwnedSemaphorePermit>; 2],
+    cost: usize,
+    request_bytes: Arc<AtomicUsize>,
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.request_bytes.fetch_sub(self.cost, Relaxed);
+    }
 }
 
 impl Account {
@@ -77,7 +109,14 @@ impl Account {
                 take(&self.shared, cost).await.ok(),
             ],
         };
-        Ticket { _request, bytes }
+        let (cost, request_bytes) = (cost as usize, self.request_bytes.clone());
+        request_bytes.fetch_add(cost, Relaxed);
+        Ticket {
+            _request,
+            bytes,
+            cost,
+            request_bytes,
+        }
     }
 
     pub fn is_idle(&self) -> bool {

@@ -37,7 +37,7 @@ fn connect(budget: &Budget) -> (DuplexStream, JoinHandle<io::Result<()>>) {
 }
 
 fn budget() -> Budget {
-    Budget::new(4 << 10)
+    Budget::new(limits::IN_FLIGHT_BYTES, 4 << 10)
 }
 
 fn request(id: u64, timeout_ms: u32, length: usize) -> Vec<u8> {

@@ -89,6 +89,8 @@ pub struct Client<I> {
     /// The index holds the numbers below twice this.
     pub entries: u64,
     pub chunks_per_s: u64,
+    /// It starts at some time within this.
+    pub ramp: Duration,
     /// Its new chunks count on from this odd number.
     pub next_new: u64,
 }
@@ -111,7 +113,7 @@ impl<I: Index> Client<I> {
         let mut windows = Windows::<Chunk, Result<Vec<Entry>>>::new(lookahead.clone());
         let (mut container, mut inserts, mut admitting) = (Vec::new(), JoinSet::new(), None);
         let count = (self.chunks_per_s as f64 * TICK.as_secs_f64()).ceil() as usize;
-        tokio::time::sleep(random.random_range(Duration::ZERO..Duration::from_secs(1))).await;
+        tokio::time::sleep(random.random_range(Duration::ZERO..=self.ramp)).await;
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {

@@ -51,8 +51,11 @@ pub struct Args {
     /// How fast each client reads its files while the index keeps up, in MB a second
     #[arg(long, default_value_t = 100, value_parser = value_parser!(u64).range(1..=1000))]
     client_mb_per_s: u64,
-    /// Seconds for the clients to reach a steady pace
-    #[arg(long, default_value_t = 10, value_parser = value_parser!(u64).range(..3600))]
+    /// Seconds within which all the clients start
+    #[arg(long, default_value_t = 2, value_parser = value_parser!(u64).range(..3600))]
+    ramp: u64,
+    /// Seconds from the start for the clients to reach a steady pace
+    #[arg(long, default_value_t = 15, value_parser = value_parser!(u64).range(..3600))]
     warm_up: u64,
     /// Seconds that are measured after that
     #[arg(long, default_value_t = 15, value_parser = value_parser!(u64).range(1..3600))]
@@ -117,6 +120,8 @@ pub fn run(args: Args) -> Result<Vec<Row>> {
     let scratch = tempfile::tempdir_in(&args.site.dir)?;
     let folder = (args.keep.as_deref().unwrap_or(scratch.path()))
         .join(format!("{}-entries-{}-ranges", args.entries, args.ranges));
+    // The nodes do not run in this process's folder.
+    let folder = std::path::absolute(folder)?;
     std::fs::create_dir_all(&folder)
         .with_context(|| format!("cannot make {}", folder.display()))?;
     let workload = Workload::uniform(args.entries);
@@ -226,6 +231,7 @@ impl Args {
                 tally: tally.clone(),
                 entries: self.entries,
                 chunks_per_s: self.client_mb_per_s * 1_000_000 / CHUNK_BYTES as u64,
+                ramp: Duration::from_secs(self.ramp),
                 next_new: series | number << 28 | 1,
             };
             clients.spawn_on(client.run(), runtime.handle());

@@ -23,6 +23,7 @@ use crate::{
     },
     memory::{
         cache::Part,
+        disk::Disk,
         filter::Filter,
         layers::{BLOCK_ENTRIES, Source},
         search::{precedes, within},
@@ -117,6 +118,10 @@ impl LayerFile {
             folder: folder.clone(),
             descriptor: OnceLock::new(),
         }
+    }
+
+    pub fn disk(&self) -> &Disk {
+        &self.folder.resources.disk
     }
 
     pub fn path(&self) -> PathBuf {
@@ -282,7 +287,7 @@ impl LayerFile {
         let resources = &self.folder.resources;
         resources
             .cache
-            .make_room(part, self.bytes_of(part), resources.cache_limit())
+            .make_room(part, self.bytes_of(part), resources.cache_limit(part))
     }
 
     fn bytes_of(&self, part: Part) -> u64 {
@@ -295,7 +300,7 @@ impl LayerFile {
 
     fn offer<T: Send + Sync + 'static>(&self, part: Part, value: T) -> Arc<T> {
         let (resources, value) = (&self.folder.resources, Arc::new(value));
-        let (bytes, limit) = (self.bytes_of(part), resources.cache_limit());
+        let (bytes, limit) = (self.bytes_of(part), resources.cache_limit(part));
         resources
             .cache
             .offer((self.id, part), value.clone(), bytes, limit);

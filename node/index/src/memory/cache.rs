@@ -72,7 +72,7 @@ impl Cache {
         }
         let fits = contents.bytes[part as usize..].iter().sum::<u64>() <= target;
         if fits {
-            contents.shrink(target, &mut evicted);
+            contents.shrink(part, target, &mut evicted);
         }
         fits
     }
@@ -98,9 +98,10 @@ impl Cache {
         }
     }
 
-    pub fn shrink(&self, limit: u64) {
+    /// Evicts parts up to `dearest`, the least first, until it is within `limit` or has none of them.
+    pub fn shrink(&self, dearest: Part, limit: u64) {
         let mut evicted = Vec::new();
-        self.0.lock().shrink(limit, &mut evicted);
+        self.0.lock().shrink(dearest, limit, &mut evicted);
     }
 
     pub fn forget(&self, file: u64) {
@@ -120,9 +121,9 @@ impl Contents {
         self.bytes.iter().sum()
     }
 
-    fn shrink(&mut self, target: u64, evicted: &mut Vec<Item>) {
+    fn shrink(&mut self, dearest: Part, target: u64, evicted: &mut Vec<Item>) {
         for victim in [Part::Entries, Part::Filter, Part::Signposts] {
-            if self.total() > target && self.bytes[victim as usize] > 0 {
+            if victim <= dearest && self.total() > target && self.bytes[victim as usize] > 0 {
                 self.evict(evicted, |part, _, total| part == victim && total > target);
             }
         }
@@ -157,7 +158,7 @@ mod tests {
         cache.offer((9, Part::Filter), Arc::new(()), 15, 30);
         assert!(holds(9, Part::Filter));
         assert_eq!(cache.bytes(), 25);
-        cache.shrink(20);
+        cache.shrink(Part::Entries, 0);
         assert_eq!(cache.bytes(), 15);
         cache.forget(9);
         assert_eq!(cache.bytes(), 0);

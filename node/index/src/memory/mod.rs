@@ -2,6 +2,7 @@
 
 pub(crate) mod cache;
 pub(crate) mod delta;
+pub(crate) mod disk;
 pub(crate) mod filter;
 pub(crate) mod gauge;
 pub(crate) mod layers;

@@ -8,7 +8,12 @@ use std::{
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::memory::{cache::Cache, gauge::Gauge, pool::Pool};
+use crate::memory::{
+    cache::{Cache, Part},
+    disk::Disk,
+    gauge::Gauge,
+    pool::Pool,
+};
 
 /// The most index runs that advance at once. Further ranges' runs take turns, a step each.
 const MOST_RUNS: usize = 4;
@@ -64,6 +69,7 @@ pub struct Reading {
 pub(crate) struct Resources {
     pub sizes: Sizes,
     pub reading: Reading,
+    pub disk: Disk,
     /// The time that batches spend in index runs.
     pub laps: Gauge,
     /// The waits of all batches that need a file, in a run or not.
@@ -78,6 +84,7 @@ pub(crate) struct Resources {
     pub spare_descriptors: AtomicU64,
     memtables_bytes: AtomicU64,
     set_aside_bytes: AtomicU64,
+    passing_bytes: AtomicU64,
     memtables_shrank: Notify,
 }
 
@@ -103,6 +110,7 @@ impl Resources {
         Self {
             sizes,
             reading,
+            disk: Disk::new(reading.direct),
             laps: Gauge::default(),
             waits: Gauge::default(),
             cache: Cache::new(),
@@ -113,6 +121,7 @@ impl Resources {
             spare_descriptors: (descriptors.unwrap_or(u64::MAX) / 8).min(8192).into(),
             memtables_bytes: AtomicU64::new(0),
             set_aside_bytes: AtomicU64::new(0),
+            passing_bytes: AtomicU64::new(0),
             memtables_shrank: Notify::new(),
         }
     }
@@ -125,9 +134,16 @@ impl Resources {
         self.memtables_bytes.load(Relaxed)
     }
 
-    pub fn set_aside(&self, bytes: u64) {
+    pub fn set_aside(&self, bytes: u64, passing_bytes: u64) {
         self.set_aside_bytes.store(bytes, Relaxed);
-        self.cache.shrink(self.cache_limit());
+        self.passing_bytes.store(passing_bytes, Relaxed);
+        self.shrink_cache();
+    }
+
+    pub fn shrink_cache(&self) {
+        for part in [Part::Entries, Part::Signposts] {
+            self.cache.shrink(part, self.cache_limit(part));
+        }
     }
 
     /// Waits until the memtables are under budget.
@@ -141,8 +157,12 @@ impl Resources {
         }
     }
 
-    pub fn cache_limit(&self) -> u64 {
-        let taken = self.memtables_bytes.load(Relaxed) + self.set_aside_bytes.load(Relaxed);
+    /// How full the cache may be for it to keep `part`.
+    pub fn cache_limit(&self, part: Part) -> u64 {
+        let mut taken = self.memtables_bytes.load(Relaxed) + self.set_aside_bytes.load(Relaxed);
+        if part == Part::Entries {
+            taken += self.passing_bytes.load(Relaxed);
+        }
         self.sizes.memory_bytes.saturating_sub(taken)
     }
 

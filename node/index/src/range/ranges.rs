@@ -36,7 +36,7 @@ impl Ranges {
 
     /// Restores the budget after the memtable of `grown` has reached `bytes`.
     pub fn balance(&self, grown: &Shared, bytes: u64) {
-        self.resources.cache.shrink(self.resources.cache_limit());
+        self.resources.shrink_cache();
         if bytes >= RANGE_TABLE_BYTES {
             grown.ask_for_checkpoint();
         }

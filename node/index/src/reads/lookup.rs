@@ -3,6 +3,7 @@
 use std::{
     mem::take,
     sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
 };
 
 use tenprint_protocol::Fingerprint;
@@ -23,8 +24,8 @@ use crate::{
     },
 };
 
-/// Reading one block by itself costs about as much as this many in a sweep.
-pub(crate) const SEEK_BLOCKS: usize = 4;
+/// With a key for every so many entries, the searches of a file in memory come close to a scan.
+const DENSE_ENTRIES: usize = 32;
 /// How many probes are made at a time. They stay in the CPU's first cache.
 const PROBES: usize = 512;
 
@@ -110,6 +111,15 @@ impl Lookup {
         keys: &[Fingerprint],
         answers: &mut [Option<u64>],
     ) -> Result<bool> {
+        // A filter costs about as much as the search in memory that it would spare.
+        if let [layer] = &section.layers[..]
+            && let (None, Some(file)) = (&layer.removed, &layer.added)
+            && let Some(entries) = file.cached::<Sorted>(Part::Entries)
+            && keys.len() * DENSE_ENTRIES >= file.len()
+        {
+            entries.find_each(keys, 0..keys.len(), |at, value| answers[at] = Some(value));
+            return Ok(true);
+        }
         self.choose_filters(section, keys.len())?;
         self.select_candidates(keys);
         let mut settled = take(&mut self.settled);
@@ -147,7 +157,7 @@ impl Lookup {
             let kept = || previous.iter().find(|(id, _)| *id == file.id)?.1.clone();
             let mut filter = file.cached(Part::Filter).or_else(kept);
             if filter.is_none() && !self.cached_only {
-                let spared_bytes = (keys * SEEK_BLOCKS * BLOCK_BYTES) as u64;
+                let spared_bytes = (keys * file.disk().seek_blocks() * BLOCK_BYTES) as u64;
                 if spared_bytes >= file.summary.filter_bytes() || file.make_room(Part::Filter) {
                     filter = Some(file.load_filter()?);
                     self.single_reads += 1;
@@ -219,7 +229,7 @@ impl Lookup {
         let mut rest = &self.wanted[..];
         let span = rest.first().map_or(0, block)..rest.last().map_or(0, block) + 1;
         let needed = rest.chunk_by(same_block).count();
-        let sweeps = needed > 1 && needed * SEEK_BLOCKS >= span.len();
+        let sweeps = needed > 1 && needed * file.disk().seek_blocks() >= span.len();
         if sweeps && self.is_run {
             file.read_ahead(span.start..(span.end + span.len()).min(signposts.len()))?;
         }
@@ -244,7 +254,11 @@ impl Lookup {
                 .count();
             (served, rest) = rest.split_at(count);
             let blocks = first..served.last().map_or(first, block) + 1;
+            let began = Instant::now();
             let read = file.read_unverified(blocks, &mut self.buffer)?;
+            if !sweeps {
+                file.disk().note_block_read(began.elapsed());
+            }
             *counter += 1;
             for group in served.chunk_by(same_block) {
                 let start = (block(&group[0]) - first) * BLOCK_ENTRIES;

@@ -14,7 +14,7 @@ use crate::{
     error::{IndexError, Result},
     memory::{cache::Part, layers::BLOCK_ENTRIES, sorted::Sorted},
     reads::{
-        lookup::{SEEK_BLOCKS, is_ruled_out},
+        lookup::is_ruled_out,
         query::Query,
         run::{Runs, Stream},
         view::{Current, State},
@@ -23,10 +23,10 @@ use crate::{
 
 /// Up to this many keys take less time to find in memory than to hand to a thread and back.
 const INLINE_KEYS: usize = 512;
-/// A batch this small waits for an index run only if its caller can wait long.
+/// A batch this small waits for an index run only if its caller can wait long, or in a flood.
 pub const SPARSE_KEYS: usize = 64;
-/// Any batch may join a run once it has queued for a thread for this long, and for a whole lap.
-const LONGEST_QUEUE: Duration = Duration::from_secs(1);
+/// The reader threads are flooded once a batch has queued for this long, and for a quarter of a lap.
+const LONGEST_QUEUE: Duration = Duration::from_millis(200);
 /// A batch of up to this many keys stays out of runs if the filters answer nearly all of a sample.
 const MOSTLY_NEW_KEYS: usize = 4096;
 const SAMPLE_KEYS: usize = 16;
@@ -61,7 +61,7 @@ impl Reader {
             return Ok(answers);
         }
         let (query, answers) = Query::new(keys, &self.waiting_keys);
-        if is_inline && wait == Wait::Long && self.joins_a_run(&query, wait, &state) {
+        if is_inline && self.joins_a_run(&query, wait, &state) {
             self.runs.clone().join(Stream::new(query, &state));
             drop(state);
         } else {
@@ -76,6 +76,13 @@ impl Reader {
         if query.is_abandoned() {
             return;
         }
+        let (resources, now) = (&state.folder.resources, Instant::now());
+        // Large batches queue for the processor, which a run would not spare.
+        if query.keys.len() <= SPARSE_KEYS
+            && now - query.asked >= LONGEST_QUEUE.max(resources.laps.recent(now) / 4)
+        {
+            resources.disk.note_flood(now);
+        }
         if self.joins_a_run(&query, wait, state) {
             return self.runs.clone().join(Stream::new(query, state));
         }
@@ -89,13 +96,10 @@ impl Reader {
 
     fn joins_a_run(&self, query: &Query, wait: Wait, state: &State) -> bool {
         let (resources, keys) = (&state.folder.resources, &query.keys[..]);
-        let is_overdue = || {
-            let now = Instant::now();
-            now - query.asked >= LONGEST_QUEUE.max(resources.laps.recent(now))
-        };
         let can_wait = wait == Wait::Long || keys.len() > SPARSE_KEYS;
         !resources.reading.without_runs
-            && (can_wait && !is_mostly_new(keys, state) || is_overdue())
+            && (can_wait || resources.disk.is_flooded(Instant::now()))
+            && !is_mostly_new(keys, state)
             && self.is_worth_a_sweep(keys, state)
     }
 
@@ -110,7 +114,7 @@ impl Reader {
         let (start, end) = (*first, last.successor());
         let sections = state.sections.overlapping(Interval { start, end });
         let mut files = sections.flat_map(|(_, section)| section.parts());
-        waiting * SEEK_BLOCKS >= entries as usize / BLOCK_ENTRIES
+        waiting * state.folder.resources.disk.seek_blocks() >= entries as usize / BLOCK_ENTRIES
             && files.any(|(file, _)| file.cached::<Sorted>(Part::Entries).is_none())
     }
 }

@@ -18,7 +18,7 @@ use crate::{
         search::count_below,
     },
     reads::{
-        lookup::{Lookup, SEEK_BLOCKS},
+        lookup::Lookup,
         query::Query,
         view::{Current, State},
     },
@@ -31,7 +31,9 @@ pub(crate) struct Stream {
     sections: Arc<Sections<LayerFile>>,
     /// What that moment's memtables said. They are asked first, so that a long run pins none.
     overrides: Vec<(usize, Option<u64>)>,
-    answers: Vec<Option<u64>>,
+    /// The answers so far, in half the memory of options. A fleet has millions waiting.
+    values: Vec<u64>,
+    present: Vec<bool>,
     /// The position of its first key that the run has not passed.
     next: usize,
     unanswered: usize,
@@ -45,7 +47,8 @@ impl Stream {
         Self {
             sections: state.sections.clone(),
             overrides,
-            answers: vec![None; query.keys.len()],
+            values: vec![0; query.keys.len()],
+            present: vec![false; query.keys.len()],
             next: 0,
             unanswered: query.keys.len(),
             joined: Instant::now(),
@@ -63,10 +66,12 @@ impl Stream {
         let (keys, now) = (self.query.keys.len(), Instant::now());
         resources.laps.note(now - self.joined, keys, now);
         resources.waits.note(now - self.query.asked, keys, now);
+        let found = self.present.iter().zip(&self.values);
+        let mut answers = Vec::from_iter(found.map(|(present, &value)| present.then_some(value)));
         for &(position, answer) in &self.overrides {
-            self.answers[position] = answer;
+            answers[position] = answer;
         }
-        self.query.answer(Ok(std::mem::take(&mut self.answers)));
+        self.query.answer(Ok(answers));
     }
 }
 
@@ -205,7 +210,8 @@ impl IndexRun {
         self.streams = streams;
         // Fingerprints are uniform, so the next step will be much like this one.
         let found = std::mem::take(&mut self.found);
-        self.lookup.sweeps_anyway = found * SEEK_BLOCKS * BLOCK_ENTRIES > 2 * entries;
+        self.lookup.sweeps_anyway =
+            found * resources.disk.seek_blocks() * BLOCK_ENTRIES > 2 * entries;
         match end {
             Some(end) => self.cursor = end,
             None => self.wrap_round(),
@@ -239,7 +245,10 @@ impl IndexRun {
             self.found += self.answers.iter().flatten().count();
             let mut rest = &self.answers[..];
             for (stream, count) in streams.iter_mut().zip(counts) {
-                stream.answers[stream.next..][..count].copy_from_slice(&rest[..count]);
+                for (at, answer) in (stream.next..).zip(&rest[..count]) {
+                    (stream.present[at], stream.values[at]) =
+                        (answer.is_some(), answer.unwrap_or(0));
+                }
                 rest = &rest[count..];
                 stream.next += count;
                 stream.unanswered -= count;
