@@ -90,8 +90,16 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let mut verdicts = Vec::new();
     let (removed_ids, kept_ids) = match retention {
         Some(retention) => {
-            verdicts =
-                retention.judge(args.among.list(&repository).await?.0, &TimeZone::system())?;
+            let judge = async |repository: &Repository| {
+                let snapshots = args.among.list(repository).await?.0;
+                anyhow::Ok(retention.judge(snapshots, &TimeZone::system())?)
+            };
+            verdicts = judge(&repository).await?;
+            if repository.has_cache()
+                && !maintenance::are_heirs_stored(&repository, &verdicts).await
+            {
+                verdicts = judge(&repository.afresh()).await?;
+            }
             let ids = |kept: bool| {
                 let judged = verdicts
                     .iter()

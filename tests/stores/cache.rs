@@ -6,7 +6,7 @@ use tenprint_testkit::{Run, Sandbox, data};
 
 use crate::{
     age::{Metered, reads},
-    site::{self, Kind, SIZE, Site, edited, files_below},
+    site::{self, Kind, SIZE, Site, edited, files_below, rot},
 };
 
 fn cached(sandbox: &Sandbox, folder: &str) -> Vec<PathBuf> {
@@ -102,18 +102,21 @@ fn check_sees_damage_that_the_cache_would_hide() {
     site.run("prune").ok();
     for folder in ["containers", "snapshots"] {
         let path = site.path(&site.stored(folder)[0]);
-        let (sound, time) = (
-            fs::read(&path).unwrap(),
-            path.metadata().unwrap().modified().unwrap(),
-        );
-        let mut rotten = sound.clone();
-        rotten[sound.len() - 60] ^= 1;
-        for (bytes, code) in [(rotten, 1), (sound, 0)] {
-            fs::write(&path, bytes).unwrap();
-            fs::File::open(&path).unwrap().set_modified(time).unwrap();
+        for code in [1, 0] {
+            rot(&path, path.metadata().unwrap().len() as usize - 60);
             site.run("check").output().expect(code);
         }
     }
+}
+
+#[test]
+fn a_record_that_only_the_cache_still_has_pushes_no_snapshot_out() {
+    let site = Site::on_cluster(Kind::Bucket, &[]);
+    let ids = [1, 2, 3].map(|seed| site.back_up("web", &data::bytes(seed, 100)));
+    site.run("snapshots").ok();
+    rot(&site.path(&format!("snapshots/{}", ids[2])), 10);
+    let report = site.run("forget --keep-last 1").json();
+    assert_eq!(report["removed_ids"], serde_json::json!([ids[0]]));
 }
 
 /// The second history gives the same container ids to other chunks, whose slices lead elsewhere.

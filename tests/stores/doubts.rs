@@ -6,7 +6,7 @@ use tenprint_testkit::data;
 
 use crate::{
     mischief::Way,
-    site::{Kind, SIZE, Site, assert_says, edited},
+    site::{Kind, SIZE, Site, assert_says, edited, rot},
 };
 
 /// Backs up some bytes and then an edit of them, and forgets the former. Returns the
@@ -130,7 +130,9 @@ fn an_archived_container_stops_nothing_and_is_not_taken_for_lost() {
     );
     assert_eq!(report["damaged_snapshots"], serde_json::json!([]));
     assert!(site.stored("damaged").is_empty());
-    assert_says(&site.run("prune --max-unused 0").ok().stderr, &[&container]);
+    // With the table in its cache, it would have no doubt.
+    let prune = site.run("prune --max-unused 0 --no-cache");
+    assert_says(&prune.ok().stderr, &[&container]);
     assert_eq!(site.run("rebuild-index").json()["containers_put_off"], 1);
     site.run("prune --max-unused 0").ok();
     site.back_up("a", &edit);
@@ -252,5 +254,24 @@ fn a_check_of_a_part_follows_slices_out_of_it() {
     assert_eq!(report["containers_read"], 1);
     assert_eq!(report["damaged_snapshots"][0]["id"], id);
     site.back_up("b", &edit);
+    assert!(site.run("dump latest data").ok().stdout == edit);
+}
+
+#[test]
+fn damage_that_a_check_meets_by_way_of_a_slice_is_recorded_where_it_lies() {
+    let site = Site::new(Kind::Bucket);
+    let original = data::bytes(1, 4 * SIZE);
+    site.back_up("a", &original);
+    site.run("check --read-data").ok();
+    let base = site.path(&site.stored("containers")[0]);
+    let mut edit = original.clone();
+    edit[2 * SIZE] ^= 1;
+    site.back_up("a", &edit);
+    rot(&base, 0);
+    let check = site.run("check --repair --json --read-data-subset new");
+    let report = check.output().expect(1).json();
+    assert_eq!(report["containers_read"], 1);
+    assert_eq!(report["damaged_snapshots"].as_array().unwrap().len(), 2);
+    site.back_up("a", &edit);
     assert!(site.run("dump latest data").ok().stdout == edit);
 }

@@ -52,8 +52,9 @@ fn latest_is_never_an_older_snapshot() {
 
     for way in [Way::NotFound, Way::Archived] {
         site.store.withhold(&newest, way);
+        assert_eq!(site.run("dump latest data").ok().stdout(), "newest");
         for line in ["restore latest --target out", "dump --host a latest data"] {
-            let error = site.run(line).fails(1);
+            let error = site.run(line).arg("--no-cache").fails(1);
             assert!(
                 error.contains(&newest) && !error.contains("forget"),
                 "{error}"
@@ -173,7 +174,7 @@ fn a_spell_in_which_everything_is_not_found_is_an_outage() {
     let site = Site::new(Kind::Bucket);
     site.leave_half_dead(1);
     for (line, from) in [
-        ("check --read-data --repair", "size containers"),
+        ("check --read-data --repair", "read containers"),
         ("prune --max-unused 0", "create containers"),
     ] {
         let mut left = None;

@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    env,
+    env, fs,
     path::{Path, PathBuf},
     sync::Mutex,
 };
@@ -235,4 +235,13 @@ pub fn assert_says(message: &str, words: &[&str]) {
     for word in words {
         assert!(message.contains(word), "{word:?} is not in: {message}");
     }
+}
+
+/// Flips a bit as a disk would, with no change to the file's time. A second call undoes it.
+pub fn rot(path: &Path, position: usize) {
+    let (mut bytes, found) = (fs::read(path).unwrap(), path.metadata().unwrap());
+    bytes[position] ^= 1;
+    fs::write(path, bytes).unwrap();
+    let file = fs::File::open(path).unwrap();
+    file.set_modified(found.modified().unwrap()).unwrap();
 }

@@ -13,7 +13,7 @@ use tenprint_repository::{
     snapshots::{self, record::Snapshot, states::TOMBSTONES},
 };
 
-use super::BATCH_ENTRIES;
+use super::{BATCH_ENTRIES, retention::Verdict};
 use crate::{
     error::{Error, Result},
     lease::Lease,
@@ -42,6 +42,20 @@ pub async fn resolve_for_forget(
     }
     let others = all.difference(&named).copied().collect();
     Ok((Vec::from_iter(named), others))
+}
+
+/// Whether the store gives out the records of the snapshots in whose favour others are to go.
+/// One that only the cache still has must push none out.
+pub async fn are_heirs_stored(repository: &Repository, verdicts: &[Verdict]) -> bool {
+    let heirs = Vec::from_iter(
+        verdicts
+            .iter()
+            .filter(|it| it.is_heir)
+            .map(|it| it.snapshot.id),
+    );
+    let loads = stream::iter(heirs).map(|id| snapshots::load(repository, id));
+    let is_stored = async |loaded| matches!(loaded, Ok(Some(_)));
+    loads.buffer_unordered(FILES_IN_FLIGHT).all(is_stored).await
 }
 
 /// Forgets snapshots. If one of them is neither in the store nor in the catalogue, none is forgotten.

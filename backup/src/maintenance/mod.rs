@@ -19,7 +19,7 @@ mod stats;
 #[cfg(test)]
 pub(crate) use check::faulty_chunks;
 pub use check::{CheckOptions, CheckReport, DamagedSnapshot, Subset, check, check_store};
-pub use forget::{forget, resolve_for_forget};
+pub use forget::{are_heirs_stored, forget, resolve_for_forget};
 pub use headway::{Headway, Stage, Unit};
 pub(crate) use losses::names_lost_chunks;
 pub use prune::{PruneOptions, PruneReport, prune};

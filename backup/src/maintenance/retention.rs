@@ -1,7 +1,10 @@
 //! Retention rules: which snapshots to keep. They are restic's, and one more: snapshots that
 //! lack something never push out the last one that did not.
 
-use std::{collections::BTreeMap, fmt};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
 
 use jiff::{Span, Timestamp, civil::DateTime, tz::TimeZone};
 use tenprint_repository::snapshots::record::{Snapshot, fits_any};
@@ -106,6 +109,8 @@ pub struct Verdict {
     pub snapshot: Snapshot,
     /// The rules that keep it. With none, it is to be forgotten.
     pub reasons: Vec<String>,
+    /// It is the newest that stays of a group from which others go.
+    pub is_heir: bool,
 }
 
 impl Retention {
@@ -149,9 +154,17 @@ impl Retention {
                 }
             }
         }
-        let verdicts = snapshots.into_iter().zip(reasons);
+        let stays = |at: &usize| !reasons[*at].is_empty();
+        let shrinking = groups.values().filter(|group| !group.iter().all(stays));
+        let heirs =
+            BTreeSet::from_iter(shrinking.filter_map(|group| group.iter().copied().find(stays)));
+        let verdicts = snapshots.into_iter().zip(reasons).enumerate();
         Ok(verdicts
-            .map(|(snapshot, reasons)| Verdict { snapshot, reasons })
+            .map(|(at, (snapshot, reasons))| Verdict {
+                snapshot,
+                reasons,
+                is_heir: heirs.contains(&at),
+            })
             .collect())
     }
 

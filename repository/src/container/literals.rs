@@ -45,6 +45,10 @@ impl Hashes {
         found.ok_or_else(|| self.fault_in(stretch).cloned().unwrap_or(Error::Stopped))
     }
 
+    pub fn found_damage(&self) -> bool {
+        self.faults.values().any(Error::is_damage)
+    }
+
     pub fn fault_in(&self, stretch: Stretch) -> Option<&Error> {
         let mut faults = self.faults.range(stretch.first_frame..=stretch.last_frame);
         faults.next().map(|(_, error)| error)

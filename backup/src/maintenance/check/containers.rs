@@ -90,7 +90,7 @@ pub(super) async fn examine(
     let unread = layout.containers.keys().filter(|id| !to_read.contains(id));
     let unread = Vec::from_iter(unread.copied());
     content::verify(layout, to_read, &mut losses).await?;
-    if chosen.is_some() && !losses.harm.lost.is_empty() {
+    if !losses.harm.lost.is_empty() {
         let borrowers = losses.with_slices_of_lost(unread).await?;
         content::verify(layout, borrowers, &mut losses).await?;
     }

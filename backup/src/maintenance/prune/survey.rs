@@ -8,7 +8,7 @@ use std::{
 use futures::TryStreamExt;
 use tenprint_protocol::{Fingerprint, catalogue::Roots, failpoint};
 use tenprint_repository::{
-    container::{Container, StoredChunk},
+    container::{Container, Slice, StoredChunk},
     container_id::ContainerId,
     repository::Repository,
     snapshots::{self, states::TOMBSTONES},
@@ -298,6 +298,14 @@ impl Sweep<'_> {
             }
             self.needs.add(id, fingerprint, slice, home)?;
         }
+        // Its table may be from the cache, and the index must name only what the store gives out.
+        let itself = Slice {
+            container: id,
+            base: fingerprint,
+            offset: 0,
+            length: 0,
+        };
+        self.needs.add(id, fingerprint, &itself, id)?;
         self.revived.push(Mark::indexed(id, fingerprint, id.0))
     }
 

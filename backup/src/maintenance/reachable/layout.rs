@@ -153,9 +153,26 @@ impl Layout {
         stage: &'static str,
         ids: impl IntoIterator<Item = ContainerId>,
     ) -> Tables {
-        let (ids, headway) = (Vec::from_iter(ids), self.headway.clone());
-        headway.begin(stage, Unit::Things, ids.len() as u64);
-        self.open(ids).inspect(move |_| headway.advance(1)).boxed()
+        let ids = Vec::from_iter(ids);
+        self.as_stage(stage, ids.len(), self.open(ids))
+    }
+
+    /// The same for those who must know that the store gives the tables out.
+    pub(crate) fn sweep_the_store(
+        &self,
+        stage: &'static str,
+        ids: BTreeSet<ContainerId>,
+    ) -> Tables {
+        match self.repository.has_cache() {
+            true => self.as_stage(stage, ids.len(), self.open_afresh(ids)),
+            false => self.sweep(stage, ids),
+        }
+    }
+
+    fn as_stage(&self, stage: &'static str, count: usize, tables: Tables) -> Tables {
+        let headway = self.headway.clone();
+        headway.begin(stage, Unit::Things, count as u64);
+        tables.inspect(move |_| headway.advance(1)).boxed()
     }
 }
 

@@ -29,7 +29,7 @@ struct Need {
     length: u32,
 }
 
-/// Slices to be verified against their bases' tables.
+/// Slices to be verified against their bases' tables, as the store gives them out now.
 #[derive(Default)]
 pub(crate) struct Needs {
     needs: Sorter<Need>,
@@ -88,7 +88,8 @@ impl Needs {
         mut broken: impl FnMut(ContainerId, Fingerprint, &Error) -> Result<()>,
     ) -> Result<()> {
         let needs = self.needs.finish();
-        let (mut needs, mut tables) = (needs.read()?, layout.sweep("following slices", self.bases));
+        let tables = layout.sweep_the_store("following slices", self.bases);
+        let (mut needs, mut tables) = (needs.read()?, tables);
         while let Some((id, opened)) = tables.try_next().await? {
             let fault = opened
                 .as_ref()

@@ -40,6 +40,8 @@ struct Object {
     e_tag: String,
     #[serde(default)]
     last_modified: String,
+    #[serde(default)]
+    storage_class: String,
 }
 
 #[derive(Deserialize)]
@@ -86,7 +88,10 @@ pub(super) fn parse(body: &[u8], prefix: &str, asked: Option<&str>) -> Result<Pa
             let files = contents.into_iter().map(|it| {
                 (
                     it.key,
-                    Seen::new(it.size, (it.e_tag + &it.last_modified).as_bytes()),
+                    Seen::new(
+                        it.size,
+                        (it.e_tag + &it.last_modified + &it.storage_class).as_bytes(),
+                    ),
                 )
             });
             (prefix, files.collect(), next)

@@ -55,7 +55,8 @@ pub(super) trait Faults {
     fn add_container(&mut self, id: ContainerId, why: &Error) -> Result<()>;
 }
 
-/// Reads the `chosen` containers whole, and of others what these have slices of.
+/// Reads the `chosen` containers whole, and of others what these have slices of. Where that
+/// turns out damaged, the other container is read whole too.
 pub(super) async fn verify(
     layout: &Layout,
     chosen: BTreeSet<ContainerId>,
@@ -75,9 +76,13 @@ async fn verify_in_rounds(
         .filter_map(|id| layout.containers.get(id))
         .sum();
     layout.headway.begin("reading data", Unit::Bytes, bytes);
+    let mut ever_chosen = chosen.clone();
     while !chosen.is_empty() {
         let round = Round::plan(layout, &mut chosen, most_loans, faults).await?;
-        round.read(faults).await?.judge(layout, faults)?;
+        let (parts, rotten) = round.read(faults).await?;
+        parts.judge(layout, faults)?;
+        // Or the next backup would slice the same bytes again.
+        chosen.extend(rotten.into_iter().filter(|&id| ever_chosen.insert(id)));
     }
     Ok(())
 }
@@ -171,8 +176,9 @@ impl<'a> Round<'a> {
         })
     }
 
-    /// Judges the chunks that have no slices, and gathers the parts of the others.
-    async fn read(self, faults: &mut impl Faults) -> Result<Parts> {
+    /// Judges the chunks that have no slices, and gathers the parts of the others. Also returns
+    /// the containers in which a frame is damaged.
+    async fn read(self, faults: &mut impl Faults) -> Result<(Parts, Vec<ContainerId>)> {
         let (mut asked, mut answered) = (self.loans.read()?, self.loans.read()?);
         let hash = |table: Result<(ContainerId, Result<Container>)>| {
             let (id, opened) = table?;
@@ -194,8 +200,15 @@ impl<'a> Round<'a> {
         };
         let tables = self.layout.open(&self.own | &self.bases).map(hash);
         let (mut containers, mut parts) = (tables.try_buffered(cores() + 2), Parts::default());
+        let mut rotten = Vec::new();
         faults.begin_sweep()?;
         while let Some((id, hashed)) = containers.try_next().await? {
+            rotten.extend(
+                hashed
+                    .iter()
+                    .filter(|it| it.hashes.found_damage())
+                    .map(|_| id),
+            );
             while let Some(loan) = answered.next_with(|loan| loan.base_container, id.0)? {
                 let found = hashed.as_ref().map_err(Error::clone).and_then(|hashed| {
                     let stretch = loan
@@ -214,7 +227,7 @@ impl<'a> Round<'a> {
                     .advance(self.layout.containers.get(&id).map_or(0, |size| *size));
             }
         }
-        Ok(parts)
+        Ok((parts, rotten))
     }
 }
 
