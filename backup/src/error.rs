@@ -1,9 +1,9 @@
 //! What can go wrong with a backup, a restore or maintenance.
 
-use std::{io, sync::Arc};
+use std::{collections::HashSet, io, sync::Arc};
 
 use tenprint_client::IndexError;
-use tenprint_protocol::{catalogue::CatalogueError, printable};
+use tenprint_protocol::{Fingerprint, catalogue::CatalogueError, printable};
 use tenprint_repository::Error as StoredError;
 
 /// The result of one of this crate's jobs.
@@ -37,6 +37,12 @@ pub enum Error {
          one is affected, so run the backup again"
     )]
     Outdated(&'static str),
+    /// A backup names what a repair has found lost. It is not to rely on any stored copy of these chunks.
+    #[error(
+        "this snapshot cannot be saved as it stands, since a repair has found some of its chunks lost; \
+         it was not saved, so run `tenprint check --repair` to its end, and then this command again"
+    )]
+    NamesLost(Arc<HashSet<Fingerprint>>),
     /// The repository is bound to another index than the one given.
     #[error(
         "the snapshots are safe, but this index is not the repository's; give the --cluster or \

@@ -1,6 +1,6 @@
 //! Files that change a little every day: parents that answer, capping, and what restores cost.
 
-use std::{fs, time::Duration};
+use std::{fs, path::Path, time::Duration};
 
 use serde_json::Value;
 use tenprint_testkit::{
@@ -8,7 +8,10 @@ use tenprint_testkit::{
     data,
 };
 
-use crate::site::{Site, Stalled, assert_says, number, text};
+use crate::{
+    check::largest_container,
+    site::{Site, Stalled, assert_says, number, text},
+};
 
 const BYTES: usize = 12 << 20;
 const CAPPED: &str = "--max-rewrite 40%";
@@ -164,9 +167,8 @@ fn copies_are_not_relied_on_after_their_lease_has_lapsed() {
 fn damaged_parent() -> (Site, String) {
     let site = Site::new();
     let parent = site.back_up_random("file", 1);
-    let containers = site.stored("containers").into_iter();
-    let largest = containers.max_by_key(|path| path.metadata().unwrap().len());
-    fs::remove_file(largest.unwrap()).unwrap();
+    let largest = largest_container(&site);
+    fs::remove_file(largest).unwrap();
     let content = fs::read(site.sandbox.path("file")).unwrap();
     site.file("file", [&content[..], b"more"].concat());
     (site, parent)
@@ -200,6 +202,69 @@ fn a_backup_looks_for_a_repair_before_it_commits() {
     site.assert_sound(2);
 }
 
+/// Rots one of the parent's containers, and has a repair find that while a backup of `content` runs.
+fn back_up_beside_a_repair(site: &Site, container: &Path, content: Vec<u8>) {
+    let mut bytes = fs::read(container).unwrap();
+    bytes[1000] ^= 1;
+    fs::write(container, bytes).unwrap();
+    site.file("file", content.clone());
+    let backup = site.stall(&format!("backup file {CAPPED}"), "backup-before-read");
+    site.run("check --read-data --repair").fails(1);
+    backup.resume().expect(0);
+    // The others take the first's copies as their parent's, or meet what it left in the index.
+    for flags in ["", "--host other", "--host other --two-pass"] {
+        assert!(site.run("dump latest file").ok().stdout == content);
+        site.file("file", content.clone());
+        site.back_up(&format!("file {flags}"));
+    }
+    assert!(site.run("dump latest file").ok().stdout == content);
+}
+
+#[test]
+fn a_new_chunk_with_a_slice_of_a_lost_one_is_not_committed() {
+    let site = Site::new();
+    site.back_up_random("file", 1);
+    let mut content = fs::read(site.sandbox.path("file")).unwrap();
+    // No chunk survives this, but most small ones do.
+    content
+        .iter_mut()
+        .step_by(12 << 10)
+        .for_each(|byte| *byte = !*byte);
+    back_up_beside_a_repair(&site, &largest_container(&site), content);
+}
+
+#[test]
+fn a_copy_with_a_slice_of_a_lost_chunk_is_not_committed() {
+    let aging = Aging::overdue();
+    // That of the last day but one is used too much to be given up.
+    let mut large = aging.site.stored("containers");
+    large.retain(|path| path.metadata().unwrap().len() > 1 << 20);
+    back_up_beside_a_repair(&aging.site, &large[large.len() - 2], aging.content.clone());
+}
+
+#[test]
+fn damage_to_what_capping_has_given_up_hinders_no_backup() {
+    let mut aging = Aging::overdue();
+    let first = largest_container(&aging.site);
+    let stream = format!("backup --stdin --stdin-filename file --parent latest {CAPPED}");
+    while number(&aging.day("--max-rewrite 100%")["bytes_rewritten"]) < BYTES as u64 / 10 {}
+    let mut bytes = fs::read(&first).unwrap();
+    bytes[1000] ^= 1;
+    fs::write(first, bytes).unwrap();
+    let site = &aging.site;
+    let report = site
+        .run("check --read-data --repair")
+        .output()
+        .expect(1)
+        .stdout();
+    assert!(
+        !report.contains(aging.snapshots.last().unwrap()),
+        "{report}"
+    );
+    site.run(&stream).stdin(&aging.content).ok();
+    assert!(site.run("dump latest file").ok().stdout == aging.content);
+}
+
 #[test]
 fn frames_are_joined_for_a_distant_store_and_damage_costs_only_its_own() {
     let aging = Aging::new(1, "");
@@ -214,11 +279,10 @@ fn frames_are_joined_for_a_distant_store_and_damage_costs_only_its_own() {
     // Twelve frames or thirteen, in four requests or five.
     assert!(reads("far", 40) <= 5 + 4);
 
-    let containers = site.stored("containers").into_iter();
-    let largest = containers.max_by_key(|path| path.metadata().unwrap().len());
-    let mut bytes = fs::read(largest.as_ref().unwrap()).unwrap();
+    let largest = largest_container(site);
+    let mut bytes = fs::read(&largest).unwrap();
     bytes[3 << 19] ^= 1;
-    fs::write(largest.unwrap(), bytes).unwrap();
+    fs::write(largest, bytes).unwrap();
     let failpoints = site.sandbox.failpoints();
     failpoints.set("store-far");
     let run = site.run("restore latest --salvage --target out");

@@ -9,7 +9,7 @@ use tenprint_testkit::{data, tree};
 
 use crate::site::{SMALL, Site, assert_says, edited, number, text};
 
-fn largest_container(site: &Site) -> PathBuf {
+pub fn largest_container(site: &Site) -> PathBuf {
     site.stored("containers")
         .into_iter()
         .max_by_key(|path| path.metadata().unwrap().len())

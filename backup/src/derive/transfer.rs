@@ -23,7 +23,7 @@ use super::{Target, source::Source};
 use crate::{
     error::{Error, Result},
     lease::Tenure,
-    maintenance::names_lost_chunks,
+    maintenance::refuse_lost_chunks,
     pattern::Patterns,
     progress::Progress,
     save::listing::Builder,
@@ -120,10 +120,8 @@ pub(super) async fn transfer(
     };
     (snapshot.files, snapshot.bytes, snapshot.root) = (files, bytes, root);
     let written = writer.finish().await?;
-    if has_pinned && names_lost_chunks(&target.repository, &snapshot.root).await? {
-        return Err(Error::Outdated(
-            "a repair has found some of its chunks lost",
-        ));
+    if has_pinned {
+        refuse_lost_chunks(&target.repository, &snapshot.root).await?;
     }
     Ok(written)
 }

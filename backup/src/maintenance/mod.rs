@@ -21,7 +21,7 @@ pub(crate) use check::faulty_chunks;
 pub use check::{CheckOptions, CheckReport, DamagedSnapshot, Subset, check, check_store};
 pub use forget::{are_heirs_stored, forget, resolve_for_forget};
 pub use headway::{Headway, Stage, Unit};
-pub(crate) use losses::names_lost_chunks;
+pub(crate) use losses::refuse_lost_chunks;
 pub use prune::{PruneOptions, PruneReport, prune};
 pub use rebuild::{RebuildReport, rebuild_index};
 pub use retention::{GroupBy, Period, Retention, Verdict};

@@ -43,7 +43,7 @@ use tenprint_repository::{
 use crate::{
     error::{Error, Result},
     lease::{Filing, Lease, Tenure, dated},
-    maintenance::names_lost_chunks,
+    maintenance::refuse_lost_chunks,
     progress::{Amount, Progress},
     threads::{OnDrop, on_thread},
     writer::{ChunkWriter, WriteOptions, WriteStats},
@@ -94,7 +94,7 @@ pub struct BackupSummary {
 
 /// Makes a snapshot, or gives up with [`Error::Stopped`] when `interrupt` resolves.
 ///
-/// A backup of files that turns out [`Error::Outdated`] begins again, once, and then caps nothing.
+/// A backup of files that ends in [`Error::Outdated`] or [`Error::NamesLost`] begins again, once, and then caps nothing.
 pub async fn backup(
     repository: &Repository,
     cluster: &Cluster,
@@ -119,26 +119,30 @@ pub async fn backup(
         progress.clone(),
         &mut interrupt,
     );
-    match (first.await, again) {
-        (Err(Error::Outdated(cause)), Some(input)) => {
-            tracing::warn!("the backup begins again, since {cause}");
-            tokio::select! {
-                () = progress.idle() => rewind(),
-                () = &mut interrupt => return Err(Error::Stopped),
-            }
-            options.write.max_rewrite = 0.0;
-            attempt(
-                repository,
-                cluster,
-                input,
-                options,
-                progress.clone(),
-                interrupt,
-            )
-            .await
+    let (cause, input) = match (first.await, again) {
+        (Err(Error::Outdated(cause)), Some(input)) => (cause, input),
+        (Err(Error::NamesLost(suspects)), Some(input)) => {
+            (options.reuse, options.two_pass) = (Reuse::Never, false);
+            options.write.suspects = suspects;
+            ("a repair has found some of its chunks lost", input)
         }
-        (outcome, _) => outcome,
+        (outcome, _) => return outcome,
+    };
+    tracing::warn!("the backup begins again, since {cause}");
+    tokio::select! {
+        () = progress.idle() => rewind(),
+        () = &mut interrupt => return Err(Error::Stopped),
     }
+    options.write.max_rewrite = 0.0;
+    attempt(
+        repository,
+        cluster,
+        input,
+        options,
+        progress.clone(),
+        interrupt,
+    )
+    .await
 }
 
 async fn attempt(
@@ -278,13 +282,8 @@ async fn store(
         saved => saved?,
     };
     let written = writer.finish().await?;
-    if tenure.is_some()
-        && options.write.trusts_parents
-        && names_lost_chunks(repository, &root).await?
-    {
-        return Err(Error::Outdated(
-            "a repair has found some of its chunks lost",
-        ));
+    if tenure.is_some() && options.write.trusts_parents {
+        refuse_lost_chunks(repository, &root).await?;
     }
     options.tags.sort();
     options.tags.dedup();

@@ -163,6 +163,7 @@ impl Shared {
             small.found = offer
                 .map(|offer| offer.slice)
                 .filter(|slice| slice.length == small.chunk.length)
+                .filter(|slice| !self.options.suspects.contains(&slice.base))
                 .filter(|slice| !thin.as_ref().is_some_and(|thin| thin.gives_up(slice)));
         }
         Ok(())

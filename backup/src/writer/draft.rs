@@ -108,12 +108,10 @@ impl Draft {
         self.rolled = Some(smalls.iter().map(|small| small.chunk.length).collect());
     }
 
-    /// Has it stored again, if `thin` says so and its bytes can be had.
-    pub(super) fn copy_if_due(&mut self, thin: &Arc<Thin>) {
-        let has_bytes = !self.smalls.is_empty() || self.rolled.is_some();
-        if has_bytes && thin.copy_of(&self.fingerprint).is_some() {
-            (self.answer, self.is_copy) = (Some(Claim::Yours), true);
-            self.thin = Some(thin.clone());
+    /// Has it stored again if its bytes can be had: whole, or with the slices that `thin` leaves it.
+    pub(super) fn copy(&mut self, thin: Option<Arc<Thin>>) {
+        if !self.smalls.is_empty() || self.rolled.is_some() {
+            (self.answer, self.is_copy, self.thin) = (Some(Claim::Yours), true, thin);
         }
     }
 

@@ -41,7 +41,10 @@ mod two_pass;
 mod upload;
 mod window;
 
-use std::sync::{Arc, OnceLock, atomic::AtomicU64};
+use std::{
+    collections::HashSet,
+    sync::{Arc, OnceLock, atomic::AtomicU64},
+};
 
 use parking_lot::Mutex;
 use tenprint_client::{lookahead::Lookahead, recent::Recent};
@@ -88,6 +91,8 @@ pub struct WriteOptions {
     pub trusts_parents: bool,
     /// The share of such a parent, from 0 to 1, that may be stored again so that it restores faster.
     pub max_rewrite: f64,
+    /// Chunks whose stored copies may be lost, whoever names them. They are stored again, and never sliced.
+    pub suspects: Arc<HashSet<Fingerprint>>,
 }
 
 impl Default for WriteOptions {
@@ -99,6 +104,7 @@ impl Default for WriteOptions {
             dry_run: false,
             trusts_parents: true,
             max_rewrite: 0.05,
+            suspects: Arc::default(),
         }
     }
 }

@@ -118,7 +118,10 @@ impl Parents {
                     earlier.shift.store(shift, Relaxed);
                 }
                 draft.answer = Some(Claim::Present(container.0));
-                segment.thin.iter().for_each(|thin| draft.copy_if_due(thin));
+                let thin = segment.thin.as_ref();
+                if thin.is_some_and(|thin| thin.copy_of(&draft.fingerprint).is_some()) {
+                    draft.copy(thin.cloned());
+                }
                 return;
             }
         }

@@ -180,13 +180,20 @@ async fn insert(
     wait: Wait,
 ) -> Result<Vec<Fingerprint>> {
     failpoint::pause("writer-before-insert").await;
-    let entries: Vec<_> = keys.iter().map(|&key| Entry::new(key, id.0)).collect();
-    if fates.iter().any(|&(_, is_copy)| is_copy) {
+    // A copy is only as sound as its slices, so it is for prune to put it into the index.
+    let (copies, new): (Vec<_>, Vec<_>) = keys.iter().zip(fates).partition(|(_, fate)| fate.1);
+    if !copies.is_empty() {
         shared.index.keep_copies(id).await?;
     }
-    for ((fate, is_copy), earlier) in fates.iter().zip(shared.index.insert(&entries, wait).await?) {
-        let earlier = earlier.filter(|_| !is_copy);
-        fate.indexed.get_or_init(|| earlier.map_or(id, ContainerId));
+    if !new.is_empty() {
+        let entries = Vec::from_iter(new.iter().map(|&(&key, _)| Entry::new(key, id.0)));
+        for ((_, (fate, _)), earlier) in new.iter().zip(shared.index.insert(&entries, wait).await?)
+        {
+            fate.indexed.get_or_init(|| earlier.map_or(id, ContainerId));
+        }
+    }
+    for (_, (fate, _)) in copies {
+        fate.indexed.get_or_init(|| id);
     }
     Ok(keys)
 }

@@ -6,7 +6,7 @@ use tenprint_client::{
     chunk::Policy,
     lookahead::{Ticket, Window},
 };
-use tenprint_protocol::{Fingerprint, failpoint};
+use tenprint_protocol::{Claim, Fingerprint, failpoint};
 
 use super::{Shared, draft::Draft};
 use crate::error::Result;
@@ -43,6 +43,12 @@ impl Answered {
             shared.lookahead.note(&claims);
             for (draft, claim) in unasked.iter_mut().zip(claims) {
                 draft.answer = Some(claim);
+            }
+        }
+        for draft in &mut drafts {
+            let is_stored = matches!(draft.answer, Some(Claim::Present(_)));
+            if is_stored && shared.options.suspects.contains(&draft.fingerprint) {
+                draft.copy(None);
             }
         }
         Ok(Self {
