@@ -20,6 +20,7 @@ pub const SERVER: &str = "/usr/lib/openssh/sftp-server";
 
 const OPEN: u8 = 3;
 const READ: u8 = 5;
+const STAT_LINK: u8 = 7;
 const OPEN_FOLDER: u8 = 11;
 const REMOVE: u8 = 13;
 const STAT: u8 = 17;
@@ -27,6 +28,7 @@ const RENAME: u8 = 18;
 const STATUS: u8 = 101;
 const HANDLE: u8 = 102;
 const DATA: u8 = 103;
+const ATTRIBUTES: u8 = 105;
 const EXTENDED: u8 = 200;
 
 const END_OF_FILE: u32 = 1;
@@ -93,6 +95,8 @@ fn relay(
     caller.set_nodelay(true)?;
     // By handle: what befalls the next read. `None` once the file is to seem at its end.
     let mut spoilt = HashMap::<Vec<u8>, Option<Way>>::new();
+    // The protocol has no word for "exists". A create fails, and then a look finds the name in use.
+    let mut phantom = None::<Vec<u8>>;
     loop {
         let packet = receive(&mut caller)?;
         let status = |code: u32| [&[STATUS], &packet[1..5], &code.to_be_bytes(), &[0; 8]].concat();
@@ -104,7 +108,13 @@ fn relay(
         {
             fs::write(draft, spoil(way, &request.payload))?;
         }
+        let is_phantom = |name: &mut Vec<u8>| packet[0] == STAT_LINK && packet.ends_with(name);
+        let finds_phantom = phantom.take_if(is_phantom).is_some();
+        if let (Some(Way::Conflict), Some((request, Some(_)))) = (way, &request) {
+            phantom = Some(request.name.clone().into());
+        }
         let mut answer = match way {
+            _ if finds_phantom => [&[ATTRIBUTES], &packet[1..5], &[0; 4]].concat(),
             Some(Way::Refused | Way::Late) => return Ok(()),
             Some(Way::ReplyLost) => return ask(&packet).map(drop),
             Some(Way::Stall) => {
