@@ -3,6 +3,7 @@
 use std::{
     fs, io,
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
@@ -54,7 +55,7 @@ impl Damaged {
 }
 
 #[derive(Default)]
-pub struct Embedded(Mutex<Option<Node>>);
+pub struct Embedded(Arc<Mutex<Option<Node>>>);
 
 impl Embedded {
     /// Starts the node, unless it runs already. Waits while another process has its folder.
@@ -67,15 +68,18 @@ impl Embedded {
         let mut announced = None;
         loop {
             // Not held while waiting, so that Ctrl-C can get at it.
-            let mut slot = self.0.lock().await;
+            let mut slot = self.0.clone().lock_owned().await;
             if let Some(node) = slot.as_ref() {
                 let cluster = Cluster::new(vec![node.address().to_owned()], node.dialer());
                 return Ok(cluster.with_patience(flags.patience));
             }
-            match Node::embedded(&folder).await {
-                Ok(node) => *slot = Some(node),
+            // A task, so that `close` waits for a start that its caller has given up.
+            // Exiting while RocksDB opens would crash.
+            let path = folder.clone();
+            let start = async move { Node::embedded(&path).await.map(|node| *slot = Some(node)) };
+            match tokio::spawn(start).await? {
+                Ok(()) => {}
                 Err(NodeError::Locked { holder, .. }) => {
-                    drop(slot);
                     if announced.as_ref() != Some(&holder) {
                         note!("the index in {folder:?} is in use by {holder}; waiting for it");
                         announced = Some(holder);

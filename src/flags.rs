@@ -8,8 +8,8 @@ use tenprint_client::{Certificates, Security};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options", next_display_order = 100)]
 pub struct Flags {
-    /// The repository: a path, sftp:[USER@]HOST:PATH, or s3://, gs:// or az://BUCKET/PREFIX
     #[arg(
+        help = "The repository: a path, sftp:[USER@]HOST:PATH, or s3://, gs:// or az://BUCKET/PREFIX",
         short,
         long,
         global = true,

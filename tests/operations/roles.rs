@@ -411,7 +411,7 @@ fn missing_expired_and_foreign_certificates_get_no_answer() {
 
 /// The bucket policy in docs/security.md rests on this.
 #[test]
-fn a_client_backs_up_by_creating_files_in_four_folders() {
+fn a_client_backs_up_by_creating_files_in_five_folders() {
     fn files(folder: &Path) -> BTreeSet<(PathBuf, Vec<u8>)> {
         let read = |path: PathBuf| match fs::read(&path) {
             Ok(content) => BTreeSet::from([(path, content)]),
@@ -433,7 +433,7 @@ fn a_client_backs_up_by_creating_files_in_four_folders() {
     for (path, _) in after.difference(&before) {
         let is_in = |folder: &&str| path.starts_with(repository.join(folder));
         assert!(
-            ["containers", "pending", "snapshots", "stamps"]
+            ["containers", "hints", "pending", "snapshots", "stamps"]
                 .iter()
                 .any(is_in),
             "{path:?}"
