@@ -10,7 +10,7 @@ use crate::{error::Result, recipe::Recipe, small_reader::SmallReader};
 impl ChunkReader {
     /// Whether `source` is the recipe's stream. Downloads only the recipe's branches.
     ///
-    /// This blocks. A failure of `source` is an [`Error::Source`].
+    /// This blocks. A failure of `source` is an [`Error::Source`](crate::error::Error::Source).
     pub fn matches(&self, recipe: &Recipe, source: &mut impl Read) -> Result<bool> {
         let runtime = self.0.repository.runtime();
         let mut chunks = self.data_chunks(recipe, 0..recipe.size());
