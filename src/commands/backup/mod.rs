@@ -108,12 +108,12 @@ async fn back_up(args: &Args, context: &Context, saved: &mut Option<Report>) -> 
         () = context.interrupted_later(), if has_sequel(args, context) => return Err(Error::Stopped.into()),
         opened = open => opened?,
     };
-    let local = repository.location().local_path();
     let measured = match &mut input {
         Input::Files(sources, excludes) => {
             excludes.own_folders.extend(repository.local_folders());
             #[cfg(feature = "node")]
             if context.addresses().is_empty() {
+                let local = repository.location().local_path();
                 excludes
                     .own_folders
                     .push(crate::embedded::folder(&context.flags, local)?);
