@@ -1,6 +1,10 @@
 //! Repositories' leases and snapshot catalogues.
 
+mod allowance;
+#[cfg(test)]
+mod attested_tests;
 mod hosts;
+mod lease;
 mod repository;
 #[cfg(test)]
 mod tests;
@@ -9,11 +13,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use tenprint_protocol::{
-    LeaseId,
+    LeaseId, Refusal,
+    admin::LeaseAge,
     catalogue::{
-        Action, Application, CatalogueError, CatalogueReply, CatalogueRequest,
-        REPOSITORY_SPACE_PREFIX,
+        Action, Application, CatalogueError, CatalogueReply, CatalogueRequest, Commit,
+        repository_of,
     },
+    certificates::Holder,
     check_name,
     hosts::Host,
     limits,
@@ -49,23 +55,57 @@ pub struct Census {
     pub rebuilds_due: Vec<String>,
 }
 
+/// What the nodes add to a request from cluster version 2 on, and no caller can choose.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attestation {
+    /// The caller's certificate, if it has one.
+    pub holder: Option<Holder>,
+    /// The wall clock of the coordinator's leader.
+    pub wall_ms: u64,
+}
+
 impl Catalogue {
-    /// Applies a request at the log's time, which runs backwards only with no lease open.
+    /// Applies a request as the first version does, at the log's time, which runs backwards only with no lease open.
     pub fn apply(
         &mut self,
         now_ms: u64,
         lease_ttl_ms: u64,
         request: CatalogueRequest,
     ) -> Result<CatalogueReply, CatalogueError> {
-        let clock = Clock {
+        let terms = Terms {
             now_ms,
             lease_ttl_ms,
+            max_age_ms: u64::MAX,
+            wall_ms: None,
+            holder: None,
         };
+        self.obey(terms, request)
+    }
+
+    /// The same, where leases have owners and a greatest age, and scoped certificates have limits.
+    pub fn apply_attested(
+        &mut self,
+        now_ms: u64,
+        (lease_ttl_ms, max_age): (u64, LeaseAge),
+        attestation: &Attestation,
+        request: CatalogueRequest,
+    ) -> Result<CatalogueReply, CatalogueError> {
+        let terms = Terms {
+            now_ms,
+            lease_ttl_ms,
+            max_age_ms: max_age.0,
+            wall_ms: Some(attestation.wall_ms),
+            holder: attestation.holder.as_ref(),
+        };
+        self.obey(terms, request)
+    }
+
+    fn obey(&mut self, terms: Terms<'_>, request: CatalogueRequest) -> Outcome {
         match request {
             CatalogueRequest::Identify { proposal } => Ok(CatalogueReply::Identity(
                 *self.identity.get_or_insert(proposal),
             )),
-            CatalogueRequest::Open(application) => self.open(clock, &application),
+            CatalogueRequest::Open(application) => self.open(terms, &application),
             CatalogueRequest::Leased {
                 repository,
                 lease,
@@ -74,7 +114,7 @@ impl Catalogue {
             } => {
                 let found = self.repositories.get_mut(&repository);
                 let found = found.ok_or(CatalogueError::LeaseEnded(lease))?;
-                let reply = found.act(clock, lease, token, &action)?;
+                let reply = found.act(terms, lease, token, &action, terms.scoped().is_some())?;
                 if let Action::Retire(retired) = action {
                     self.repositories.remove(&retired);
                 }
@@ -85,13 +125,17 @@ impl Catalogue {
                 Ok(CatalogueReply::Done)
             }
             CatalogueRequest::CommitBackup(commit, backup) => {
-                let space = commit.repository.clone();
-                let is_repeat = self
-                    .repositories
-                    .get(&space)
-                    .is_some_and(|it| it.has(commit.snapshot));
-                let reply = self.apply(now_ms, lease_ttl_ms, commit.into())?;
-                if !is_repeat {
+                let Commit {
+                    repository: space,
+                    lease,
+                    token,
+                    snapshot,
+                } = commit;
+                let found = self.repositories.get_mut(&space);
+                let found = found.ok_or(CatalogueError::LeaseEnded(lease))?;
+                let is_repeat = found.has(snapshot);
+                let reply = found.act(terms, lease, token, &Action::Commit(snapshot), true)?;
+                if !is_repeat && !backup.certificate.is_empty() {
                     self.hosts.note(&space, backup);
                 }
                 Ok(reply)
@@ -101,6 +145,41 @@ impl Catalogue {
                 Ok(CatalogueReply::HostsForgotten(forgotten))
             }
         }
+    }
+
+    /// Refuses a lease that was not granted to `holder` on the repository with this space.
+    ///
+    /// One that has lapsed passes: a backup that has slept inserts its last containers under
+    /// it, and the ranges' fences decide whether that is too late.
+    pub fn check_granted(
+        &self,
+        space: &str,
+        lease: LeaseId,
+        holder: &Holder,
+    ) -> Result<(), Refusal> {
+        let found = self.repositories.get(space);
+        match found.and_then(|repository| repository.is_granted_to(lease, holder)) {
+            Some(true) => Ok(()),
+            None if lease <= self.last_lease => Err(Refusal::Fenced(lease)),
+            Some(false) | None => Err(Refusal::Denied(format!(
+                "lease {lease} was not granted to the certificate {}",
+                holder.name
+            ))),
+        }
+    }
+
+    /// How many leases the certificate with this name has open.
+    pub fn open_leases_of(&self, name: &str, now_ms: u64) -> u64 {
+        let repositories = self.repositories.values();
+        repositories
+            .map(|it| it.open_leases_of(name, now_ms) as u64)
+            .sum()
+    }
+
+    /// Ends the leases of the certificate with this name, and forgets those that have lapsed.
+    pub fn end_leases_of(&mut self, name: &str) {
+        let repositories = self.repositories.values_mut();
+        repositories.for_each(|repository| repository.end_leases_of(name));
     }
 
     /// The latest backups of each certificate, in each repository.
@@ -159,28 +238,52 @@ impl Catalogue {
         }
     }
 
-    fn open(&mut self, clock: Clock, application: &Application) -> Outcome {
+    fn open(&mut self, terms: Terms<'_>, application: &Application) -> Outcome {
         let name = &application.repository;
-        if check_name("space", name).is_err() || !name.starts_with(REPOSITORY_SPACE_PREFIX) {
+        if check_name("space", name).is_err() || repository_of(name).is_none() {
             return Err(CatalogueError::Invalid(
                 "a lease needs the name of a repository's space".into(),
             ));
         }
         if let Some(repository) = self.repositories.get_mut(name) {
-            return repository.open(clock, application, &mut self.last_lease);
+            return repository.open(terms, application, &mut self.last_lease);
+        }
+        // Else it could use up the cluster's spaces, or bring a retired one back as if it were empty.
+        let is_sibling = |known: &String| repository_of(known) == repository_of(name);
+        if terms.scoped().is_some() && self.repositories.keys().any(is_sibling) {
+            return Err(CatalogueError::Invalid(
+                "this cluster has another index of the repository, and a scoped certificate may make only the first; \
+                 run `tenprint rebuild-index` with an admin's certificate"
+                    .into(),
+            ));
         }
         within("repositories", self.repositories.len() + 1, limits::SPACES)?;
         let mut repository = Repository::new(application.began_empty);
-        let reply = repository.open(clock, application, &mut self.last_lease)?;
+        let reply = repository.open(terms, application, &mut self.last_lease)?;
         self.repositories.insert(name.clone(), repository);
         Ok(reply)
     }
 }
 
+/// All that a request is applied under.
 #[derive(Clone, Copy)]
-struct Clock {
+struct Terms<'a> {
+    /// The log's time.
     now_ms: u64,
     lease_ttl_ms: u64,
+    max_age_ms: u64,
+    wall_ms: Option<u64>,
+    holder: Option<&'a Holder>,
+}
+
+impl<'a> Terms<'a> {
+    /// The name on the caller's certificate, if that has a scope, and so has limits.
+    ///
+    /// The others have none, since any number of machines may share one of them.
+    fn scoped(self) -> Option<&'a str> {
+        let holder = self.holder.filter(|holder| holder.scope.is_some());
+        holder.map(|holder| holder.name.as_str())
+    }
 }
 
 fn within(what: &str, count: usize, most: usize) -> Result<(), CatalogueError> {

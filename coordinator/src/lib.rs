@@ -10,7 +10,7 @@
 //!
 //! # Layers
 //!
-//! 1. `descriptor`, `catalogue`: what a range says of itself; repositories' leases and snapshots
+//! 1. `descriptor`, `catalogue`, `bans`: what a range says of itself; repositories' leases and snapshots; who is shut out
 //! 2. `state`, `range_map`: what the log replicates
 //! 3. `observed`: what the leader has heard
 //! 4. `planner`, `upgrade`, `status`, `removal`: what follows from both
@@ -18,6 +18,7 @@
 //! This crate is a part of the `tenprint` binary, and its Rust interface may change.
 //! Other programs use `tenprint-client`.
 
+mod bans;
 mod catalogue;
 mod descriptor;
 mod observed;
@@ -28,10 +29,11 @@ mod state;
 mod status;
 mod upgrade;
 
-pub use catalogue::{Catalogue, Census};
+pub use bans::Bans;
+pub use catalogue::{Attestation, Catalogue, Census};
 pub use descriptor::{Descriptor, ReplicaId, Version};
 pub use observed::{
-    Ailment, NodeLoad, NodeObservation, Observed, RangeObservation, SILENT_AFTER_MS, Vitals,
+    Ailment, NodeLoad, NodeObservation, Observed, RangeObservation, SILENT_AFTER_MS, Tls, Vitals,
 };
 pub use planner::{Action, place, plan};
 pub use removal::check_removal;

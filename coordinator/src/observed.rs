@@ -55,6 +55,17 @@ pub struct Vitals {
     pub incarnation: Incarnation,
     pub ailments: Vec<Ailment>,
     pub reads: Option<tenprint_protocol::admin::Reads>,
+    /// `None` if it runs without.
+    pub tls: Option<Tls>,
+}
+
+/// What a node reports if its callers show certificates.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tls {
+    /// The name on its own certificate.
+    pub certificate: String,
+    /// Of the bans that it applies, and has on its disk.
+    pub bans_checksum: u64,
 }
 
 impl Vitals {
@@ -69,6 +80,7 @@ impl Vitals {
         },
         ailments: Vec::new(),
         reads: None,
+        tls: None,
     };
 }
 

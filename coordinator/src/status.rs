@@ -8,6 +8,7 @@ use tenprint_protocol::{
         ClusterStatus, GroupStatus, MoveStatus, NodeState, NodeStatus, Overview, Problem, Program,
         RangeStatus,
     },
+    limits,
 };
 
 use crate::{
@@ -42,6 +43,9 @@ pub fn overview(state: &ClusterState, observed: &Observed, census: Census) -> Ov
             .members()
             .filter_map(|(id, _)| Some((id, observed.vitals.get(&id)?.reads?)))
             .collect(),
+        lease_max_age: (state.version > limits::FIRST_VERSION).then_some(state.lease_max_age),
+        requires_scopes: state.bans.requires_scopes(),
+        revoked: state.bans.revoked(),
     }
 }
 

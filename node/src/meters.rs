@@ -33,6 +33,7 @@ pub(crate) struct Meters {
     pub comparisons: Counter,
     pub log_reversions: Counter,
     pub connections_refused: Counter,
+    pub permits: Counter,
     pub durations: Family<Label, Histogram>,
     pub refusals: Family<Label, Counter>,
 }
@@ -56,6 +57,7 @@ impl Default for Meters {
             comparisons: Counter::default(),
             log_reversions: Counter::default(),
             connections_refused: Counter::default(),
+            permits: Counter::default(),
             durations: Family::new_with_constructor(|| Histogram::new(BUCKET_SECONDS)),
             refusals,
         }

@@ -63,6 +63,8 @@ impl Node {
         }
         let node = Self::launch(config, folder, listener, dialer).await?;
         if let Some(certificates) = certificates.clone() {
+            node.control
+                .spawn(|context| control::follow_bans(context, certificates.clone()));
             node.replicas
                 .spawn(|context| watch::certificates(context, certificates));
         }
@@ -236,7 +238,7 @@ impl Node {
             }
         }
         // Whoever held a lease here has exited, or this process would not have the folder's lock.
-        control::catalogue(context, CatalogueRequest::EndAllLeases)
+        control::catalogue(context, None, CatalogueRequest::EndAllLeases)
             .await
             .map(drop)
             .map_err(failed)

@@ -8,7 +8,7 @@ use crate::{
 };
 pub use crate::{
     overview::{Overview, Program, Reads},
-    settings::{Setting, Settings},
+    settings::{LeaseAge, Setting, Settings},
     status::{ClusterStatus, GroupStatus, MoveStatus, NodeState, NodeStatus, Problem, RangeStatus},
 };
 
@@ -51,6 +51,32 @@ pub enum AdminRequest {
     DropSpace(String),
     /// A confirmed `Recover`, which loses no more than these, as an earlier answer listed them.
     RecoverListed(Vec<LostRange>),
+    /// Changes which certificates are let in. Answered by [`AdminReply::Ruled`] once it holds on every node.
+    Rule(Ruling),
+    /// Changes the one setting that [`Setting`], which is released, cannot name.
+    SetLeaseMaxAge(LeaseAge),
+}
+
+/// A change of which certificates a cluster lets in.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ruling {
+    /// Refuses every certificate with this name, and ends their leases.
+    Revoke(String),
+    /// Lets in again those with a revoked name that were issued at this time or later.
+    Reinstate { name: String, issued_ms: u64 },
+    /// Whether to refuse the clients' certificates that have no scope.
+    RequireScopes(bool),
+}
+
+/// What came of a [`Ruling`].
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ruled {
+    /// How many leases a revocation found open.
+    pub leases_ended: u64,
+    /// Whether a certificate with a revoked name has had a lease, or is listed as a host.
+    pub was_known: bool,
+    /// The nodes that have not said that they have it. They serve no certificate until they do.
+    pub unconfirmed: Vec<NodeId>,
 }
 
 impl AdminRequest {
@@ -71,7 +97,9 @@ impl AdminRequest {
             | Self::Undrain(_)
             | Self::ForceRemove(_)
             | Self::DropSpace(_)
-            | Self::RecoverListed(_) => 2,
+            | Self::RecoverListed(_)
+            | Self::Rule(_)
+            | Self::SetLeaseMaxAge(_) => 2,
         }
     }
 
@@ -90,6 +118,7 @@ pub enum AdminReply {
     Verified(Vec<ReplicaDigest>),
     Recovery(Vec<LostRange>),
     Overview(Box<Overview>),
+    Ruled(Ruled),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

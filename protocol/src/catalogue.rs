@@ -3,14 +3,16 @@
 //! The coordinator knows a repository by the name of its space, and holds only
 //! ids and times for it. Every request is safe to repeat.
 
-use std::{collections::BTreeSet, fmt, ops::Range};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    ops::Range,
+};
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::route::{REPOSITORY_SPACE_PREFIX, repository_of};
 use crate::{hosts::Backup, ids::LeaseId, limits, write::Fence};
-
-/// The names of repositories' spaces begin with this. Writes to them need a lease.
-pub const REPOSITORY_SPACE_PREFIX: &str = "repository/";
 
 /// A snapshot's name: 16 random bytes, written as 32 hexadecimal digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -72,7 +74,7 @@ pub enum CatalogueRequest {
     },
     /// Ends every lease. For an index inside one process, whose earlier users are gone.
     EndAllLeases,
-    /// A commit, and a note that the caller's certificate has backed up.
+    /// A commit that leaves a [`Receipt`], and a note that the caller's certificate has backed up.
     CommitBackup(Commit, Backup),
     /// Drops those notes for one certificate. Answered by [`CatalogueReply::HostsForgotten`].
     ForgetHost(String),
@@ -89,10 +91,25 @@ impl CatalogueRequest {
         }
     }
 
+    /// The name of the repository's space, if it concerns one.
+    pub fn space(&self) -> Option<&str> {
+        match self {
+            Self::Open(Application { repository, .. })
+            | Self::Leased { repository, .. }
+            | Self::CommitBackup(Commit { repository, .. }, _) => Some(repository),
+            Self::Identify { .. } | Self::EndAllLeases | Self::ForgetHost(_) => None,
+        }
+    }
+
     /// The first version, of the wire and of the cluster, that has it.
     pub fn since(&self) -> u16 {
         match self {
-            Self::CommitBackup(..) | Self::ForgetHost(_) => 2,
+            Self::CommitBackup(..)
+            | Self::ForgetHost(_)
+            | Self::Leased {
+                action: Action::Receipts,
+                ..
+            } => 2,
             _ => limits::FIRST_VERSION,
         }
     }
@@ -177,6 +194,8 @@ pub enum Action {
     Rebuilt,
     /// Drops all that is known about the repository with this space, which has been handed over.
     Retire(String),
+    /// Answered by [`CatalogueReply::Receipts`]. Since version 2.
+    Receipts,
 }
 
 impl Action {
@@ -185,7 +204,7 @@ impl Action {
         match self {
             Self::Renew | Self::End | Self::Confirm { .. } | Self::Grant { .. } => true,
             Self::Pin(_) | Self::Commit(_) => purpose == Purpose::Backup,
-            Self::Forget(_) | Self::Roots => purpose != Purpose::Backup,
+            Self::Forget(_) | Self::Roots | Self::Receipts => purpose != Purpose::Backup,
             Self::BeginRemoval | Self::EndRemoval(_) | Self::Adopt(_) | Self::Distrust(_) => {
                 purpose.is_exclusive()
             }
@@ -212,6 +231,20 @@ pub enum CatalogueReply {
     Roots(Box<Roots>),
     /// In how many repositories the host was known.
     HostsForgotten(u64),
+    /// Lacks the snapshots that have none.
+    Receipts(BTreeMap<SnapshotId, Receipt>),
+}
+
+/// What the catalogue saw of a commit, whatever the snapshot's own record says.
+///
+/// From cluster version 2 on, [`CatalogueRequest::CommitBackup`] leaves one, and so does every
+/// commit by a scoped certificate. It never changes, and goes when its snapshot is forgotten.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Receipt {
+    /// The lease that the commit was made under.
+    pub lease: LeaseId,
+    /// The time that [`CatalogueReply::Opened`] gave for that lease.
+    pub opened_ms: u64,
 }
 
 /// All that prune must know, as of one instant.

@@ -16,7 +16,8 @@ pub struct Summary {
 pub struct Backup {
     /// Release 0.1.0 gives none, and its backups count as complete.
     pub summary: Option<Summary>,
-    /// The name on the caller's certificate. The node that was called puts it in.
+    /// The name on the caller's certificate. The node that was called puts it in,
+    /// and leaves it empty without TLS.
     pub certificate: String,
     /// By the wall clock of the coordinator's leader, which puts it in.
     pub time_ms: u64,

@@ -98,3 +98,27 @@ pub const PINS_PER_LEASE: usize = 16;
 
 /// The longest that a killed prune, check or rebuild keeps the next one out.
 pub const EXCLUSIVE_LEASE_TIME: Duration = Duration::from_secs(60);
+
+/// The most repositories and spaces that one certificate's scope names.
+pub const SCOPE_ITEMS: usize = 16;
+
+/// A longer name on a certificate is cut to this many characters.
+pub const CERTIFICATE_NAME_CHARACTERS: usize = 64;
+
+/// The most open leases of one scoped certificate on one repository.
+pub const LEASES_PER_CERTIFICATE: usize = 64;
+
+/// The most leases that one scoped certificate opens on one repository in a day.
+pub const DAILY_LEASES_PER_CERTIFICATE: usize = 20_000;
+
+/// The most container ids that one scoped certificate is granted in one repository in a day.
+pub const DAILY_IDS_PER_CERTIFICATE: usize = 1 << 26;
+
+/// The most lapsed leases of one repository whose owners are remembered.
+pub const LAPSED_LEASES: usize = 4096;
+
+/// The most names that a cluster has ever revoked.
+pub const REVOCATIONS: usize = 16_384;
+
+/// How long a node serves holders of certificates after it last asked the coordinator which are revoked.
+pub const REVOCATION_TIME: Duration = Duration::from_millis(2500);

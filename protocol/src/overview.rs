@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use crate::{
     ids::NodeId,
     limits,
+    settings::LeaseAge,
     status::{ClusterStatus, NodeState, NodeStatus},
     transport::{Dialer, Service},
 };
@@ -29,6 +30,12 @@ pub struct Overview {
     pub programs: BTreeMap<NodeId, Program>,
     /// Lacks the nodes that have not been heard from, and those of the first version.
     pub reads: BTreeMap<NodeId, Reads>,
+    /// `None` at the first version, whose leases have no greatest age.
+    pub lease_max_age: Option<LeaseAge>,
+    /// Whether clients' certificates need a scope.
+    pub requires_scopes: bool,
+    /// The names that are revoked and not reinstated. Clients are shown none.
+    pub revoked: Vec<String>,
 }
 
 /// How a node has answered the fingerprints that needed a file, since it started.
@@ -89,6 +96,9 @@ impl Overview {
             rebuilds_due: 0,
             programs,
             reads: BTreeMap::new(),
+            lease_max_age: None,
+            requires_scopes: false,
+            revoked: Vec::new(),
         }
     }
 

@@ -7,6 +7,15 @@ use crate::{
     ids::{ClusterId, Epoch, RangeId, SpaceId},
 };
 
+/// The names of repositories' spaces begin with this. Writes to them need a lease.
+pub const REPOSITORY_SPACE_PREFIX: &str = "repository/";
+
+/// The id of the repository whose index the space is, if it is one.
+pub fn repository_of(space: &str) -> Option<&str> {
+    let rest = space.strip_prefix(REPOSITORY_SPACE_PREFIX)?;
+    rest.split('/').next()
+}
+
 /// A range as the sender believes it to be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RangeRef {

@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{ids::RangeId, limits, refusal::Refusal};
 
+const DAY_MS: u64 = 24 * 3_600_000;
+const YEAR_MS: u64 = 365 * DAY_MS;
+
 /// A new value for one of the [`Settings`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Setting {
@@ -54,7 +57,7 @@ impl Default for Settings {
             lease_ttl_ms: 300_000,
             max_moves: 4,
             move_bytes_per_second: 128 << 20,
-            scrub_every_ms: 7 * 24 * 3_600_000,
+            scrub_every_ms: 7 * DAY_MS,
         }
     }
 }
@@ -71,7 +74,6 @@ impl Settings {
 
     /// These with all the changes, or a refusal that names the first bad one.
     pub fn with(mut self, changes: &[Setting]) -> Result<Self, Refusal> {
-        const YEAR_MS: u64 = 365 * 24 * 3_600_000;
         for &change in changes {
             match change {
                 Setting::Replicas(value) => {
@@ -102,6 +104,27 @@ impl Settings {
             }
         }
         Ok(self)
+    }
+}
+
+/// The age, in milliseconds, at which a backup's lease lapses although it is renewed.
+///
+/// An open lease makes prune put off its deletions, and nobody may do that for ever.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct LeaseAge(pub u64);
+
+impl Default for LeaseAge {
+    /// Enough for 50 TB at 20 MB a second.
+    fn default() -> Self {
+        Self(30 * DAY_MS)
+    }
+}
+
+impl LeaseAge {
+    /// Refuses one that is out of bounds.
+    pub fn checked(self) -> Result<Self, Refusal> {
+        within("--lease-max-age", self.0, 1000..=YEAR_MS, " ms").map(Self)
     }
 }
 

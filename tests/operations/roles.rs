@@ -1,345 +1,127 @@
-//! Every kind of caller against every request, on the wire and without our client's manners.
+//! Every kind of caller against every request: inside its scope, outside it, and revoked.
 
 use std::{
     collections::BTreeSet,
     fs,
-    io::{self, Read, Write as _},
-    net::TcpStream,
     path::{Path, PathBuf},
-    sync::Arc,
     time::{Duration, SystemTime},
 };
 
-use rustls::{
-    ClientConfig, ClientConnection, RootCertStore, StreamOwned,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-};
-use serde::Serialize;
 use tenprint_protocol::{
-    Change, Entry, Fence, Fingerprint, IndexRequest, IndexResponse, LeaseId, NodeId, RangeId,
-    RangeRef, Write, WriteId,
-    admin::{AdminRequest, ClusterStatus},
-    catalogue::{Action, Application, CatalogueRequest, Purpose, SnapshotId},
+    Change, IndexRequest, LeaseId,
+    catalogue::{Purpose, repository_of},
     certificates::{Authority, Role},
-    limits::WIRE_VERSION,
-    transport::{Service, decode, encode},
+    transport::Service,
 };
 use tenprint_testkit::{Sandbox, TestCluster, data};
 
-use crate::{metric, run_as, sandbox, secure_cluster};
+use crate::{
+    metric,
+    requests::{self, Need, Target},
+    run_as, sandbox, secure_cluster,
+    wire::Caller,
+};
 
-/// The nodes' own service has this many methods. The first takes no arguments.
-const PEER_METHODS: u32 = 9;
+/// Far more than the nodes' own service has. The first takes no arguments.
+const PEER_METHODS: u32 = 32;
 
-struct Caller {
-    address: String,
-    config: Arc<ClientConfig>,
-}
+const OURS: &str = "repository/0123456789abcdef0123456789abcdef/1-0";
+/// Its id begins as that one's does.
+const THEIRS: &str = "repository/0123456789abcdef0123456789abcdef0/1-0";
+const OUR_SPACE: &str = "photos,é%20";
+const THEIR_SPACE: &str = "photos";
 
-impl Caller {
-    /// Trusts the cluster's authority, and shows the certificate in `folder` if there is one.
-    fn new(sandbox: &Sandbox, cluster: &TestCluster, folder: Option<&str>) -> Self {
-        let certificate = |file: &Path| CertificateDer::from_pem_file(file).unwrap();
-        let mut roots = RootCertStore::empty();
-        roots
-            .add(certificate(&sandbox.path("certs/ca.crt")))
-            .unwrap();
-        #[allow(
-            deprecated,
-            reason = "ring is the one cryptography library that is linked"
-        )]
-        let provider = rustls::crypto::ring::default_provider();
-        let builder = ClientConfig::builder_with_provider(provider.into());
-        let builder =
-            (builder.with_safe_default_protocol_versions().unwrap()).with_root_certificates(roots);
-        let config = match folder.map(|folder| sandbox.path(folder)) {
-            None => builder.with_no_client_auth(),
-            Some(folder) => {
-                let key = PrivateKeyDer::from_pem_file(folder.join("tls.key")).unwrap();
-                let chain = vec![certificate(&folder.join("tls.crt"))];
-                builder.with_client_auth_cert(chain, key).unwrap()
-            }
-        };
-        Self {
-            address: cluster.nodes[0].address.clone(),
-            config: config.into(),
-        }
+/// Each folder, with its role and the one target in its scope, if it has a scope.
+const CALLERS: [(&str, Role, Option<&str>); 5] = [
+    ("client-host", Role::Client, Some(OURS)),
+    ("client-app", Role::Client, Some(OUR_SPACE)),
+    ("client-all", Role::Client, None),
+    ("admin-other", Role::Admin, None),
+    ("node-other", Role::Node, None),
+];
+
+/// A cluster with two repositories and two other spaces. Each has one entry, and the target another.
+fn scene(sandbox: &Sandbox) -> (TestCluster, [Target; 4]) {
+    let (cluster, entries) = (secure_cluster(sandbox, 1), data::entries(1, 2));
+    for flags in [
+        format!(
+            "--client host --repository {}",
+            repository_of(OURS).unwrap()
+        ),
+        format!("--client app --space {OUR_SPACE}"),
+        "--client all --admin other --node other".into(),
+    ] {
+        sandbox
+            .run(["cluster", "certs"])
+            .args(flags.split(' '))
+            .ok();
     }
-
-    /// Sends the request without waiting to be let in. Gives the answer, or why there is none.
-    fn call(&self, service: Service, request: &impl Serialize) -> Result<Vec<u8>, String> {
-        let name = Role::Node.dns_name().try_into().unwrap();
-        let tls = ClientConnection::new(self.config.clone(), name).unwrap();
-        let mut stream = StreamOwned::new(tls, TcpStream::connect(&self.address).unwrap());
-        let frame = encode(&(0_u32, 1_u64, 60_000_u32, request)).unwrap();
-        let greeting = [
-            &b"TENPRINT"[..],
-            &WIRE_VERSION.to_be_bytes()[..],
-            &[service as u8],
-        ]
-        .concat();
-        let mut exchange = || -> io::Result<Vec<u8>> {
-            let length = (frame.len() as u32).to_be_bytes();
-            stream.write_all(&[&greeting[..], &length, &frame].concat())?;
-            let (mut verdict, mut length) = ([0; 10], [0; 4]);
-            stream.read_exact(&mut verdict)?;
-            if let refusal_length @ 1.. = u16::from_be_bytes([verdict[8], verdict[9]]) {
-                let mut rest = Vec::new();
-                let _ = stream.read_to_end(&mut rest);
-                assert_eq!(
-                    rest.len(),
-                    usize::from(refusal_length),
-                    "more than a refusal came"
-                );
-                return Err(io::Error::other(String::from_utf8(rest).unwrap()));
-            }
-            stream.read_exact(&mut length)?;
-            let mut answer = vec![0; u32::from_be_bytes(length) as usize];
-            stream.read_exact(&mut answer).map(|()| answer)
-        };
-        exchange().map_err(|error| error.to_string())
-    }
-
-    fn is_denied(&self, request: &IndexRequest) -> bool {
-        let answer = self.call(Service::Index, request).unwrap();
-        let (_, response): (u64, Result<IndexResponse, String>) = decode(&answer).unwrap();
-        format!("{:?}", response.unwrap()).contains("(Err(Denied(")
-    }
-}
-
-/// Every request, with the least role that may make it.
-fn requests(range: RangeRef, entry: Entry) -> Vec<(Role, IndexRequest)> {
-    use {IndexRequest::*, Role::Client};
-    let (lease, keys) = (LeaseId(1), || vec![entry.fingerprint].into());
-    let body = |change| {
-        let id = WriteId {
-            writer: rand::random(),
-            sequence: 0,
-            position: 0,
-            settled_below: 0,
-        };
-        self::Write {
-            id,
-            lease: None,
-            change,
-        }
-    };
-    let write = |change| IndexRequest::Write {
-        range,
-        write: body(change),
-    };
-    let wait = tenprint_protocol::Wait::Short;
-    let write_parts = |second| {
-        let changes = [Change::Insert(vec![entry].into()), second];
-        WriteParts {
-            wait,
-            parts: changes.map(|change| (range, body(change))).into(),
-        }
-    };
-    let parts = || vec![(range, keys())];
-    let mut all = vec![
-        (
-            Client,
-            Routes {
-                space: "new".into(),
-                create: true,
-            },
-        ),
-        (
-            Client,
-            Query {
-                range,
-                keys: keys(),
-            },
-        ),
-        (Client, write(Change::Insert(vec![entry].into()))),
-        (Client, write_parts(Change::Insert(vec![entry].into()))),
-        (Role::Admin, write_parts(Change::Remove(keys()))),
-        (
-            Client,
-            LookUp {
-                request: tenprint_protocol::LookupRequest {
-                    lease: None,
-                    wait,
-                    parts: parts(),
-                },
-            },
-        ),
-        (
-            Client,
-            TendClaims {
-                lease,
-                request: tenprint_protocol::ClaimRequest::Release(parts()),
-            },
-        ),
-        (Role::Admin, write(Change::Remove(keys()))),
-        (Role::Admin, write(Change::RemoveIf(vec![entry].into()))),
-        (
-            Client,
-            Scan {
-                range,
-                from: Fingerprint::MIN,
-                limit: 1,
-            },
-        ),
-        (
-            Client,
-            Claim {
-                range,
-                lease,
-                keys: keys(),
-            },
-        ),
-        (
-            Client,
-            HoldClaims {
-                range,
-                lease,
-                keep: true,
-            },
-        ),
-        (
-            Role::Admin,
-            IndexRequest::Fence {
-                range,
-                fence: self::Fence::default(),
-            },
-        ),
-        (
-            Client,
-            Admin {
-                request: AdminRequest::Status,
-            },
-        ),
-    ];
-    let (range, node) = (RangeId(999), NodeId(999));
-    let changes = [
-        AdminRequest::Init(Vec::new()),
-        AdminRequest::Set(Vec::new()),
-        AdminRequest::Split(range),
-        AdminRequest::Move {
+    let admin = Caller::new(sandbox, &cluster, Some("certs/admin"));
+    let target = |name| {
+        let lease = admin.open(name, Purpose::Backup, 1).unwrap_or(LeaseId(1));
+        let ((space, range), entry) = (admin.range(name), entries[1]);
+        let write = requests::write(lease, Change::Insert(vec![entries[0]].into()));
+        admin.ask(&IndexRequest::Write { range, write });
+        let target = Target {
+            name,
+            space,
             range,
-            from: node,
-            to: node,
-        },
-        AdminRequest::Drain(node),
-        AdminRequest::Remove(node),
-        AdminRequest::Verify(range),
-        AdminRequest::Recover { confirmed: false },
-        AdminRequest::DrainIfRoom(node),
-        AdminRequest::Undrain(node),
-        AdminRequest::ForceRemove(node),
-        AdminRequest::DropSpace("none".into()),
-        AdminRequest::RecoverListed(Vec::new()),
-    ];
-    all.push((
-        Client,
-        Admin {
-            request: AdminRequest::Overview,
-        },
-    ));
-    all.extend(changes.map(|request| (Role::Admin, Admin { request })));
-    all.extend(catalogue_requests().map(|(role, request)| (role, Catalogue { request })));
-    all
+            lease,
+            entry,
+        };
+        assert_eq!(dump(&cluster, target), data::dump(&entries[..1]));
+        target
+    };
+    let targets = [OURS, THEIRS, OUR_SPACE, THEIR_SPACE].map(target);
+    (cluster, targets)
 }
 
-fn catalogue_requests() -> impl Iterator<Item = (Role, CatalogueRequest)> {
-    use Role::{Admin, Client};
-    let (repository, lease, snapshot) = ("repository/r", LeaseId(999), SnapshotId([0; 16]));
-    let open = |purpose| {
-        CatalogueRequest::Open(Application {
-            repository: repository.into(),
-            purpose,
-            token: 1,
-            began_empty: true,
-            newest_stamp: None,
-        })
-    };
-    let leased = |action| CatalogueRequest::Leased {
-        repository: repository.into(),
-        lease,
-        token: 1,
-        action,
-    };
-    [
-        (Client, CatalogueRequest::Identify { proposal: 1 }),
-        (Client, open(Purpose::Backup)),
-        (Admin, open(Purpose::Forget)),
-        (Admin, open(Purpose::Prune)),
-        (Admin, open(Purpose::Check)),
-        (Admin, open(Purpose::Rebuild)),
-        (Client, leased(Action::Renew)),
-        (Client, leased(Action::End)),
-        (
-            Client,
-            leased(Action::Confirm {
-                seen: Vec::new(),
-                stamped: false,
-            }),
-        ),
-        (Client, leased(Action::Grant { ordinal: 0 })),
-        (Client, leased(Action::Pin(snapshot))),
-        (Client, leased(Action::Commit(snapshot))),
-        (Admin, leased(Action::Forget(vec![snapshot]))),
-        (Admin, leased(Action::Roots)),
-        (Admin, leased(Action::BeginRemoval)),
-        (Admin, leased(Action::EndRemoval(lease))),
-        (Admin, leased(Action::Adopt(vec![snapshot]))),
-        (Admin, leased(Action::Distrust(vec![snapshot]))),
-        (Admin, leased(Action::Rebuilt)),
-        (Admin, leased(Action::Retire(repository.into()))),
-        (Admin, CatalogueRequest::EndAllLeases),
-    ]
-    .into_iter()
+fn dump(cluster: &TestCluster, target: Target) -> String {
+    let dump = run_as(cluster, "certs/admin", "index dump --space");
+    dump.arg(target.name).ok().stdout()
 }
 
-/// A cluster with one entry, and every request about that entry.
-fn scene(sandbox: &Sandbox) -> (TestCluster, String, Vec<(Role, IndexRequest)>) {
-    let (cluster, entries) = (secure_cluster(sandbox, 1), data::entries(1, 1));
-    let insert = run_as(&cluster, "certs/client", "index insert -");
-    insert.stdin(data::lines(&entries)).ok();
-    let status = run_as(&cluster, "certs/client", "cluster status").json();
-    let status: ClusterStatus = serde_json::from_value(status).unwrap();
-    let range = status
-        .ranges
-        .iter()
-        .find(|range| range.entries > 0 || range.space == "default");
-    let (id, epoch) = range.map(|range| (range.id, range.epoch)).unwrap();
-    let range = RangeRef {
-        cluster: status.cluster,
-        id,
-        epoch,
-    };
-    (cluster, data::dump(&entries), requests(range, entries[0]))
+fn may(role: Role, scope: Option<&str>, need: Need, target: Target) -> bool {
+    let (is_inside, has_repository) = (scope == Some(target.name), scope == Some(OURS));
+    match need {
+        Need::Admin => role >= Role::Admin,
+        _ if scope.is_none() => true,
+        Need::Nothing => true,
+        Need::AnyRepository => has_repository,
+        Need::Target => is_inside,
+        Need::Leases => is_inside && has_repository,
+        Need::Listing => is_inside && !has_repository,
+    }
 }
 
 #[test]
-fn every_role_is_tried_against_every_request() {
+fn every_role_is_tried_against_every_request_inside_and_outside_its_scope() {
     let sandbox = sandbox();
-    let (cluster, dump, requests) = scene(&sandbox);
-    let method = |(_, request): &(Role, IndexRequest)| encode(request).unwrap()[0];
-    let methods = BTreeSet::from_iter(requests.iter().map(method));
-    let next = decode::<IndexRequest>(&(methods.len() as u32).to_le_bytes()).unwrap_err();
-    assert!(
-        next.to_string().contains("variant index"),
-        "a method is not tried"
-    );
-
-    for role in Role::ALL {
-        let caller = Caller::new(&sandbox, &cluster, Some(&format!("certs/{role}")));
-        for (least, request) in &requests {
-            assert_eq!(
-                caller.is_denied(request),
-                role < *least,
-                "{role}: {request:?}"
-            );
+    let (cluster, targets) = scene(&sandbox);
+    for ((folder, role, scope), token) in CALLERS.into_iter().zip(2..) {
+        let caller = Caller::new(&sandbox, &cluster, Some(&format!("certs/{folder}")));
+        for mut target in targets {
+            target.lease =
+                (caller.open(target.name, Purpose::Backup, token)).unwrap_or(target.lease);
+            let before = dump(&cluster, target);
+            for (need, request) in requests::all(target) {
+                let denial = caller.denial(&request);
+                let expected = may(role, scope, need, target);
+                assert_eq!(
+                    denial.is_none(),
+                    expected,
+                    "{folder}, {target:?}: {request:?}: {denial:?}"
+                );
+            }
+            let after = dump(&cluster, target);
+            match (may(role, scope, Need::Target, target), role) {
+                (false, _) => assert_eq!(after, before, "{folder}, {target:?}"),
+                (true, Role::Client) => {
+                    assert_eq!(after.lines().count(), 2, "{folder}, {target:?}")
+                }
+                (true, _) => assert_eq!(after.lines().count(), 1, "{folder}, {target:?}"),
+            }
         }
-        let left = run_as(&cluster, "certs/client", "index dump").ok().stdout();
-        assert_eq!(
-            left,
-            if role == Role::Client { &dump } else { "" },
-            "{role}"
-        );
         if role == Role::Node {
             caller.call(Service::Peer, &0_u32).unwrap();
             continue;
@@ -354,9 +136,73 @@ fn every_role_is_tried_against_every_request() {
 }
 
 #[test]
+fn every_role_is_denied_every_request_once_it_is_revoked() {
+    let sandbox = sandbox();
+    let (cluster, targets) = scene(&sandbox);
+    let before = targets.map(|target| dump(&cluster, target));
+    for ((folder, role, _), token) in CALLERS.into_iter().zip(2..) {
+        let caller = Caller::new(&sandbox, &cluster, Some(&format!("certs/{folder}")));
+        let targets = targets.map(|target| Target {
+            lease: (caller.open(target.name, Purpose::Backup, token)).unwrap_or(target.lease),
+            ..target
+        });
+        run_as(&cluster, "certs/admin", "cluster revoke")
+            .arg(folder)
+            .ok();
+        for (_, request) in targets.into_iter().flat_map(requests::all) {
+            let denial = caller.denial(&request).unwrap_or_default();
+            assert!(
+                denial.contains("is revoked"),
+                "{folder}: {request:?}: {denial}"
+            );
+        }
+        for method in 0..PEER_METHODS {
+            let refusal = caller.call(Service::Peer, &method).unwrap_err();
+            let cause = if role == Role::Node {
+                "is revoked"
+            } else {
+                "only nodes may"
+            };
+            assert!(refusal.contains(cause), "{refusal}");
+        }
+    }
+    assert_eq!(targets.map(|target| dump(&cluster, target)), before);
+}
+
+#[test]
+fn no_role_inserts_or_claims_under_a_lease_that_is_invented_or_anothers() {
+    let sandbox = sandbox();
+    let (cluster, [ours, theirs, ..]) = scene(&sandbox);
+    let before = dump(&cluster, ours);
+    for (folder, _, scope) in CALLERS.into_iter().filter(|it| it.2 != Some(OUR_SPACE)) {
+        let caller = Caller::new(&sandbox, &cluster, Some(&format!("certs/{folder}")));
+        let elsewhere = scope.map_or(caller.open(THEIRS, Purpose::Backup, 2), |_| {
+            Some(theirs.lease)
+        });
+        for (lease, cause) in [
+            (ours.lease, "was not granted"),
+            (LeaseId(u64::MAX), "was not granted"),
+            (elsewhere.unwrap(), "Err(Fenced("),
+        ] {
+            let mut tried = 0;
+            for (need, request) in requests::range_requests(Target { lease, ..ours }) {
+                if need == Need::Target && format!("{request:?}").contains("LeaseId") {
+                    let answer = format!("{:?}", caller.ask(&request));
+                    assert!(answer.contains(cause), "{folder}: {request:?}: {answer}");
+                    tried += 1;
+                }
+            }
+            assert_eq!(tried, 8);
+        }
+    }
+    assert_eq!(dump(&cluster, ours), before);
+}
+
+#[test]
 fn missing_expired_and_foreign_certificates_get_no_answer() {
     let sandbox = sandbox();
-    let (cluster, dump, requests) = scene(&sandbox);
+    let (cluster, targets) = scene(&sandbox);
+    let (requests, before) = (requests::all(targets[0]), dump(&cluster, targets[0]));
     let authority = Authority::open_or_create(&sandbox.path("certs")).unwrap();
     let yesterday = SystemTime::now() - Duration::from_secs(86_400);
     authority.issue(Role::Node, "expired", yesterday).unwrap();
@@ -379,10 +225,7 @@ fn missing_expired_and_foreign_certificates_get_no_answer() {
             assert!(refusal.contains(alert), "{refusal}");
         }
     }
-    assert_eq!(
-        run_as(&cluster, "certs/client", "index dump").ok().stdout(),
-        dump
-    );
+    assert_eq!(dump(&cluster, targets[0]), before);
     assert!(metric(&cluster.nodes[0], "connections_refused_total").unwrap() > 0.0);
 
     for (folder, cause) in [

@@ -306,3 +306,49 @@ fn a_new_cluster_may_have_nodes_of_both_and_an_embedded_index_serves_both() {
         sandbox.run(line.split(' ')).args(["--repo", "local"]).ok();
     }
 }
+
+#[test]
+#[ignore = "needs the last release: run `make test-upgrade`"]
+fn the_last_release_refuses_scoped_certificates_and_its_own_work_until_they_are_shut_out() {
+    let (old, new) = sandboxes();
+    old.run(["cluster", "certs"]).ok();
+    let made = old.run(["init", "--repo", "repo"]).json();
+    let certs = new.run(["cluster", "certs", "--client", "web", "--repository"]);
+    certs.arg(made["repository_id"].as_str().unwrap()).ok();
+    new.run(["cluster", "certs", "--client", "all"]).ok();
+    let mut cluster = TestCluster::new(&old, 1);
+    cluster.nodes[0].flags = vec!["--certs=certs/node".into()];
+    cluster.nodes[0].start();
+    let address = cluster.nodes[0].address.clone();
+    let run = |sandbox: &Sandbox, name: &str, line: &str| {
+        let run = sandbox.run(line.split(' ')).env("TENPRINT_REPO", "repo");
+        run.args(["--cluster", &address, "--certs", &format!("certs/{name}")])
+    };
+    run(&old, "admin", "cluster init").ok();
+    old.write("file", data::bytes(1, 100_000));
+    run(&old, "client-all", "backup file").ok();
+    assert_says(
+        &run(&new, "client-web", "backup file").fails(11),
+        "has no role",
+    );
+
+    restart_as(&mut cluster.nodes[0], &new, &["--certs=certs/node"]);
+    wait_until("version 2", || {
+        run(&new, "admin", "cluster status").json()["version"] == 2
+    });
+    run(&new, "client-web", "backup file").ok();
+    assert_says(
+        &run(&old, "client-web", "backup file").fails(1),
+        "has no role",
+    );
+    old.write("file", data::bytes(2, 100_000));
+    run(&old, "client", "backup file").ok();
+    run(&old, "admin", "forget --keep-last 1 --prune").ok();
+    run(&new, "admin", "cluster revoke client").ok();
+    assert_says(&run(&old, "client", "backup file").fails(1), "is revoked");
+    run(&new, "admin", "cluster set --require-scopes").ok();
+    assert_says(
+        &run(&old, "client-all", "backup file").fails(1),
+        "has no scope",
+    );
+}

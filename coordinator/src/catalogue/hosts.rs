@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use tenprint_protocol::{
-    catalogue::REPOSITORY_SPACE_PREFIX,
+    catalogue::repository_of,
     hosts::{Backup, Host, Record},
     limits,
 };
@@ -15,12 +15,6 @@ use tenprint_protocol::{
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Hosts(Arc<BTreeMap<String, BTreeMap<String, Record>>>);
 
-/// The id in the name of a repository's space.
-fn repository_id(space: &str) -> &str {
-    let rest = space.strip_prefix(REPOSITORY_SPACE_PREFIX).unwrap_or(space);
-    rest.split('/').next().unwrap_or(rest)
-}
-
 impl Hosts {
     pub(super) fn is_empty(&self) -> bool {
         self.0.is_empty()
@@ -28,7 +22,7 @@ impl Hosts {
 
     /// Past the limit a new host is not noted, and its backup still counts.
     pub(super) fn note(&mut self, space: &str, backup: Backup) {
-        let id = repository_id(space);
+        let id = repository_of(space).unwrap_or(space);
         let is_known = self
             .0
             .get(id)

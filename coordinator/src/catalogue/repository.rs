@@ -2,24 +2,20 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    ops::Range,
     sync::Arc,
 };
 
 use serde::{Deserialize, Serialize};
 use tenprint_protocol::{
     Fence, LeaseId,
-    catalogue::{Action, Application, CatalogueError, CatalogueReply, Purpose, Roots, SnapshotId},
+    catalogue::{
+        Action, Application, CatalogueError, CatalogueReply, Purpose, Receipt, Roots, SnapshotId,
+    },
+    certificates::Holder,
     limits,
 };
 
-use super::{Clock, Outcome, within};
-
-/// A lease's first block of container counters. Each further block is twice the last.
-const FIRST_BLOCK: u64 = 64;
-const BLOCKS_PER_LEASE: usize = 24;
-/// A container id has 44 bits for its counter.
-const COUNTERS: u64 = 1 << 44;
+use super::{Outcome, Terms, allowance::Allowances, lease::Lease, within};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Repository {
@@ -33,20 +29,11 @@ pub(super) struct Repository {
     removing: Option<LeaseId>,
     /// Leases up to this one may have seen entries that have since been removed.
     last_lease_before_removal: LeaseId,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-struct Lease {
-    purpose: Purpose,
-    token: u64,
-    opened_ms: u64,
-    /// Fixed when it opens, since its holder renews at a pace to match.
-    ttl_ms: u64,
-    lapses_ms: u64,
-    blocks: Vec<Range<u64>>,
-    pins: BTreeSet<SnapshotId>,
-    /// Passed on to its snapshot.
-    trusted: bool,
+    /// The owners of the latest leases that have lapsed.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    lapsed: BTreeMap<LeaseId, String>,
+    #[serde(default, skip_serializing_if = "Allowances::is_empty")]
+    allowances: Allowances,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -54,17 +41,8 @@ struct Snapshot {
     committed_ms: u64,
     /// A backup may take it as its parent, and so name its chunks without asking.
     trusted: bool,
-}
-
-impl Clock {
-    fn ttl_ms(self, purpose: Purpose) -> u64 {
-        if purpose.is_exclusive() {
-            let most = limits::EXCLUSIVE_LEASE_TIME.as_secs() * 1000;
-            self.lease_ttl_ms.min(most)
-        } else {
-            self.lease_ttl_ms
-        }
-    }
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    receipt: Option<Receipt>,
 }
 
 impl Repository {
@@ -77,11 +55,11 @@ impl Repository {
 
     pub(super) fn open_leases(&self, now_ms: u64) -> u64 {
         let leases = self.leases.values();
-        leases.filter(|lease| now_ms < lease.lapses_ms).count() as u64
+        leases.filter(|lease| lease.is_open(now_ms)).count() as u64
     }
 
     pub(super) fn is_leased(&self, now_ms: u64) -> bool {
-        self.leases.values().any(|lease| now_ms < lease.lapses_ms)
+        self.leases.values().any(|lease| lease.is_open(now_ms))
     }
 
     pub(super) fn has(&self, snapshot: SnapshotId) -> bool {
@@ -92,42 +70,53 @@ impl Repository {
         self.ready
     }
 
+    pub(super) fn open_leases_of(&self, name: &str, now_ms: u64) -> usize {
+        let owned = self.leases.values().filter(|it| it.is_owned_by(name));
+        owned.filter(|lease| lease.is_open(now_ms)).count()
+    }
+
+    /// `None` if the lease is not remembered.
+    pub(super) fn is_granted_to(&self, lease: LeaseId, holder: &Holder) -> Option<bool> {
+        let kept = self.leases.get(&lease).map(|it| it.is_granted_to(holder));
+        kept.or_else(|| Some(*self.lapsed.get(&lease)? == holder.name))
+    }
+
     pub(super) fn end_all_leases(&mut self) {
         self.leases.clear();
     }
 
+    pub(super) fn end_leases_of(&mut self, name: &str) {
+        self.leases.retain(|_, lease| !lease.is_owned_by(name));
+        self.lapsed.retain(|_, owner| owner != name);
+    }
+
     pub(super) fn open(
         &mut self,
-        clock: Clock,
+        terms: Terms<'_>,
         application: &Application,
         last_lease: &mut LeaseId,
     ) -> Outcome {
-        self.drop_lapsed(clock);
-        let Application { purpose, token, .. } = *application;
-        let is_repeat = |lease: &Lease| lease.token == token && lease.purpose == purpose;
+        self.drop_lapsed(terms);
+        let is_repeat = |lease: &Lease| {
+            (lease.token, lease.purpose) == (application.token, application.purpose)
+                && terms
+                    .holder
+                    .is_none_or(|holder| lease.is_granted_to(holder))
+        };
         if let Some((&id, lease)) = self.leases.iter().find(|(_, lease)| is_repeat(lease)) {
             return Ok(lease.opened(id));
         }
-        self.admit(clock, application)?;
+        self.admit(terms, application)?;
+        self.allowances.take(terms, 1, 0)?;
         last_lease.0 += 1;
         self.last_lease = *last_lease;
-        let ttl_ms = clock.ttl_ms(purpose);
-        let lease = Lease {
-            purpose,
-            token,
-            opened_ms: clock.now_ms,
-            ttl_ms,
-            lapses_ms: clock.now_ms.saturating_add(ttl_ms),
-            blocks: Vec::new(),
-            pins: BTreeSet::new(),
-            trusted: true,
-        };
+        let lease = Lease::new(terms, application);
         let reply = lease.opened(*last_lease);
         self.leases.insert(*last_lease, lease);
         Ok(reply)
     }
 
-    fn admit(&self, clock: Clock, application: &Application) -> Result<(), CatalogueError> {
+    fn admit(&self, terms: Terms<'_>, application: &Application) -> Result<(), CatalogueError> {
         if application.newest_stamp > Some(self.last_lease) {
             return Err(CatalogueError::IndexBehind);
         }
@@ -139,8 +128,13 @@ impl Repository {
         {
             return Err(CatalogueError::Busy {
                 purpose: rival.purpose,
-                lapses_in_ms: rival.lapses_ms - clock.now_ms,
+                lapses_in_ms: rival.lapses_ms - terms.now_ms,
             });
+        }
+        if let Some(name) = terms.scoped() {
+            let what = format!("open leases of the certificate {name}");
+            let open = self.open_leases_of(name, terms.now_ms);
+            within(&what, open + 1, limits::LEASES_PER_CERTIFICATE)?;
         }
         let most = limits::LEASES_PER_REPOSITORY;
         within("open leases on the repository", self.leases.len() + 1, most)
@@ -148,30 +142,52 @@ impl Repository {
 
     pub(super) fn act(
         &mut self,
-        clock: Clock,
+        terms: Terms<'_>,
         id: LeaseId,
         token: u64,
         action: &Action,
+        leaves_receipt: bool,
     ) -> Outcome {
-        let held = |lease: &&mut Lease| lease.token == token && clock.now_ms < lease.lapses_ms;
+        let held = |lease: &&mut Lease| lease.token == token && lease.is_open(terms.now_ms);
         let Some(lease) = self.leases.get_mut(&id).filter(held) else {
             return self.repeat_after_end(id, action);
         };
+        if let Some(holder) = terms.holder.filter(|holder| !lease.is_granted_to(holder)) {
+            let refusal = format!(
+                "lease {id} was not granted to the certificate {}",
+                holder.name
+            );
+            return Err(CatalogueError::Invalid(refusal));
+        }
         if !action.suits(lease.purpose) {
             let purpose = lease.purpose;
             let refusal = format!("a lease for {purpose} does not allow that");
             return Err(CatalogueError::Invalid(refusal));
         }
-        lease.lapses_ms = clock.now_ms.saturating_add(lease.ttl_ms);
+        lease.renew(terms);
+        if !lease.is_open(terms.now_ms) {
+            return self.repeat_after_end(id, action);
+        }
         let (opened_ms, trusted) = (lease.opened_ms, lease.trusted);
         match action {
             Action::Renew | Action::Retire(_) => {}
             Action::End => drop(self.leases.remove(&id)),
             Action::Confirm { seen, stamped } => self.confirm(id, seen, *stamped)?,
-            Action::Grant { ordinal } => return lease.grant(*ordinal, &mut self.next_counter),
-            Action::Pin(parent) => return lease.pin(*parent, &self.snapshots),
+            Action::Grant { ordinal } => {
+                return lease.grant(
+                    terms,
+                    *ordinal,
+                    &mut self.next_counter,
+                    &mut self.allowances,
+                );
+            }
+            Action::Pin(parent) => {
+                let found = self.snapshots.get(parent);
+                return lease.pin(*parent, found.is_some_and(|it| it.trusted));
+            }
             Action::Commit(snapshot) => {
-                self.add(clock, &[*snapshot], trusted)?;
+                let receipt = leaves_receipt.then(|| lease.receipt(id));
+                self.add(terms, &[*snapshot], trusted, receipt)?;
                 self.leases.remove(&id);
             }
             Action::Forget(snapshots) => {
@@ -179,16 +195,21 @@ impl Repository {
                     Arc::make_mut(&mut self.snapshots).remove(snapshot);
                 }
             }
-            Action::Roots => return Ok(CatalogueReply::Roots(self.roots(clock, id).into())),
+            Action::Roots => return Ok(CatalogueReply::Roots(self.roots(terms, id).into())),
             Action::BeginRemoval => self.removing = Some(id),
             Action::EndRemoval(remover) => {
                 if self.removing.take_if(|it| it == remover).is_some() {
                     self.last_lease_before_removal = self.last_lease;
                 }
             }
-            Action::Adopt(snapshots) => self.add(clock, snapshots, false)?,
+            Action::Adopt(snapshots) => self.add(terms, snapshots, false, None)?,
             Action::Distrust(snapshots) => self.distrust(snapshots, opened_ms),
             Action::Rebuilt => self.ready = true,
+            Action::Receipts => {
+                let all = self.snapshots.iter();
+                let receipts = all.filter_map(|(&id, snapshot)| Some((id, snapshot.receipt?)));
+                return Ok(CatalogueReply::Receipts(receipts.collect()));
+            }
         }
         Ok(CatalogueReply::Done)
     }
@@ -204,9 +225,15 @@ impl Repository {
         }
     }
 
-    fn drop_lapsed(&mut self, clock: Clock) {
-        self.leases
-            .retain(|_, lease| clock.now_ms < lease.lapses_ms);
+    fn drop_lapsed(&mut self, terms: Terms<'_>) {
+        let lapsed = self
+            .leases
+            .extract_if(.., |_, lease| !lease.is_open(terms.now_ms));
+        self.lapsed
+            .extend(lapsed.filter_map(|(id, lease)| Some((id, lease.owner?))));
+        while self.lapsed.len() > limits::LAPSED_LEASES {
+            self.lapsed.pop_first();
+        }
     }
 
     fn confirm(
@@ -229,9 +256,10 @@ impl Repository {
 
     fn add(
         &mut self,
-        clock: Clock,
+        terms: Terms<'_>,
         snapshots: &[SnapshotId],
         trusted: bool,
+        receipt: Option<Receipt>,
     ) -> Result<(), CatalogueError> {
         let is_new = |id: &&SnapshotId| !self.snapshots.contains_key(id);
         let count = self.snapshots.len() + snapshots.iter().filter(is_new).count();
@@ -241,8 +269,9 @@ impl Repository {
             Arc::make_mut(&mut self.snapshots)
                 .entry(id)
                 .or_insert(Snapshot {
-                    committed_ms: clock.now_ms,
+                    committed_ms: terms.now_ms,
                     trusted,
+                    receipt,
                 });
         }
         Ok(())
@@ -258,8 +287,8 @@ impl Repository {
         }
     }
 
-    fn roots(&mut self, clock: Clock, asker: LeaseId) -> Roots {
-        self.drop_lapsed(clock);
+    fn roots(&mut self, terms: Terms<'_>, asker: LeaseId) -> Roots {
+        self.drop_lapsed(terms);
         let leases = || self.leases.iter();
         let others = leases().filter(|(id, _)| **id != asker);
         let backups = || leases().filter(|(_, lease)| lease.purpose == Purpose::Backup);
@@ -278,41 +307,5 @@ impl Repository {
             backups: backups().count() as u64,
             backups_before_removal: older.count() as u64,
         }
-    }
-}
-
-impl Lease {
-    fn opened(&self, lease: LeaseId) -> CatalogueReply {
-        CatalogueReply::Opened {
-            lease,
-            time_ms: self.opened_ms,
-            ttl_ms: self.ttl_ms,
-        }
-    }
-
-    fn grant(&mut self, ordinal: u32, next_counter: &mut u64) -> Outcome {
-        if let Some(block) = self.blocks.get(ordinal as usize) {
-            return Ok(CatalogueReply::Granted(block.clone()));
-        }
-        let held = self.blocks.len();
-        within("blocks of ids under one lease", held + 1, BLOCKS_PER_LEASE)?;
-        let block = *next_counter..*next_counter + (FIRST_BLOCK << held);
-        if block.end > COUNTERS {
-            return Err(CatalogueError::Invalid(
-                "the repository's container ids have run out; run `tenprint rebuild-index`".into(),
-            ));
-        }
-        *next_counter = block.end;
-        self.blocks.push(block.clone());
-        Ok(CatalogueReply::Granted(block))
-    }
-
-    fn pin(&mut self, parent: SnapshotId, snapshots: &BTreeMap<SnapshotId, Snapshot>) -> Outcome {
-        if !self.pins.contains(&parent) && snapshots.get(&parent).is_some_and(|it| it.trusted) {
-            let most = limits::PINS_PER_LEASE;
-            within("parents under one lease", self.pins.len() + 1, most)?;
-            self.pins.insert(parent);
-        }
-        Ok(CatalogueReply::Pinned(self.pins.contains(&parent)))
     }
 }

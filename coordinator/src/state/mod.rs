@@ -4,17 +4,23 @@ mod moves;
 mod nodes;
 mod spaces;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use serde::{Deserialize, Serialize};
 use tenprint_protocol::{
     ClusterId, Interval, NodeId, RangeId, Refusal, SpaceId,
-    admin::{Setting, Settings},
+    admin::{LeaseAge, Ruling, Setting, Settings},
     limits,
 };
 
 use self::spaces::Dropped;
-use crate::descriptor::{Descriptor, ReplicaId};
+use crate::{
+    bans::Bans,
+    descriptor::{Descriptor, ReplicaId},
+};
 
 /// A recovered coordinator may have forgotten ids that it gave out, so it skips this many.
 const IDS_SKIPPED_BY_RECOVERY: u64 = 10_000;
@@ -45,6 +51,10 @@ pub struct ClusterState {
     pub incarnation: Incarnation,
     #[serde(default, skip_serializing_if = "is_default")]
     dropped: Dropped,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub bans: Arc<Bans>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub lease_max_age: LeaseAge,
 }
 
 /// A cluster's life from one recovery to the next.
@@ -169,6 +179,14 @@ pub enum Command {
     DropSpace(SpaceId),
     /// Begins an incarnation, unless it or a later one has begun.
     Reincarnate(Incarnation),
+    /// Changes the [`Bans`], at this time of the leader's wall clock.
+    Rule {
+        ruling: Ruling,
+        wall_ms: u64,
+    },
+    /// Takes in a node's copy, which has rulings that a recovery has lost.
+    RestoreBans(Arc<Bans>),
+    SetLeaseMaxAge(LeaseAge),
 }
 
 impl Command {
@@ -187,7 +205,12 @@ impl Command {
             | Self::Remove(_)
             | Self::Recover { .. } => limits::FIRST_VERSION,
             Self::Raise(version) => *version,
-            Self::Undrain(_) | Self::DropSpace(_) | Self::Reincarnate(_) => 2,
+            Self::Undrain(_)
+            | Self::DropSpace(_)
+            | Self::Reincarnate(_)
+            | Self::Rule { .. }
+            | Self::RestoreBans(_)
+            | Self::SetLeaseMaxAge(_) => 2,
         }
     }
 }
@@ -224,6 +247,8 @@ impl ClusterState {
             version: limits::FIRST_VERSION,
             incarnation: Incarnation::default(),
             dropped: Dropped::default(),
+            bans: Arc::default(),
+            lease_max_age: LeaseAge::default(),
         }
     }
 
@@ -255,6 +280,11 @@ impl ClusterState {
                 self.incarnation = next
             }
             Command::Reincarnate(_) => {}
+            Command::Rule { ruling, wall_ms } => {
+                Arc::make_mut(&mut self.bans).apply(ruling, wall_ms)?
+            }
+            Command::RestoreBans(copy) => Arc::make_mut(&mut self.bans).merge(&copy),
+            Command::SetLeaseMaxAge(age) => self.lease_max_age = age.checked()?,
         }
         Ok(())
     }

@@ -3,14 +3,15 @@
 use std::sync::Arc;
 
 use tenprint_protocol::{
-    Refusal, SpaceRoutes,
+    Refusal, SpaceId, SpaceRoutes,
     admin::{AdminReply, AdminRequest},
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
+    certificates::Holder,
     check_name,
 };
 
 use super::{context::ControlContext, forward, init, recover, routing};
-use crate::messages::{Request, Response, mismatch};
+use crate::messages::{Request, Response, Usage, mismatch};
 
 pub(crate) async fn routes(
     context: &Arc<ControlContext>,
@@ -47,10 +48,28 @@ pub(crate) async fn routes(
 
 pub(crate) async fn catalogue(
     context: &Arc<ControlContext>,
+    holder: Option<&Holder>,
     request: CatalogueRequest,
 ) -> Result<Result<CatalogueReply, CatalogueError>, Refusal> {
-    match forward::ask(context, Request::Catalogue(request)).await? {
+    let request = match holder {
+        Some(holder) => Request::CatalogueFor(holder.clone(), request),
+        None => Request::Catalogue(request),
+    };
+    match forward::ask(context, request).await? {
         Response::Catalogue(reply) => Ok(reply),
+        _ => Err(mismatch()),
+    }
+}
+
+/// Refuses a use of a space that is not the holder's to make.
+pub(crate) async fn permit(
+    context: &Arc<ControlContext>,
+    holder: &Holder,
+    space: SpaceId,
+    usage: Usage,
+) -> Result<(), Refusal> {
+    match forward::ask(context, Request::Permit(holder.clone(), space, usage)).await? {
+        Response::Done => Ok(()),
         _ => Err(mismatch()),
     }
 }

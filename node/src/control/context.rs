@@ -1,10 +1,10 @@
 //! What the parts of `control` share.
 
-use std::{collections::HashMap, io, sync::Arc};
+use std::{collections::HashMap, io, sync::Arc, time::Instant};
 
 use parking_lot::Mutex;
-use tenprint_protocol::{RangeId, SpaceRoutes, admin::LostRange};
-use tokio::sync::{Notify, RwLock};
+use tenprint_protocol::{RangeId, SpaceRoutes, admin::LostRange, certificates::Certificates};
+use tokio::sync::{Notify, RwLock, watch};
 
 use super::{heard::Heard, record::Joining, steady_clock::SteadyClock};
 use crate::{
@@ -84,6 +84,19 @@ pub(super) struct Contact {
     pub routes: Mutex<HashMap<String, SpaceRoutes>>,
     /// Held through a recovery. The losses that this node last listed for an operator.
     pub listed: tokio::sync::Mutex<Option<Vec<LostRange>>>,
+    /// Its last word on the bans.
+    pub word: watch::Sender<Option<Word>>,
+    /// Under TLS, this node's certificates and the checksum of the bans on its disk.
+    pub tls: Mutex<Option<(Certificates, u64)>>,
+}
+
+/// The coordinator's word that a node has all the bans.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Word {
+    /// When the node asked for it. It covers every ruling that was made before then.
+    pub asked: Instant,
+    /// The cluster version.
+    pub version: u16,
 }
 
 /// What this node knows while it leads the coordinator. A new term starts from nothing.

@@ -54,15 +54,23 @@ pub(super) async fn ask(
     context: &Arc<ControlContext>,
     request: Request,
 ) -> Result<Response, Refusal> {
+    let time = match request {
+        Request::Admin(AdminRequest::Split(_) | AdminRequest::Verify(_)) => limits::REQUEST_TIME,
+        _ => ANSWER_TIME,
+    };
+    ask_within(context, time, request).await
+}
+
+pub(super) async fn ask_within(
+    context: &Arc<ControlContext>,
+    time: Duration,
+    request: Request,
+) -> Result<Response, Refusal> {
     const NO_LEADER: &str = "the coordinator has no leader";
     context.peers.me()?;
     let address = context
         .leader_address()
         .ok_or_else(|| unavailable(NO_LEADER))?;
-    let time = match request {
-        Request::Admin(AdminRequest::Split(_) | AdminRequest::Verify(_)) => limits::REQUEST_TIME,
-        _ => ANSWER_TIME,
-    };
     ask_at(context, &address, time, request)
         .await
         .map_err(|refusal| match refusal {

@@ -6,6 +6,7 @@
 //! All that is in `leader`. The other modules are what every node does.
 
 mod addresses;
+mod bans;
 mod clients;
 mod compare;
 mod context;
@@ -23,7 +24,8 @@ mod steady_clock;
 mod survey;
 
 pub(crate) use addresses::find_moved_nodes;
-pub(crate) use clients::{admin, catalogue, routes};
+pub(crate) use bans::{admit, follow_bans};
+pub(crate) use clients::{admin, catalogue, permit, routes};
 pub(crate) use compare::compare_replicas;
 pub(crate) use context::ControlContext;
 pub(crate) use forward::{hosts, overview};

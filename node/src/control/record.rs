@@ -8,8 +8,9 @@ use std::{
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tenprint_coordinator::{Incarnation, NodeIdentity};
+use tenprint_coordinator::{Bans, Incarnation, NodeIdentity};
 use tenprint_protocol::{NodeId, Refusal, admin::Settings};
+use tokio::sync::watch;
 
 use crate::{
     clock::Clock,
@@ -35,6 +36,8 @@ struct Record {
     directory: Directory,
     #[serde(default)]
     recoveries: Recoveries,
+    #[serde(default)]
+    bans: Arc<Bans>,
 }
 
 pub(crate) struct Joining {
@@ -43,6 +46,8 @@ pub(crate) struct Joining {
     pub(super) hold: Hold,
     /// Stored with the directory.
     pub recoveries: Mutex<Recoveries>,
+    /// This node's copy. Stored with the directory.
+    pub bans: watch::Sender<Arc<Bans>>,
     clock: Clock,
     /// When this process founded or joined its cluster, if it did.
     pub(super) placed: OnceLock<Instant>,
@@ -73,6 +78,7 @@ impl Joining {
                 founded_with: None,
                 directory: Directory::default(),
                 recoveries: Recoveries::default(),
+                bans: Arc::default(),
             },
         };
         record.start += 1;
@@ -92,6 +98,7 @@ impl Joining {
                 seeds,
                 hold,
                 recoveries: record.recoveries.clone().into(),
+                bans: watch::Sender::new(record.bans.clone()),
                 clock,
                 placed: OnceLock::new(),
                 record: record.into(),
@@ -103,7 +110,7 @@ impl Joining {
         ))
     }
 
-    /// Stores the directory and what is known of recoveries, as they are now, with the node's place if it has just found one.
+    /// Stores the directory, the bans and what is known of recoveries, as they are now, with the node's place if it has just found one.
     pub async fn save(
         &self,
         store: &Store,
@@ -113,6 +120,7 @@ impl Joining {
         let mut record = self.record.lock().await;
         record.directory = peers.directory.read().clone();
         record.recoveries = self.recoveries.lock().clone();
+        record.bans = self.bans.borrow().clone();
         if let Some((member, founded_with)) = place {
             (record.member, record.founded_with) = (Some(member), founded_with);
         }

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use rand::seq::IteratorRandom;
-use tenprint_coordinator::{Incarnation, Vitals};
+use tenprint_coordinator::{Incarnation, Tls, Vitals};
 use tenprint_protocol::{Refusal, limits};
 
 use super::{context::ControlContext, forward, record::Hold};
@@ -66,6 +66,10 @@ async fn report(
         incarnation: context.joining.recoveries.lock().incarnation.clone(),
         ailments: ailments(&context.replicas),
         reads: Some(context.replicas.reads()),
+        tls: (context.contact.tls.lock().as_ref()).map(|(certificates, checksum)| Tls {
+            certificate: certificates.name(),
+            bans_checksum: *checksum,
+        }),
     };
     let briefing = match forward::search(
         context,

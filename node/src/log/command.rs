@@ -3,6 +3,7 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use tenprint_coordinator::Attestation;
 use tenprint_protocol::{
     Answers, Batch, Change, Entry, Epoch, Fence, Fingerprint, LeaseId, RangeId, Refusal, Write,
     WriteId,
@@ -59,6 +60,12 @@ pub(crate) enum Command {
         absent_since: Option<u64>,
         inserts: Vec<Insert>,
     },
+    /// What takes the place of `Catalogue`: it says who asks.
+    Attested {
+        now_ms: u64,
+        attestation: Box<Attestation>,
+        request: CatalogueRequest,
+    },
 }
 
 /// A [`Write`] that inserts.
@@ -74,6 +81,7 @@ const WRITE_BYTES: usize = 128;
 
 impl Command {
     pub const INSERTS_SINCE: u16 = 2;
+    pub const ATTESTED_SINCE: u16 = 2;
 
     /// The first cluster version whose nodes can read the command.
     pub fn since(&self) -> u16 {
@@ -82,6 +90,7 @@ impl Command {
             Self::Catalogue { request, .. } => request.since(),
             Self::ForgetOutcomes { .. } => 2,
             Self::Inserts { .. } => Self::INSERTS_SINCE,
+            Self::Attested { request, .. } => request.since().max(Self::ATTESTED_SINCE),
             Self::Write { .. }
             | Self::Fence { .. }
             | Self::Cut(_)

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use tenprint_coordinator::{ReplicaId, Version};
 use tenprint_index::{IndexError, Known};
-use tenprint_protocol::{Epoch, Fingerprint, RangeId, Refusal, failpoint};
+use tenprint_protocol::{Epoch, Fingerprint, RangeId, Refusal, admin::Ruling, failpoint};
 
 use super::{Bookmark, CoordinatorState, Inner, Machine, State, planted};
 use crate::{
@@ -107,7 +107,10 @@ impl Machine {
             (Command::Checkpoint, _) => self.checkpoint_wanted.notify_one(),
             (&Command::Verify { token }, _) => self.keep_witness(inner, token),
             (command, State::Coordinator(state)) => return Ok(coordinate(state, command)),
-            (Command::Cluster(_) | Command::Catalogue { .. }, State::Range(_)) => {
+            (
+                Command::Cluster(_) | Command::Catalogue { .. } | Command::Attested { .. },
+                State::Range(_),
+            ) => {
                 return Ok(Err(misdirected()));
             }
         }
@@ -197,8 +200,35 @@ fn coordinate(state: &mut CoordinatorState, command: &Command) -> Result<Outcome
             {
                 state.catalogue.forget(name);
             }
-            let applied = Arc::make_mut(&mut state.cluster).apply(command.clone());
-            applied.map(|()| Outcome::Done)
+            Arc::make_mut(&mut state.cluster).apply(command.clone())?;
+            if let tenprint_coordinator::Command::Rule {
+                ruling: Ruling::Revoke(name),
+                ..
+            } = command
+            {
+                state.catalogue.end_leases_of(name);
+            }
+            Ok(Outcome::Done)
+        }
+        Command::Attested {
+            now_ms,
+            attestation,
+            request,
+        } => {
+            // The node that was asked may not have heard yet, and no lease may follow a revocation.
+            if let Some(holder) = &attestation.holder {
+                state.cluster.bans.check(holder)?;
+            }
+            state.set_time(*now_ms);
+            let times = (
+                state.cluster.settings.lease_ttl_ms,
+                state.cluster.lease_max_age,
+            );
+            let (now_ms, request) = (state.now_ms, request.clone());
+            let reply = state
+                .catalogue
+                .apply_attested(now_ms, times, attestation, request);
+            Ok(Outcome::Catalogue(reply))
         }
         Command::Catalogue { now_ms, request } => {
             state.set_time(*now_ms);

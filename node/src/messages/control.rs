@@ -1,13 +1,16 @@
 //! What nodes ask of the coordinator's leader. It is bincode: only append.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
-use tenprint_coordinator::{Descriptor, Incarnation, NodeIdentity, NodeLoad, ReplicaId, Vitals};
+use tenprint_coordinator::{
+    Bans, Descriptor, Incarnation, NodeIdentity, NodeLoad, ReplicaId, Vitals,
+};
 use tenprint_protocol::{
-    NodeId, RangeId, Refusal, SpaceRoutes,
+    LeaseId, NodeId, RangeId, Refusal, SpaceId, SpaceRoutes,
     admin::{AdminReply, AdminRequest},
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
+    certificates::Holder,
     hosts::Host,
     limits,
 };
@@ -33,15 +36,48 @@ pub(crate) enum Request {
     CheckIn(Report, Vitals),
     /// For the monitor. Answered by [`Response::Hosts`].
     Hosts,
+    /// A `Catalogue` that the holder of a certificate asks.
+    CatalogueFor(Holder, CatalogueRequest),
+    /// Whether the holder may use the space so. Answered by [`Response::Done`], which holds for good.
+    Permit(Holder, SpaceId, Usage),
+    /// Gives the checksum of the node's copy. Answered by [`Response::Bans`].
+    Bans(u64),
+    /// A node's copy that has more than the coordinator's. Answered by [`Response::Done`].
+    RestoreBans(Arc<Bans>),
+}
+
+/// How a request uses a space.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Usage {
+    /// It inserts or claims under this lease.
+    Under(LeaseId),
+    Scan,
+    /// Any other way.
+    Plain,
+}
+
+/// Tells a node whose copy is the coordinator's from one that needs another.
+pub(crate) fn bans_checksum(bans: &Bans) -> u64 {
+    let bytes = bincode::serialize(bans).unwrap_or_default();
+    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, &bytes)
 }
 
 impl Request {
     /// Whether a coordinator that has restarted, and is yet to be reopened, may answer it.
     pub fn serves_recovery(&self) -> bool {
         match self {
-            Self::Report(_) | Self::CheckIn(..) | Self::Recovered { .. } | Self::Hosts => true,
+            Self::Report(_)
+            | Self::CheckIn(..)
+            | Self::Recovered { .. }
+            | Self::Hosts
+            | Self::Bans(_)
+            | Self::RestoreBans(_) => true,
             Self::Admin(request) => request.only_looks(),
-            Self::Join(_) | Self::Routes { .. } | Self::Catalogue(_) => false,
+            Self::Join(_)
+            | Self::Routes { .. }
+            | Self::Catalogue(_)
+            | Self::CatalogueFor(..)
+            | Self::Permit(..) => false,
         }
     }
 
@@ -53,7 +89,17 @@ impl Request {
             }
             Self::Admin(request) if version < request.since() => None,
             Self::Catalogue(request) => request.for_version(version).map(Self::Catalogue),
-            Self::Hosts if version == limits::FIRST_VERSION => None,
+            Self::CatalogueFor(holder, request) if version == limits::FIRST_VERSION => {
+                let request = request
+                    .for_version(version)
+                    .filter(|_| holder.scope.is_none());
+                request.map(Self::Catalogue)
+            }
+            Self::Hosts | Self::Permit(..) | Self::Bans(_) | Self::RestoreBans(_)
+                if version == limits::FIRST_VERSION =>
+            {
+                None
+            }
             request => Some(request),
         }
     }
@@ -73,6 +119,14 @@ pub(crate) enum Response {
     Admin(AdminReply),
     CheckedIn(Briefing),
     Hosts(Vec<Host>),
+    Done,
+    /// As of a moment after the request came.
+    Bans {
+        /// The cluster version.
+        version: u16,
+        /// If they are not the node's copy.
+        bans: Option<Arc<Bans>>,
+    },
 }
 
 /// The answer to a report.

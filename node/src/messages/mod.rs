@@ -5,7 +5,8 @@ mod directory;
 mod peer;
 
 pub(crate) use control::{
-    Briefing, Led, REPORT_EVERY, ReplicaReport, Report, Request, Response, mismatch,
+    Briefing, Led, REPORT_EVERY, ReplicaReport, Report, Request, Response, Usage, bans_checksum,
+    mismatch,
 };
 pub(crate) use directory::{Directory, Member};
 pub(crate) use peer::{

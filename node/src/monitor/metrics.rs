@@ -156,6 +156,11 @@ fn describe_requests(sheet: &mut Sheet, context: &ReplicaContext, gate: &Gate) {
         refused,
         "Callers that were turned away",
     );
+    sheet.counter(
+        "permits_asked",
+        meters.permits.get(),
+        "Questions to the coordinator about a caller's scope or lease",
+    );
 }
 
 fn describe_index(sheet: &mut Sheet, context: &ReplicaContext) {

@@ -121,7 +121,8 @@ impl Replica {
         (granted, pending)
     }
 
-    async fn confirm_for_read(&self, wait: Wait) -> Result<(), Refusal> {
+    /// Shows that this replica leads and is up to date, by a check that it may share with other reads.
+    pub async fn confirm_for_read(&self, wait: Wait) -> Result<(), Refusal> {
         let check = || self.confirm_leadership();
         self.read_checks.share(self.clock, wait, check).await
     }

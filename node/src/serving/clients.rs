@@ -8,8 +8,8 @@ use tenprint_protocol::{
     catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
 };
 
-use super::ranges::IndexServer;
-use crate::control;
+use super::{ranges::IndexServer, view};
+use crate::{control, messages::Usage};
 
 /// Every request's task is as large as the largest of these futures, so the large ones are boxed.
 impl Index for IndexServer {
@@ -38,7 +38,7 @@ impl Index for IndexServer {
         from: Fingerprint,
         limit: u32,
     ) -> Result<Batch<Entry>, Refusal> {
-        let replica = self.replica(range)?;
+        let replica = self.replica(range, Usage::Scan).await?;
         let entries = replica.scan(range.epoch, from, limit as usize).await;
         self.with_routes(&replica, range, entries)
     }
@@ -61,13 +61,13 @@ impl Index for IndexServer {
         lease: LeaseId,
         keep: bool,
     ) -> Result<(), Refusal> {
-        let replica = self.replica(range)?;
+        let replica = self.replica(range, Usage::Under(lease)).await?;
         let held = replica.hold_claims(&self.0.replicas.claim_room, range.epoch, lease, keep);
         self.with_routes(&replica, range, held)
     }
 
     async fn fence(self, _: Context, range: RangeRef, fence: Fence) -> Result<(), Refusal> {
-        let replica = self.replica(range)?;
+        let replica = self.replica(range, Usage::Plain).await?;
         let fenced = Box::pin(replica.fence(range.epoch, fence)).await;
         self.with_routes(&replica, range, fenced)
     }
@@ -77,11 +77,20 @@ impl Index for IndexServer {
         _: Context,
         request: CatalogueRequest,
     ) -> Result<Result<CatalogueReply, CatalogueError>, Refusal> {
-        Box::pin(control::catalogue(&self.0, request)).await
+        Box::pin(control::catalogue(
+            &self.0,
+            self.1.holder.as_deref(),
+            request,
+        ))
+        .await
     }
 
     async fn admin(self, _: Context, request: AdminRequest) -> Result<AdminReply, Refusal> {
-        Box::pin(control::admin(&self.0, request)).await
+        let reply = Box::pin(control::admin(&self.0, request)).await?;
+        Ok(match &self.1.holder {
+            Some(holder) => view::shown_to(holder, reply),
+            None => reply,
+        })
     }
 
     async fn look_up(

@@ -4,7 +4,7 @@ use std::{io, sync::Arc, time::Duration};
 
 use tarpc::{RequestName, ServerError, server::Serve};
 use tenprint_protocol::{
-    Entry, Index, IndexRequest, limits,
+    Entry, Index, IndexRequest, Refusal, limits,
     transport::{self, Budget, Caller, Connection, Incoming, Listener, Service, TransportError},
 };
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -14,6 +14,7 @@ use super::{
     lobby::{Lobby, Place},
     peers::PeerServer,
     ranges::IndexServer,
+    session::Session,
 };
 use crate::{control::ControlContext, messages::Peer, tasks::Spawner};
 
@@ -30,6 +31,8 @@ const CLIENT_OWN_BYTES: usize = 32 << 10;
 const PEER_OWN_BYTES: usize = 4 << 20;
 /// What the routes or the status of a large cluster are taken to need.
 const LISTING_BYTES: usize = 24 << 10;
+/// How long a client that is shut out keeps its connection, so that it can be told why.
+const PARTING_TIME: Duration = Duration::from_secs(1);
 pub(crate) const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 
 /// Clients and nodes have a door each, so that clients cannot crowd replication out.
@@ -106,12 +109,13 @@ pub(crate) async fn accept(context: Arc<ControlContext>, gate: Arc<Gate>, mut li
 async fn welcome(context: Arc<ControlContext>, gate: Arc<Gate>, incoming: Incoming, place: Place) {
     let origin = incoming.origin().map(tracing::field::display);
     let mut _inside = None;
-    let admit = |service, role, version| {
-        access::check_service(service, role)?;
+    let admit = |service, caller: &Caller, version| {
+        access::check_service(service, caller.role)?;
         _inside = Some(match service {
             Service::Index => gate.clients.enter()?,
             Service::Peer => {
                 context.peers.check_version(version)?;
+                check_bans(&context, caller).map_err(|refusal| refusal.to_string())?;
                 gate.peers.enter()?
             }
         });
@@ -137,6 +141,28 @@ async fn welcome(context: Arc<ControlContext>, gate: Arc<Gate>, incoming: Incomi
             tracing::debug!(origin, "the connection of {caller} ended: {error}");
         },
         reason = caller.withdrawal() => tracing::info!(origin, "dropping {caller}: {reason}"),
+        reason = ban(&context, service, &caller) => tracing::info!(origin, "dropping {caller}: {reason}"),
+    }
+}
+
+/// By this node's copy alone: nodes must be able to call each other without a coordinator.
+fn check_bans(context: &ControlContext, caller: &Caller) -> Result<(), Refusal> {
+    let holder = caller.holder.as_ref();
+    holder.map_or(Ok(()), |holder| context.joining.bans.borrow().check(holder))
+}
+
+/// Resolves when the caller is shut out. Dropping its connection also ends the requests under way.
+async fn ban(context: &ControlContext, service: Service, caller: &Caller) -> Refusal {
+    let mut copies = context.joining.bans.subscribe();
+    loop {
+        if let Err(refusal) = check_bans(context, caller) {
+            if service == Service::Index {
+                context.clock.sleep(PARTING_TIME).await;
+            }
+            return refusal;
+        }
+        // The context has the sender, so this does not fail.
+        let _ = copies.changed().await;
     }
 }
 
@@ -146,22 +172,24 @@ async fn serve_client(
     caller: &Caller,
     connection: Connection,
 ) -> io::Result<()> {
+    let session = Arc::new(Session::new(caller.holder.clone()));
     let handle = |rpc, request: IndexRequest| {
         let request = access::signed(request, caller);
-        let denial = access::denial(&request, caller.role);
-        if denial.is_some() {
-            tracing::info!("{} is denied to {caller}", request.name());
-        }
         let had_lease =
             matches!(&request, IndexRequest::LookUp { request } if request.lease.is_some());
-        let context = context.clone();
+        let (context, session) = (context.clone(), session.clone());
         async move {
             let began = context.clock.now();
-            let response = match denial {
-                Some(denial) => denial,
-                None => {
-                    let server = IndexServer(context.clone()).serve();
+            let response = match session.admit(&context, &request).await {
+                Ok(()) => {
+                    let server = IndexServer(context.clone(), session).serve();
                     server.serve(rpc, request).await?
+                }
+                Err(refusal) => {
+                    if let (Refusal::Denied(_), Some(holder)) = (&refusal, &session.holder) {
+                        tracing::info!("{} is denied to {}", request.name(), holder.name);
+                    }
+                    access::refuse(&request, refusal)
                 }
             };
             context

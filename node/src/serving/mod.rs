@@ -7,6 +7,8 @@ mod lobby;
 mod parts;
 mod peers;
 mod ranges;
+mod session;
+mod view;
 
 pub(crate) use gate::{ACCEPT_PAUSE, Gate, accept};
 pub(crate) use lobby::Lobby;

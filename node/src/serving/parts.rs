@@ -1,19 +1,21 @@
 //! Requests by node, whose parts go to their ranges side by side.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use tenprint_index::SPARSE_KEYS;
 use tenprint_protocol::{
     Advice, Answers, Batch, ClaimRequest, Claims, Fingerprint, LeaseId, LookupRequest, Outcomes,
-    Parts, Refusal, Wait, Write, check_parts, limits,
+    Parts, RangeRef, Refusal, Wait, Write, check_parts, limits,
 };
 
 use super::ranges::IndexServer;
-use crate::range::key_count;
+use crate::{messages::Usage, range::key_count, replica::Replica};
 
 /// A waiter looks at its claims no more often than this, however many others come and go.
 const LOOK_EVERY: Duration = Duration::from_millis(20);
+
+type Held<'a> = (Arc<Replica>, &'a Batch<Fingerprint>);
 
 impl IndexServer {
     pub(super) async fn look_up_parts(
@@ -61,33 +63,52 @@ impl IndexServer {
                 keep,
             } => {
                 self.check_cluster(cluster)?;
+                self.1.permit(&self.0, space, Usage::Under(lease)).await?;
                 room.hold(space, lease, keep);
             }
             ClaimRequest::Release(parts) => {
-                check_parts(&parts, |keys| keys.len())?;
-                for (range, keys) in parts {
-                    if let Ok(replica) = self.replica(range) {
-                        replica.release_claims(&replica.claimant(room, lease), &keys);
-                    }
+                for (replica, keys) in self.held_parts(lease, &parts).await? {
+                    replica.release_claims(&replica.claimant(room, lease), keys);
                 }
             }
             ClaimRequest::Await(parts) => {
-                check_parts(&parts, |keys| keys.len())?;
-                let freed = self.until_one_is_free(lease, &parts);
-                let _ = self.0.clock.timeout(limits::CLAIM_WAIT_TIME, freed).await;
+                let held = self.held_parts(lease, &parts).await?;
+                if held.len() == parts.len() {
+                    let freed = self.until_one_is_free(lease, &held);
+                    let _ = self.0.clock.timeout(limits::CLAIM_WAIT_TIME, freed).await;
+                }
             }
         }
         Ok(self.0.replicas.advice())
     }
 
-    async fn until_one_is_free(&self, lease: LeaseId, parts: &Parts<Batch<Fingerprint>>) {
+    /// The parts whose ranges run here. One that the caller may not touch fails them all.
+    async fn held_parts<'a>(
+        &self,
+        lease: LeaseId,
+        parts: &'a Parts<Batch<Fingerprint>>,
+    ) -> Result<Vec<Held<'a>>, Refusal> {
+        check_parts(parts, |keys| keys.len())?;
+        let find = |(range, _): &(RangeRef, _)| self.replica(*range, Usage::Under(lease));
+        let found = join_all(parts.iter().map(find)).await;
+        let mut held = Vec::new();
+        for (replica, (_, keys)) in found.into_iter().zip(parts) {
+            match replica {
+                Ok(replica) => held.push((replica, keys)),
+                Err(refusal) if refusal.is_passing() => {}
+                Err(refusal) => return Err(refusal),
+            }
+        }
+        Ok(held)
+    }
+
+    async fn until_one_is_free(&self, lease: LeaseId, parts: &[Held<'_>]) {
         let room = &self.0.replicas.claim_room;
         loop {
             let (freed, looked) = (room.freed.notified(), self.0.clock.now());
-            let all_pending = parts.iter().all(|(range, keys)| {
-                self.replica(*range)
-                    .is_ok_and(|replica| replica.are_pending(&replica.claimant(room, lease), keys))
-            });
+            let all_pending = parts
+                .iter()
+                .all(|(replica, keys)| replica.are_pending(&replica.claimant(room, lease), keys));
             if !all_pending {
                 return;
             }

@@ -7,14 +7,16 @@ use tenprint_protocol::{
     Route, Wait, Write,
 };
 
+use super::session::Session;
 use crate::{
     control::{self, ControlContext},
+    messages::Usage,
     range::key_count,
     replica::Replica,
 };
 
 #[derive(Clone)]
-pub(crate) struct IndexServer(pub Arc<ControlContext>);
+pub(crate) struct IndexServer(pub Arc<ControlContext>, pub Arc<Session>);
 
 impl IndexServer {
     pub(super) async fn look_up_part(
@@ -24,7 +26,8 @@ impl IndexServer {
         keys: Batch<Fingerprint>,
         wait: Wait,
     ) -> Result<Claims, Refusal> {
-        let (replica, count) = (self.replica(range)?, keys.len() as u64);
+        let usage = lease.map_or(Usage::Plain, Usage::Under);
+        let (replica, count) = (self.replica(range, usage).await?, keys.len() as u64);
         let claimant = lease.map(|lease| replica.claimant(&self.0.replicas.claim_room, lease));
         let claims = replica.look_up(range.epoch, claimant, keys, wait).await;
         let claims = self.with_routes(&replica, range, claims)?;
@@ -38,12 +41,14 @@ impl IndexServer {
         write: Write,
         wait: Wait,
     ) -> Result<Answers, Refusal> {
-        let (replica, meters) = (self.replica(range)?, &self.0.meters);
-        let count = key_count(&write.change) as u64;
-        let meter = match write.change {
-            Change::Insert(_) => &meters.inserts,
-            Change::Remove(_) | Change::RemoveIf(_) => &meters.removals,
+        let (count, meters) = (key_count(&write.change) as u64, &self.0.meters);
+        let (meter, lease) = match write.change {
+            Change::Insert(_) => (&meters.inserts, write.lease),
+            // Only admins remove, and a rebuild empties the old space under its lease on the new one.
+            Change::Remove(_) | Change::RemoveIf(_) => (&meters.removals, None),
         };
+        let usage = lease.map_or(Usage::Plain, Usage::Under);
+        let replica = self.replica(range, usage).await?;
         let answers = replica
             .write(&self.0.replicas, range.epoch, write, wait)
             .await;
@@ -58,12 +63,20 @@ impl IndexServer {
         is_ours.then_some(()).ok_or(Refusal::StaleRoute(Vec::new()))
     }
 
-    pub(super) fn replica(&self, range: RangeRef) -> Result<Arc<Replica>, Refusal> {
+    /// The only way to a replica, so that none is used without the caller's permit.
+    pub(super) async fn replica(
+        &self,
+        range: RangeRef,
+        usage: Usage,
+    ) -> Result<Arc<Replica>, Refusal> {
         self.check_cluster(range.cluster)?;
         if range.id == RangeId::COORDINATOR {
             return Err(Refusal::StaleRoute(Vec::new()));
         }
-        self.0.registry.running(range.id)
+        let replica = self.0.registry.running(range.id)?;
+        let space = replica.machine.summary().space;
+        self.1.permit(&self.0, space, usage).await?;
+        Ok(replica)
     }
 
     /// Adds to a replica's refusal the routes that a stale client needs.

@@ -14,7 +14,7 @@ use rcgen::{
 };
 use x509_parser::parse_x509_certificate;
 
-use super::{CHAIN_FILE, CertificateError, KEY_FILE, Role, TRUSTED_FILE, folder};
+use super::{CHAIN_FILE, CertificateError, Holder, KEY_FILE, Role, Scope, TRUSTED_FILE, folder};
 
 const SIGNING_KEY_FILE: &str = "ca.key";
 /// rcgen's default, P-384, makes a handshake many times as costly.
@@ -80,6 +80,28 @@ impl Authority {
         holder: &str,
         expires: SystemTime,
     ) -> Result<SystemTime, CertificateError> {
+        self.sign(role, None, holder, expires)
+    }
+
+    /// The same, for a client that is good only inside `scope`.
+    pub fn issue_scoped(
+        &self,
+        scope: &Scope,
+        holder: &str,
+        expires: SystemTime,
+    ) -> Result<SystemTime, CertificateError> {
+        let faulty = |refusal| CertificateError::new(&self.folder.join(holder), refusal);
+        scope.check().map_err(faulty)?;
+        self.sign(Role::Client, Some(scope.clone()), holder, expires)
+    }
+
+    fn sign(
+        &self,
+        role: Role,
+        scope: Option<Scope>,
+        name: &str,
+        expires: SystemTime,
+    ) -> Result<SystemTime, CertificateError> {
         if self.expires <= SystemTime::now() {
             let cause = "the authority has expired, so nothing that it signs can be used; make a new one in an empty folder";
             return Err(CertificateError::new(
@@ -87,9 +109,17 @@ impl Authority {
                 cause,
             ));
         }
-        let (folder, expires) = (self.folder.join(holder), expires.min(self.expires));
+        let (folder, expires) = (self.folder.join(name), expires.min(self.expires));
         let failed = |error| CertificateError::new(&folder, error);
-        let mut params = params(&[role.dns_name()], holder, expires).map_err(failed)?;
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let holder = Holder {
+            name: name.into(),
+            role,
+            scope,
+            issued_ms: now.as_millis() as u64,
+        };
+        let mut params = params(&holder.name, expires);
+        params.subject_alt_names = holder.alternative_names().map_err(failed)?;
         params.is_ca = IsCa::ExplicitNoCa;
         params.use_authority_key_identifier_extension = true;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
@@ -110,7 +140,7 @@ fn create(folder: &Path) -> Result<(), CertificateError> {
     let failed = |error| CertificateError::new(folder, error);
     // Certificates name their issuer, so two clusters' authorities must differ in name.
     let name = format!("Tenprint authority {:08x}", rand::random::<u32>());
-    let mut params = params(&[], &name, SystemTime::now() + LIFE).map_err(failed)?;
+    let mut params = params(&name, SystemTime::now() + LIFE);
     params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     let key = KeyPair::generate_for(KEY_ALGORITHM).map_err(failed)?;
@@ -119,21 +149,16 @@ fn create(folder: &Path) -> Result<(), CertificateError> {
     write(folder, TRUSTED_FILE, certificate.pem().as_bytes())
 }
 
-fn params(
-    dns_names: &[&str],
-    name: &str,
-    expires: SystemTime,
-) -> Result<CertificateParams, rcgen::Error> {
+fn params(name: &str, expires: SystemTime) -> CertificateParams {
     let date = |time: SystemTime| {
         let since = time.duration_since(SystemTime::UNIX_EPOCH);
         rcgen::date_time_ymd(1970, 1, 1) + since.unwrap_or_default()
     };
-    let dns_names = dns_names.iter().map(ToString::to_string);
-    let mut params = CertificateParams::new(Vec::from_iter(dns_names))?;
+    let mut params = CertificateParams::default();
     params.distinguished_name.push(DnType::CommonName, name);
     params.not_before = date(SystemTime::now().min(expires) - BACKDATING);
     params.not_after = date(expires);
-    Ok(params)
+    params
 }
 
 /// Replaces a file in one step, since a node may be reading it. Only its owner can.

@@ -20,7 +20,7 @@ use rustls::{
 use tokio::sync::watch;
 use x509_parser::{certificate::X509Certificate, parse_x509_certificate};
 
-use super::{CHAIN_FILE, CertificateError, KEY_FILE, Role, TRUSTED_FILE};
+use super::{CHAIN_FILE, CertificateError, Holder, KEY_FILE, Role, TRUSTED_FILE};
 use crate::{limits, text::printable};
 
 const REFRESH_EVERY: Duration = Duration::from_secs(1);
@@ -52,16 +52,10 @@ struct Loaded {
     files: Files,
     chain: Vec<CertificateDer<'static>>,
     holder: Holder,
+    expires: SystemTime,
     verifier: Arc<dyn ClientCertVerifier>,
     client: Arc<ClientConfig>,
     server: Arc<ServerConfig>,
-}
-
-/// What a certificate says of its holder.
-pub(crate) struct Holder {
-    pub role: Role,
-    pub name: String,
-    expires: SystemTime,
 }
 
 impl Certificates {
@@ -86,7 +80,21 @@ impl Certificates {
     /// When the certificate in use expires.
     #[doc(hidden)]
     pub fn expires(&self) -> SystemTime {
-        self.current().holder.expires
+        self.current().expires
+    }
+
+    /// The name on the certificate in use.
+    #[doc(hidden)]
+    pub fn name(&self) -> String {
+        self.current().holder.name.clone()
+    }
+
+    /// What the certificate in a holder's folder says, valid or not. Needs no key. Blocks.
+    #[doc(hidden)]
+    pub fn holder_in(folder: &Path) -> Result<Holder, CertificateError> {
+        let file = folder.join(CHAIN_FILE);
+        Self::holder(&parse_certificates(&file, &read(&file)?)?)
+            .map_err(|lack| CertificateError::new(&file, format!("it {lack}")))
     }
 
     /// Takes up changed files, unless they were looked at within the last second.
@@ -160,26 +168,12 @@ impl Certificates {
 
     /// The holder of a chain that TLS has verified, or what it lacks.
     pub(crate) fn holder(chain: &[CertificateDer<'_>]) -> Result<Holder, String> {
-        let parsed = chain
-            .first()
-            .and_then(|der| parse_x509_certificate(der).ok());
-        let (_, certificate) = parsed.ok_or("cannot be parsed")?;
-        let role = Role::of(&certificate).ok_or_else(|| {
-            let names = Role::ALL.map(Role::dns_name).join(", ");
-            format!("has no role: it needs one of the DNS names {names}")
-        })?;
-        let mut names = certificate.subject().iter_common_name();
-        let name = names.find_map(|name| name.as_str().ok());
-        Ok(Holder {
-            role,
-            name: printable(name.unwrap_or("no name")).into_owned(),
-            expires: expiry(&certificate),
-        })
+        Holder::of(&leaf(chain).ok_or("cannot be parsed")?)
     }
 
     /// Resolves, with the reason, once a caller's chain would no longer be let in.
     pub(crate) async fn withdrawal(&self, chain: &[CertificateDer<'_>]) -> String {
-        let expires = Self::holder(chain).map_or(SystemTime::UNIX_EPOCH, |holder| holder.expires);
+        let expires = leaf_expiry(chain);
         let mut changes = self.0.current.subscribe();
         // The files may have changed since the handshake began.
         changes.mark_changed();
@@ -258,6 +252,7 @@ impl Loaded {
         })?;
         Ok(Self {
             files,
+            expires: leaf_expiry(&chain),
             chain,
             holder,
             verifier,
@@ -309,6 +304,14 @@ pub(crate) fn fault(error: &rustls::Error) -> String {
         }
         other => format!("is not accepted ({other})"),
     }
+}
+
+fn leaf<'a>(chain: &'a [CertificateDer<'_>]) -> Option<X509Certificate<'a>> {
+    Some(parse_x509_certificate(chain.first()?).ok()?.1)
+}
+
+fn leaf_expiry(chain: &[CertificateDer<'_>]) -> SystemTime {
+    leaf(chain).map_or(SystemTime::UNIX_EPOCH, |certificate| expiry(&certificate))
 }
 
 pub(super) fn expiry(certificate: &X509Certificate<'_>) -> SystemTime {

@@ -7,17 +7,23 @@
 //! verify that name and not the host's: any node may do anything to the cluster,
 //! so telling one from another would protect nothing, and this way a node can
 //! change its address.
+//!
+//! A client's certificate may also have a [`Scope`]. [`Holder`] is all that one says.
 
 mod authority;
 mod folder;
+mod holder;
 mod role;
+mod scope;
 
 use std::path::{Path, PathBuf};
 
 pub use authority::Authority;
 pub use folder::Certificates;
 pub(crate) use folder::fault;
+pub use holder::Holder;
 pub use role::Role;
+pub use scope::Scope;
 
 const TRUSTED_FILE: &str = "ca.crt";
 const CHAIN_FILE: &str = "tls.crt";

@@ -2,10 +2,10 @@
 
 use std::fmt;
 
-use x509_parser::{certificate::X509Certificate, extensions::GeneralName};
+use serde::{Deserialize, Serialize};
 
 /// What a caller may do. Each role may do all that those before it may.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Role {
     /// Reads, inserts and backs up.
     Client,
@@ -26,14 +26,6 @@ impl Role {
             Self::Admin => "admin.tenprint",
             Self::Node => "node.tenprint",
         }
-    }
-
-    /// The greatest role that a certificate names.
-    pub(super) fn of(certificate: &X509Certificate<'_>) -> Option<Self> {
-        let names = &certificate.subject_alternative_name().ok()??.value;
-        let is_named =
-            |role: &Self| (names.general_names).contains(&GeneralName::DNSName(role.dns_name()));
-        Self::ALL.into_iter().rfind(is_named)
     }
 }
 

@@ -91,3 +91,56 @@ fn a_holders_folder_is_not_made_into_an_authority() {
     assert!(Authority::open_or_create(&node).is_err());
     assert_eq!(fs::read(node.join(TRUSTED_FILE)).unwrap(), trusted);
 }
+
+fn scope() -> Scope {
+    Scope {
+        repositories: ["ab".into()].into(),
+        spaces: ["é/%41 :".into()].into(),
+    }
+}
+
+#[test]
+fn a_scope_is_read_as_it_was_written_and_covers_nothing_else() {
+    let (folder, authority, node) = authority_with_a_node();
+    (authority.issue_scoped(&scope(), "c", SystemTime::now() + DAY)).unwrap();
+    let client = folder.path().join("c");
+    (Certificates::load(&client).unwrap().check(Role::Client)).unwrap();
+    let holder = Certificates::holder_in(&client).unwrap();
+    assert_eq!((holder.role, &holder.scope), (Role::Client, &Some(scope())));
+    assert!(holder.issued_ms >= Certificates::holder_in(&node).unwrap().issued_ms.max(1));
+    for inside in ["repository/ab/1-0", "repository/ab/2-f", "é/%41 :"] {
+        holder.check_scope(inside).unwrap();
+    }
+    for outside in [
+        "repository/abc/1-0",
+        "repository/a/b",
+        "repository//ab",
+        "ab",
+        "é/A :",
+    ] {
+        assert!(holder.check_scope(outside).is_err(), "{outside}");
+    }
+}
+
+#[test]
+fn no_certificate_has_both_a_scope_and_a_role_that_the_first_release_reads() {
+    let read = |dns_names: &[&str], uris: &[&str]| {
+        let dns_names = Vec::from_iter(dns_names.iter().map(ToString::to_string));
+        let mut params = rcgen::CertificateParams::new(dns_names).unwrap();
+        let uri = |uri: &&str| rcgen::SanType::URI((*uri).try_into().unwrap());
+        params.subject_alt_names.extend(uris.iter().map(uri));
+        let certificate = params.self_signed(&rcgen::KeyPair::generate().unwrap());
+        Certificates::holder(&[certificate.unwrap().der().clone()])
+    };
+    let (scoped, space) = ("scoped.tenprint", "tenprint:space:a");
+    let holder = read(&[scoped], &[space]).unwrap();
+    assert_eq!(holder.issued_ms, 0);
+    let written = format!("{:?}", holder.alternative_names().unwrap());
+    for role in Role::ALL.map(Role::dns_name) {
+        assert!(!written.contains(role));
+        assert!(read(&[role], &[]).unwrap().scope.is_none());
+        assert!(read(&[role], &[space]).is_err() && read(&[role, scoped], &[space]).is_err());
+    }
+    assert!(read(&[scoped], &[]).is_err() && read(&[], &[space]).is_err());
+    assert!(read(&[scoped], &["tenprint:space:repository%2Fa"]).is_err());
+}

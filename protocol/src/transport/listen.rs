@@ -1,6 +1,6 @@
 //! The node's end of a connection.
 
-use std::{fmt, io, net::SocketAddr};
+use std::{fmt, io, net::SocketAddr, sync::Arc};
 
 use rustls::pki_types::CertificateDer;
 use tokio::{
@@ -18,7 +18,7 @@ use super::{
     socket::{Stream, tls_error},
 };
 use crate::{
-    certificates::{Certificates, Role, fault},
+    certificates::{Certificates, Holder, Role, fault},
     limits,
 };
 
@@ -95,7 +95,8 @@ pub struct Caller {
     pub role: Role,
     /// The wire version of its connection.
     pub version: u16,
-    name: String,
+    /// What its certificate says, if it has one.
+    pub holder: Option<Arc<Holder>>,
     proof: Option<(Certificates, Vec<CertificateDer<'static>>)>,
 }
 
@@ -104,14 +105,9 @@ impl Caller {
         Self {
             role,
             version: limits::FIRST_VERSION,
-            name: "a caller without TLS".into(),
+            holder: None,
             proof: None,
         }
-    }
-
-    /// The name on its certificate, if it has one. It is safe to print.
-    pub fn certificate_name(&self) -> Option<&str> {
-        self.proof.as_ref().map(|_| &*self.name)
     }
 
     /// Resolves, with the reason, when the certificate expires or its authority is no longer trusted.
@@ -127,7 +123,7 @@ impl Caller {
 
 impl fmt::Display for Caller {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.name)
+        f.pad((self.holder.as_ref()).map_or("a caller without TLS", |holder| &holder.name))
     }
 }
 
@@ -152,7 +148,7 @@ impl Incoming {
     /// away with a reason that the caller is told.
     pub async fn greet(
         self,
-        admit: impl FnOnce(Service, Role, u16) -> Result<(), String>,
+        admit: impl FnOnce(Service, &Caller, u16) -> Result<(), String>,
     ) -> Result<(Service, Caller, Connection), TransportError> {
         let greet = async {
             let (mut stream, caller) = match self.0 {
@@ -161,7 +157,7 @@ impl Incoming {
                     (Box::new(stream) as _, Caller::unproven(Role::Admin))
                 }
             };
-            let admit = |service, version| admit(service, caller.role, version);
+            let admit = |service, version| admit(service, &caller, version);
             let (service, version) = handshake::answer(&mut stream, admit).await?;
             Ok((service, Caller { version, ..caller }, Connection(stream)))
         };
@@ -211,7 +207,7 @@ async fn accept_tls(
             let caller = Caller {
                 role: holder.role,
                 version: limits::FIRST_VERSION,
-                name: holder.name,
+                holder: Some(holder.into()),
                 proof: Some((certificates, chain)),
             };
             Ok((Box::new(stream), caller))

@@ -9,9 +9,10 @@ use anyhow::{anyhow, bail};
 use jiff::Timestamp;
 use serde::Serialize;
 use tenprint_protocol::{
-    certificates::{Authority, Certificates, Role},
+    certificates::{Authority, Certificates, Role, Scope},
     printable,
 };
+use tenprint_repository::RepositoryId;
 
 use crate::{
     context::Context,
@@ -29,6 +30,7 @@ Give each machine its folder, as --certs. Keep ca.key to yourself.
 Examples:
   tenprint cluster certs --dir certs
   tenprint cluster certs --dir certs --node n1,n2,n3 --admin ops --client web,db
+  tenprint cluster certs --dir certs --client web,db --repository 8c1f07d2a95b4e6380d4f1a27c3e59b6
   tenprint cluster certs --dir certs --node n1 --renew";
 
 #[derive(clap::Args)]
@@ -50,11 +52,19 @@ pub struct Args {
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = parse_name)]
     client: Vec<String>,
 
+    /// Limit the clients to the repository with this id, which `init` prints
+    #[arg(long, value_name = "ID,...", value_delimiter = ',', requires = "client", value_parser = parse_repository)]
+    repository: Vec<RepositoryId>,
+
+    /// Limit the clients to this space of `tenprint index`; may be repeated
+    #[arg(long, value_name = "NAME", requires = "client")]
+    space: Vec<String>,
+
     /// How long the certificates last
     #[arg(long, value_name = "DURATION", default_value = "730d", value_parser = parse_duration)]
     valid_for: Duration,
 
-    /// Replace the certificates that exist, and their keys
+    /// Replace the certificates that exist, and their keys. They keep their scope, unless another is given
     #[arg(long)]
     renew: bool,
 }
@@ -63,6 +73,8 @@ pub struct Args {
 struct Outcome {
     folder: String,
     role: String,
+    /// `None` if it is good everywhere.
+    scope: Option<Scope>,
     /// False if the folder had a certificate already, which was left alone.
     issued: bool,
     /// Of a certificate that was issued.
@@ -86,12 +98,24 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let Some(wanted) = wanted.filter(|_| args.valid_for >= Duration::from_secs(1)) else {
         return Err(Exit::Usage.because(anyhow!("--valid-for must be from a second to some years")));
     };
+    let given = args.scope()?;
     let authority = Authority::open_or_create(&args.dir)?;
-    let (mut outcomes, mut is_cut_short) = (Vec::new(), false);
+    let mut planned = Vec::new();
     for (role, holder) in holders {
+        let scope = match role {
+            Role::Client => args.scope_for(&authority, &holder, given.as_ref())?,
+            Role::Admin | Role::Node => None,
+        };
+        planned.push((role, holder, scope));
+    }
+    let (mut outcomes, mut is_cut_short) = (Vec::new(), false);
+    for (role, holder, scope) in planned {
         let mut expires = None;
         if args.renew || !authority.has_issued(&holder) {
-            let time = authority.issue(role, &holder, wanted)?;
+            let time = match &scope {
+                Some(scope) => authority.issue_scoped(scope, &holder, wanted)?,
+                None => authority.issue(role, &holder, wanted)?,
+            };
             is_cut_short |= time < wanted;
             expires = Some(Timestamp::from_second(
                 Timestamp::try_from(time)?.as_second(),
@@ -109,6 +133,7 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         outcomes.push(Outcome {
             folder: folder.display().to_string(),
             role: role.to_string(),
+            scope,
             issued: expires.is_some(),
             expires,
         });
@@ -121,7 +146,11 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let row = |outcome: &Outcome| {
         let kept = "as before; --renew replaces it".into();
         let expires = outcome.expires.map_or(kept, |time| time.to_string());
-        [outcome.folder.clone(), outcome.role.clone(), expires]
+        let role = match &outcome.scope {
+            Some(scope) => format!("{} of {scope}", outcome.role),
+            None => outcome.role.clone(),
+        };
+        [outcome.folder.clone(), role, expires]
     };
     context.confirm(&outcomes, |out| {
         table(
@@ -129,6 +158,55 @@ pub fn run(args: Args, context: &Context) -> anyhow::Result<()> {
             &["FOLDER", "ROLE", "EXPIRES"],
             outcomes.iter().map(row),
         )
+    })
+}
+
+impl Args {
+    fn scope(&self) -> anyhow::Result<Option<Scope>> {
+        let scope = Scope {
+            repositories: self.repository.iter().map(ToString::to_string).collect(),
+            spaces: self.space.iter().cloned().collect(),
+        };
+        if scope == Scope::default() {
+            return Ok(None);
+        }
+        scope
+            .check()
+            .map_err(|refusal| Exit::Usage.because(refusal))?;
+        Ok(Some(scope))
+    }
+
+    /// The scope that a client's folder will have. It never ends up wider than the user believes.
+    fn scope_for(
+        &self,
+        authority: &Authority,
+        holder: &str,
+        given: Option<&Scope>,
+    ) -> anyhow::Result<Option<Scope>> {
+        if !authority.has_issued(holder) || self.renew && given.is_some() {
+            return Ok(given.cloned());
+        }
+        let folder = self.dir.join(holder);
+        let kept = match Certificates::holder_in(&folder) {
+            Ok(found) => found.scope,
+            Err(_) if !self.renew && given.is_none() => None,
+            Err(error) => {
+                bail!("cannot tell which scope it has: {error}; delete the folder to make it anew")
+            }
+        };
+        if given.is_some_and(|given| Some(given) != kept.as_ref()) {
+            bail!(
+                "{} has a certificate with another scope, or none, so nothing was changed; give --renew to replace it",
+                folder.display()
+            );
+        }
+        Ok(kept)
+    }
+}
+
+fn parse_repository(id: &str) -> Result<RepositoryId, &'static str> {
+    id.parse().map_err(|_| {
+        "a repository's id is 32 hexadecimal digits; `init` prints it, and it is in the repository's file `config`"
     })
 }
 

@@ -8,11 +8,12 @@ mod local;
 mod nodes;
 mod ranges;
 mod recover;
+mod revoke;
 mod settings;
 mod status;
 mod strays;
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
 use tenprint_client::{Cluster, IndexError};
 use tenprint_protocol::{
@@ -49,7 +50,7 @@ enum Action {
     #[cfg(feature = "node")]
     Local(local::Args),
     /// Change settings, and show them all
-    Set(settings::Args),
+    Set(settings::SetArgs),
     /// Split a range at its middle page boundary
     Split {
         /// The range's id
@@ -77,6 +78,16 @@ enum Action {
     },
     /// Make a certificate authority, and certificates for nodes, admins and clients
     Certs(certs::Args),
+    /// Shut out every certificate of one name, on all nodes, and end its leases
+    Revoke {
+        /// The name of the certificate's folder, such as client-web, or a path to that folder
+        name: String,
+    },
+    /// Let in a certificate that was made anew under a revoked name, and later ones
+    Reinstate {
+        /// The new certificate's folder, such as certs/client-web
+        folder: PathBuf,
+    },
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
@@ -101,6 +112,8 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         Action::Undrain { node } => nodes::undrain(&node, context).await,
         Action::Remove(args) => nodes::remove(args, context).await,
         Action::Certs(args) => certs::run(args, context),
+        Action::Revoke { name } => revoke::revoke(&name, context).await,
+        Action::Reinstate { folder } => revoke::reinstate(&folder, context).await,
         Action::ForgetHost { name } => hosts::forget(name, context).await,
         Action::Verify => ranges::verify(context).await,
         Action::Recover(args) => recover::run(args, context).await,

@@ -105,7 +105,9 @@ fn announce(lost: &[LostRange]) {
 fn describe(range: &LostRange) -> String {
     let fate = match (range.survivor, range.range) {
         (Some(node), RangeId::COORDINATOR) => {
-            format!("from node {node}, and may lose its latest leases, settings and spaces")
+            format!(
+                "from node {node}, and may lose its latest leases, settings, spaces and revocations"
+            )
         }
         (Some(node), _) => {
             format!("from node {node}, and may lose its latest inserts and removals")

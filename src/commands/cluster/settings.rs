@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use tenprint_protocol::admin::{AdminRequest, Setting, Settings};
+use clap::builder::BoolishValueParser;
+use serde_json::{Value, json};
+use tenprint_protocol::admin::{AdminRequest, LeaseAge, Overview, Ruling, Setting, Settings};
 
-use super::fetch_status;
+use super::revoke::rule;
 use crate::{
     context::Context,
     exit::Exit,
@@ -52,6 +54,21 @@ pub struct Args {
     scrub_every: Option<Duration>,
 }
 
+/// Those that need cluster version 2, which a cluster has only once it is founded.
+#[derive(clap::Args)]
+pub struct SetArgs {
+    #[command(flatten)]
+    settings: Args,
+
+    /// Let a backup's lease lapse at this age, even if it is renewed [at first: 30d]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    lease_max_age: Option<Duration>,
+
+    /// Refuse clients' certificates that have no scope; =false takes that back [at first: false]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", hide_possible_values = true, value_parser = BoolishValueParser::new())]
+    require_scopes: Option<bool>,
+}
+
 impl Args {
     pub fn changes(&self) -> anyhow::Result<Vec<Setting>> {
         let ms = |time: Option<Duration>| time.map(|time| time.as_millis() as u64);
@@ -86,14 +103,33 @@ fn cost_of_replicas(replicas: u32) -> Option<&'static str> {
     }
 }
 
-pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let changes = args.changes()?;
+/// All the settings, as one object.
+pub fn to_json(overview: &Overview) -> Value {
+    let mut settings = json!(overview.status.settings);
+    settings["lease_max_age_ms"] = json!(overview.lease_max_age);
+    settings["require_scopes"] = json!(overview.requires_scopes);
+    settings
+}
+
+pub async fn run(args: SetArgs, context: &Context) -> anyhow::Result<()> {
+    let changes = args.settings.changes()?;
+    let age = |time: Duration| LeaseAge(time.as_millis() as u64).checked();
+    let age = args.lease_max_age.map(age).transpose();
+    let age = age.map_err(|refusal| Exit::Usage.because(refusal))?;
     let cluster = context.cluster(None).await?;
+    // These first, so that a cluster that is too old for them changes nothing.
+    if let Some(age) = age {
+        cluster.admin(AdminRequest::SetLeaseMaxAge(age)).await?;
+    }
+    if let Some(wanted) = args.require_scopes {
+        rule(&cluster, Ruling::RequireScopes(wanted), context).await?;
+    }
     if !changes.is_empty() {
         cluster.admin(AdminRequest::Set(changes)).await?;
     }
-    let settings = fetch_status(&cluster).await?.settings;
-    if let Some(cost) = args.replicas.and_then(cost_of_replicas) {
+    let overview = cluster.overview().await?;
+    let settings = overview.status.settings;
+    if let Some(cost) = args.settings.replicas.and_then(cost_of_replicas) {
         note!(
             "warning: {cost}. The coordinator keeps three replicas, given enough nodes. `--replicas 3` takes this back"
         );
@@ -106,10 +142,17 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         ("--split-size", size(settings.split_bytes)),
         ("--dead-after", time(settings.dead_after_ms)),
         ("--lease-ttl", time(settings.lease_ttl_ms)),
+        (
+            "--lease-max-age",
+            (overview.lease_max_age).map_or("-".into(), |age| time(age.0)),
+        ),
         ("--max-moves", settings.max_moves.to_string()),
         ("--move-rate", size(settings.move_bytes_per_second)),
         ("--scrub-every", time(settings.scrub_every_ms)),
+        ("--require-scopes", overview.requires_scopes.to_string()),
     ];
     let rows = rows.map(|(flag, value)| [flag.to_owned(), value]);
-    context.report(&settings, |out| table(out, &["SETTING", "VALUE"], rows))
+    context.report(&to_json(&overview), |out| {
+        table(out, &["SETTING", "VALUE"], rows)
+    })
 }

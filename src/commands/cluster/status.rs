@@ -35,6 +35,8 @@ pub fn to_json(overview: &Overview) -> Value {
     let mut status = json!(overview.status);
     status["version"] = json!(overview.version);
     status["incarnation"] = json!(overview.incarnation);
+    status["settings"] = super::settings::to_json(overview);
+    status["revoked"] = json!(overview.revoked);
     for (place, node) in overview.status.nodes.iter().enumerate() {
         let (fields, program) = (&mut status["nodes"][place], overview.programs.get(&node.id));
         fields["version"] = json!(program.map(|program| program.version));
@@ -71,6 +73,12 @@ fn describe(out: &mut dyn Write, overview: &Overview, ranges_shown: usize) -> io
         "Coordinator: leader {leader}, replicas {replicas}. Open leases: {}.",
         status.leases
     )?;
+    if !overview.revoked.is_empty() {
+        let shown = overview.revoked.iter().take(ranges_shown);
+        let count = overview.revoked.len();
+        let names = Vec::from_iter(shown.map(|name| printable(name))).join(", ");
+        writeln!(out, "Revoked certificates ({count}): {names}.")?;
+    }
     writeln!(out, "{}\n", overview.describe_version())?;
 
     let heads = [
@@ -116,7 +124,9 @@ fn node_row(overview: &Overview, node: &NodeStatus) -> [String; 9] {
         size(node.bytes),
         if node.disk_full {
             "FULL".into()
-        } else if matches!(node.state, NodeState::Silent | NodeState::Dead) {
+        } else if node.disk_free_bytes == 0
+            || matches!(node.state, NodeState::Silent | NodeState::Dead)
+        {
             "-".into()
         } else {
             size(node.disk_free_bytes)

@@ -8,7 +8,7 @@ use tenprint_coordinator::{
 };
 use tenprint_protocol::{
     RangeId, Refusal,
-    admin::{AdminReply, AdminRequest, Overview, ReplicaDigest},
+    admin::{AdminReply, AdminRequest, Overview, ReplicaDigest, Ruling},
     limits,
 };
 use tokio::sync::MutexGuard;
@@ -56,6 +56,21 @@ pub(super) async fn answer(office: &Office, request: AdminRequest) -> Result<Adm
                 .drop_space(name.clone())
                 .await
                 .map(|()| AdminReply::Done);
+        }
+        AdminRequest::Rule(ref ruling) => {
+            let feature = match ruling {
+                Ruling::Revoke(_) => "`cluster revoke`",
+                Ruling::Reinstate { .. } => "`cluster reinstate`",
+                Ruling::RequireScopes(_) => "--require-scopes",
+            };
+            office.require_version(request.since(), feature).await?;
+            return office.rule(ruling.clone()).await.map(AdminReply::Ruled);
+        }
+        AdminRequest::SetLeaseMaxAge(age) => {
+            office
+                .require_version(request.since(), "--lease-max-age")
+                .await?;
+            Command::SetLeaseMaxAge(age)
         }
         AdminRequest::Move { range, from, to } => {
             let state = office.state()?;

@@ -7,6 +7,7 @@ use tenprint_protocol::{
     NodeId, Refusal,
     admin::AdminReply,
     catalogue::{Action, CatalogueRequest},
+    certificates::Holder,
 };
 
 use super::{Office, admin, catalogue::Answer, executor::narrow_where_behind, reopen, under_way};
@@ -122,7 +123,7 @@ impl Office {
     }
 
     /// Answers a client.
-    async fn catalogue(&self, request: CatalogueRequest) -> Answer {
+    async fn catalogue(&self, holder: Option<Holder>, request: CatalogueRequest) -> Answer {
         let _open = (self.context.leader.catalogue_open.try_read()).map_err(|_| under_way())?;
         let retires = matches!(
             request,
@@ -131,7 +132,7 @@ impl Office {
                 ..
             }
         );
-        let answer = self.log_request(request).await?;
+        let answer = self.log_request(holder, request).await?;
         // Before the answer, which spares the client emptying the space. Should it fail, it is a chore too.
         if retires && let Err(refusal) = self.drop_retired_spaces().await {
             tracing::debug!("a retired space is left for later: {refusal}");
@@ -168,7 +169,20 @@ pub(crate) async fn answer(
         Request::Routes { space, create } => {
             office.routes(space, create).await.map(Response::Routes)
         }
-        Request::Catalogue(request) => office.catalogue(request).await.map(Response::Catalogue),
+        Request::Catalogue(request) => office
+            .catalogue(None, request)
+            .await
+            .map(Response::Catalogue),
+        Request::CatalogueFor(holder, request) => {
+            let answer = office.catalogue(Some(holder), request);
+            answer.await.map(Response::Catalogue)
+        }
+        Request::Permit(holder, space, usage) => {
+            let permitted = office.permit(holder, space, usage);
+            permitted.await.map(|()| Response::Done)
+        }
+        Request::Bans(checksum) => office.bans(checksum).await,
+        Request::RestoreBans(copy) => office.restore_bans(copy).await.map(|()| Response::Done),
         Request::Hosts => {
             let hosts = super::catalogue::look(context, |catalogue, _| catalogue.hosts());
             hosts.await.map(Response::Hosts)

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use tenprint_coordinator::Catalogue;
+use tenprint_coordinator::{Attestation, Catalogue};
 use tenprint_protocol::{
     RangeId, Refusal,
-    catalogue::{CatalogueError, CatalogueReply, CatalogueRequest},
+    catalogue::{Action, CatalogueError, CatalogueReply, CatalogueRequest},
+    certificates::Holder,
     failpoint,
 };
 
@@ -52,19 +53,30 @@ fn wall_ms(clock: Clock) -> u64 {
 
 impl Office {
     /// Puts a request through the log.
-    pub(super) async fn log_request(&self, request: CatalogueRequest) -> Answer {
-        if let CatalogueRequest::ForgetHost(_) = request {
-            self.require_version(request.since(), "the list of hosts")
+    pub(super) async fn log_request(
+        &self,
+        holder: Option<Holder>,
+        request: CatalogueRequest,
+    ) -> Answer {
+        let feature = match request {
+            CatalogueRequest::ForgetHost(_) => Some("the list of hosts"),
+            CatalogueRequest::Leased {
+                action: Action::Receipts,
+                ..
+            } => Some("the catalogue's record of commits"),
+            _ if holder.as_ref().is_some_and(|it| it.scope.is_some()) => {
+                Some("a certificate with a scope")
+            }
+            _ => None,
+        };
+        if let Some(feature) = feature {
+            self.require_version(Command::ATTESTED_SINCE, feature)
                 .await?;
         }
-        let mut request = request
-            .for_version(self.state()?.version)
-            .ok_or_else(mismatch)?;
-        self.context
-            .registry
-            .folder
-            .adopt_version(request.since())
-            .await?;
+        // A leader that has just started may not have applied the rise again, but its folder knows.
+        let folder = &self.context.registry.folder;
+        let version = self.state()?.version.max(folder.format());
+        let mut request = request.for_version(version).ok_or_else(mismatch)?;
         let context = self.context.clone();
         let times = look(&self.context, move |catalogue, steady_ms| {
             let wall_ms = wall_ms(context.clock);
@@ -84,17 +96,26 @@ impl Office {
         if let CatalogueRequest::CommitBackup(_, backup) = &mut request {
             backup.time_ms = wall_ms;
         }
-        let command = Command::Catalogue { now_ms, request };
+        let is_attested = version >= Command::ATTESTED_SINCE;
+        let command = match is_attested {
+            true => Command::Attested {
+                now_ms,
+                attestation: Attestation { holder, wall_ms }.into(),
+                request,
+            },
+            false => Command::Catalogue { now_ms, request },
+        };
         if command.size_bytes() > LARGEST_REQUEST_BYTES {
             return Err(Refusal::Invalid(format!(
                 "a catalogue request has at most {LARGEST_REQUEST_BYTES} bytes"
             )));
         }
+        folder.adopt_version(command.since()).await?;
         let Outcome::Catalogue(mut reply) = self.replica.propose(command).await? else {
             return Err(mismatch());
         };
         // This becomes the snapshot's time, which is by the wall clock whatever the log's is.
-        if let Ok(CatalogueReply::Opened { time_ms, .. }) = &mut reply {
+        if !is_attested && let Ok(CatalogueReply::Opened { time_ms, .. }) = &mut reply {
             *time_ms = time_ms.saturating_add(wall_ms).saturating_sub(now_ms);
         }
         Ok(reply)

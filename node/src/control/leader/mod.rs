@@ -1,5 +1,6 @@
 //! Leading the coordinator: what a node does while it leads range 0.
 
+mod access;
 mod admin;
 mod answer;
 mod catalogue;

@@ -164,6 +164,6 @@ impl Office {
     }
 
     async fn demand(&self, request: CatalogueRequest) -> Result<CatalogueReply, Refusal> {
-        self.log_request(request).await?.map_err(unavailable)
+        self.log_request(None, request).await?.map_err(unavailable)
     }
 }
