@@ -248,11 +248,13 @@ impl Catalogue {
         if let Some(repository) = self.repositories.get_mut(name) {
             return repository.open(terms, application, &mut self.last_lease);
         }
-        // Else it could use up the cluster's spaces, or bring a retired one back as if it were empty.
+        // Else it could use up the cluster's spaces, or bring a dropped one back as if it were empty.
         let is_sibling = |known: &String| repository_of(known) == repository_of(name);
-        if terms.scoped().is_some() && self.repositories.keys().any(is_sibling) {
+        if terms.scoped().is_some()
+            && (self.hosts.has_any(name) || self.repositories.keys().any(is_sibling))
+        {
             return Err(CatalogueError::Invalid(
-                "this cluster has another index of the repository, and a scoped certificate may make only the first; \
+                "this cluster has had an index of the repository, and a scoped certificate may make only the first; \
                  run `tenprint rebuild-index` with an admin's certificate"
                     .into(),
             ));

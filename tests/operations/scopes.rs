@@ -304,3 +304,36 @@ fn a_certificate_never_gets_a_wider_scope_unasked() {
         certs(flags).fails(2);
     }
 }
+
+#[test]
+fn a_scoped_certificate_cannot_pass_an_empty_index_off_as_its_repositorys() {
+    let sandbox = sandbox();
+    let cluster = secure_cluster(&sandbox, 1);
+    let run = |name, command| run_by(&cluster, name, command);
+    enrol(&sandbox, "repo", "web");
+    let web = Caller::new(&sandbox, &cluster, Some("certs/client-web"));
+    let request = CatalogueRequest::Identify { proposal: 7 };
+    let answer = web.ask(&IndexRequest::Catalogue { request });
+    assert!(
+        matches!(answer, IndexResponse::Catalogue(Ok(Ok(CatalogueReply::Identity(it)))) if it != 7)
+    );
+
+    sandbox.write("files/a", "a");
+    run("client-web", "backup files").ok();
+    let space = space_of(&cluster, "client-web");
+    run("admin", "index drop --yes --space").arg(&space).ok();
+    assert_eq!(web.open(&space, Purpose::Backup, 1), None);
+    assert_says(&run("client-web", "backup files").fails(1), "rebuild-index");
+    run("admin", "rebuild-index").ok();
+    run("client-web", "backup files").ok();
+
+    let (seen, stamped) = (vec![LeaseId(1); 1 << 12], false);
+    let large = act(
+        &web,
+        &space,
+        LeaseId(1),
+        1,
+        Action::Confirm { seen, stamped },
+    );
+    assert_says(&format!("{large:?}"), "at most 16384 bytes");
+}

@@ -246,3 +246,18 @@ fn a_receipt_is_left_once_and_goes_with_its_snapshot() {
         Ok(Receipts(expected))
     );
 }
+
+#[test]
+fn anothers_commit_of_the_same_id_does_not_pass_for_one_that_came_too_late() {
+    let (mut log, commit) = (Log::default(), Action::Commit(SnapshotId([1; 16])));
+    let late = log.open("host").unwrap();
+    log.now_ms += TTL_MS;
+    let other = log.open("host2").unwrap();
+    for _ in 0..2 {
+        assert_eq!(log.act("host2", other, commit.clone()), Ok(Done));
+    }
+    assert_eq!(
+        log.act("host", late, commit),
+        Err(CatalogueError::LeaseEnded(late.0))
+    );
+}

@@ -20,6 +20,11 @@ impl Hosts {
         self.0.is_empty()
     }
 
+    /// Whether anybody has backed up to the repository of which this is a space.
+    pub(super) fn has_any(&self, space: &str) -> bool {
+        repository_of(space).is_some_and(|id| self.0.contains_key(id))
+    }
+
     /// Past the limit a new host is not noted, and its backup still counts.
     pub(super) fn note(&mut self, space: &str, backup: Backup) {
         let id = repository_of(space).unwrap_or(space);

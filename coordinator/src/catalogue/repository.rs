@@ -216,9 +216,11 @@ impl Repository {
 
     /// The two actions that end a lease find it gone when they are sent again.
     fn repeat_after_end(&self, id: LeaseId, action: &Action) -> Outcome {
+        // Another host can read the id from the pending record, and commit it under its own lease.
+        let is_its = |snapshot: &Snapshot| snapshot.receipt.is_none_or(|it| it.lease == id);
         match action {
             Action::End => Ok(CatalogueReply::Done),
-            Action::Commit(snapshot) if self.snapshots.contains_key(snapshot) => {
+            Action::Commit(snapshot) if self.snapshots.get(snapshot).is_some_and(is_its) => {
                 Ok(CatalogueReply::Done)
             }
             _ => Err(CatalogueError::LeaseEnded(id)),

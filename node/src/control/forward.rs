@@ -37,6 +37,10 @@ async fn ask_at(
             .map_err(|_| unavailable("no answer in time"))?;
     }
     let cluster = context.peers.me().ok().map(|me| me.cluster);
+    let lane = match request {
+        Request::Bans(_) => Lane::Bans,
+        _ => Lane::Control,
+    };
     let call = |client: PeerClient, rpc, version| async move {
         match request.for_version(version) {
             Some(request) => client.coordinate(rpc, cluster, request).await,
@@ -45,7 +49,7 @@ async fn ask_at(
     };
     context
         .peers
-        .call_versioned(address, Lane::Control, time, call)
+        .call_versioned(address, lane, time, call)
         .await?
 }
 

@@ -33,6 +33,8 @@ const WARN_EVERY: Duration = Duration::from_secs(600);
 pub(crate) enum Lane {
     Signals,
     Control,
+    /// A node stops serving if these wait long, so they must not wait behind its clients' requests.
+    Bans,
     Log,
     Pages,
 }

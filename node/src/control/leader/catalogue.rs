@@ -20,6 +20,8 @@ use crate::{
 };
 
 const LARGEST_REQUEST_BYTES: usize = 4 << 20;
+/// Some times what a backup needs. All repositories share the log.
+const LARGEST_SCOPED_REQUEST_BYTES: usize = 16 << 10;
 const DAY_MS: u64 = 24 * 3_600_000;
 
 pub(super) type Answer = Result<Result<CatalogueReply, CatalogueError>, Refusal>;
@@ -58,16 +60,14 @@ impl Office {
         holder: Option<Holder>,
         request: CatalogueRequest,
     ) -> Answer {
+        let is_scoped = holder.as_ref().is_some_and(|it| it.scope.is_some());
         let feature = match request {
             CatalogueRequest::ForgetHost(_) => Some("the list of hosts"),
             CatalogueRequest::Leased {
                 action: Action::Receipts,
                 ..
             } => Some("the catalogue's record of commits"),
-            _ if holder.as_ref().is_some_and(|it| it.scope.is_some()) => {
-                Some("a certificate with a scope")
-            }
-            _ => None,
+            _ => is_scoped.then_some("a certificate with a scope"),
         };
         if let Some(feature) = feature {
             self.require_version(Command::ATTESTED_SINCE, feature)
@@ -93,8 +93,13 @@ impl Office {
             )
         });
         let (now_ms, wall_ms) = times.await?;
-        if let CatalogueRequest::CommitBackup(_, backup) = &mut request {
-            backup.time_ms = wall_ms;
+        match &mut request {
+            CatalogueRequest::CommitBackup(_, backup) => backup.time_ms = wall_ms,
+            // Or it could have a new, empty cluster pass for the one that its repository has lost.
+            CatalogueRequest::Identify { proposal } if is_scoped => {
+                *proposal = self.context.random.number();
+            }
+            _ => {}
         }
         let is_attested = version >= Command::ATTESTED_SINCE;
         let command = match is_attested {
@@ -105,9 +110,13 @@ impl Office {
             },
             false => Command::Catalogue { now_ms, request },
         };
-        if command.size_bytes() > LARGEST_REQUEST_BYTES {
+        let most_bytes = match is_scoped {
+            true => LARGEST_SCOPED_REQUEST_BYTES,
+            false => LARGEST_REQUEST_BYTES,
+        };
+        if command.size_bytes() > most_bytes {
             return Err(Refusal::Invalid(format!(
-                "a catalogue request has at most {LARGEST_REQUEST_BYTES} bytes"
+                "a catalogue request has at most {most_bytes} bytes"
             )));
         }
         folder.adopt_version(command.since()).await?;
