@@ -41,7 +41,10 @@ async fn a_batch_and_a_heartbeat_take_one_request_to_a_node_however_many_ranges_
         space.claim(&keys(&entries)).await.unwrap(),
         [Claim::Yours; 1000]
     );
-    space.hold_claims(true).await.unwrap();
+    // The first has just been heard from, so only the second needs a heartbeat.
+    for space in [&space, &space.with_lease(LeaseId(2))] {
+        space.hold_claims(true).await.unwrap();
+    }
     space.insert(&entries).await.unwrap();
     let counts = ["claim", "hold_claims", "write"].map(|it| requests(&cluster, it));
     assert_eq!(counts, [1.0; 3]);

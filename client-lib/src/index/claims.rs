@@ -9,17 +9,31 @@ use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use tenprint_protocol::{
     BY_NODE_SINCE, Batch, ClaimRequest, Fingerprint, IndexClient, LeaseId, Parts, RangeRef, limits,
 };
+use tokio::time::Instant;
 
 use super::{IndexError, by_node::Bundle, leader::Leaders, peer::Fault};
 
 /// How long a node gets to answer. A heartbeat that comes late is better than none.
 const SIGNAL_TIME: Duration = limits::CLAIM_TIME.saturating_mul(2);
 
+/// A node counts a lease's lookup as a heartbeat, when it comes and when it is answered.
+/// None is sent for this long after either.
+const LOOKUP_TIME: Duration = Duration::from_secs(2);
+
 /// How soon to ask again about others' claims, if a node cannot say when they end.
 const POLL: Duration = Duration::from_millis(50);
 
 impl Leaders {
-    /// Sends one heartbeat to each node that leads a range, or to each range of a node that is too old for that.
+    /// Notes that the node at `address` has just been sent a lookup of `lease`, or has answered one.
+    pub fn note_lookup(&self, address: &str, lease: LeaseId) {
+        let mut lookups = self.lookups.lock();
+        lookups.retain(|(earlier, under, at)| {
+            (earlier.as_str(), *under) != (address, lease) && at.elapsed() < LOOKUP_TIME
+        });
+        lookups.push((address.into(), lease, Instant::now()));
+    }
+
+    /// Sends one heartbeat to each node that leads a range and needs one, or to each range of a node that is too old for that.
     pub async fn hold_claims(
         self: &Arc<Self>,
         lease: LeaseId,
@@ -30,6 +44,11 @@ impl Leaders {
             led.entry(target.likely_leader())
                 .or_default()
                 .push(target.range);
+        }
+        for (address, under, at) in self.lookups.lock().iter() {
+            if keep && *under == lease && at.elapsed() < LOOKUP_TIME {
+                led.remove(address);
+            }
         }
         let hold = |(address, ranges): (String, Vec<RangeRef>)| async move {
             let (cluster, space) = (ranges[0].cluster, self.id);
@@ -72,7 +91,7 @@ impl Leaders {
         let wait = |bundle| self.tend_bundle(bundle, lease, keys, ClaimRequest::Await);
         let (mut waits, began) = (
             FuturesUnordered::from_iter(self.bundles(keys).into_iter().map(wait)),
-            tokio::time::Instant::now(),
+            Instant::now(),
         );
         let _ = tokio::time::timeout(2 * limits::CLAIM_WAIT_TIME, waits.next()).await;
         // A node that is too old, or has lost the lead, answers at once.

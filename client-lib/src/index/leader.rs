@@ -14,7 +14,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::{Mutex, RwLock};
 use tarpc::context::Context;
 use tenprint_protocol::{
-    Advice, Fingerprint, IndexClient, Interval, Keyed, RangeRef, Refusal, Route, SpaceId,
+    Advice, Fingerprint, IndexClient, Interval, Keyed, LeaseId, RangeRef, Refusal, Route, SpaceId,
     SpaceRoutes, catalogue::REPOSITORY_SPACE_PREFIX, limits,
 };
 use tokio::time::Instant;
@@ -68,6 +68,8 @@ pub(super) struct Leaders {
     pub routes: RwLock<RouteMap>,
     /// The latest from each node, by its address.
     advice: Mutex<HashMap<String, (Instant, Advice)>>,
+    /// The latest lookup of each lease at each node, if that was lately.
+    pub lookups: Mutex<Vec<(String, LeaseId, Instant)>>,
     refreshing: AtomicBool,
 }
 
@@ -80,6 +82,7 @@ impl Leaders {
             is_dropped: AtomicBool::new(false),
             routes: RwLock::new(RouteMap::new(found.routes)?),
             advice: Mutex::default(),
+            lookups: Mutex::default(),
             refreshing: AtomicBool::new(false),
         }))
     }

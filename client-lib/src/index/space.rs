@@ -176,7 +176,7 @@ impl Space {
             .await
     }
 
-    /// Keeps the lease's claims for another [`limits::CLAIM_TIME`], or with
+    /// Keeps the lease's claims for at least half of [`limits::CLAIM_TIME`], or with
     /// `keep` unset gives them up.
     #[doc(hidden)]
     pub async fn hold_claims(&self, keep: bool) -> Result<(), IndexError> {
@@ -256,10 +256,12 @@ impl Space {
             let batch = &sorted.batch;
             let together = |client: IndexClient, context, bundle: &Bundle| {
                 let parts = bundle.parts(|part| batch.part(part));
+                let address = bundle.address.clone();
+                let note = move || lease.map(|lease| self.leaders.note_lookup(&address, lease));
                 async move {
-                    client
-                        .look_up(context, LookupRequest { lease, wait, parts })
-                        .await
+                    note();
+                    let request = LookupRequest { lease, wait, parts };
+                    (client.look_up(context, request).await).inspect(|_| _ = note())
                 }
             };
             let alone = |client: IndexClient, context, range, part| async move {

@@ -162,6 +162,11 @@ impl Lookahead {
         advice.lap()
     }
 
+    /// Whether readers can add no more bytes to a window.
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.0.held.available_permits() == 0 || *self.0.mode.borrow() != Mode::Holding
+    }
+
     /// Whether `ticket` is at least one of `parts` equal parts of the lookahead.
     pub(super) fn is_filled_by(&self, ticket: &Ticket, parts: usize) -> bool {
         let count =

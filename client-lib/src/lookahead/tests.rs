@@ -76,3 +76,24 @@ async fn windows_come_back_in_order_and_only_rolled_ones_wait_long() {
     assert_eq!(windows.next().await, Some((vec![2, 3], Wait::Long)));
     assert!(windows.is_empty());
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_index_that_is_behind_gets_the_whole_lookahead_in_three_requests() {
+    const STEPS: usize = 16;
+    let lookahead = lookahead(false, Claim::Present(1));
+    let (mut windows, mut sizes) = (Windows::<(), ()>::new(lookahead.clone()), Vec::new());
+    for _ in 0..2 * STEPS {
+        let ticket = lookahead.admit(BYTES / STEPS, 1, Source::Rereadable);
+        if let Some(Some(ticket)) = ticket.now_or_never() {
+            windows.add([()], ticket);
+        }
+        tokio::time::advance(TICK).await;
+        if windows.is_due() {
+            windows.ask(|window| {
+                sizes.push(window.items.len());
+                std::future::pending().map(move |()| drop(window))
+            });
+        }
+    }
+    assert_eq!(sizes, [1, 2, 13]);
+}

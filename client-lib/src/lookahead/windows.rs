@@ -15,8 +15,10 @@ use super::{
 
 /// The lookahead is cut into this many windows.
 const WINDOWS: usize = 8;
-/// Or into this many, while an answer has been outstanding for [`SLOW_TIME`].
-const SLOW_WINDOWS: usize = 3;
+/// Once an answer has been outstanding for this long, a window takes all the room that is left.
+///
+/// A request costs a node about as much as some hundred fingerprints in it. So an index that
+/// is behind would only fall further behind on many small ones.
 const SLOW_TIME: Duration = Duration::from_millis(150);
 /// A rolling client asks this many times in a lap. More would only mean smaller requests.
 const WINDOWS_PER_LAP: u32 = 2;
@@ -91,18 +93,19 @@ impl<T, R: Send + 'static> Windows<T, R> {
         };
         let oldest = oldest.unwrap_or_default();
         let lap = self.lookahead.review(last, oldest);
-        let time = match self.wait() {
-            Wait::Long if !self.ticket.has_held_part() => TICK.max(lap / WINDOWS_PER_LAP),
-            // An index that is behind would only fall further behind on many small requests.
-            _ => (oldest / 2).clamp(TICK, LONGEST_GATHERING),
+        let Some(age) = self.opened.map(|opened| opened.elapsed()) else {
+            return false;
         };
-        let windows = if oldest > SLOW_TIME {
-            SLOW_WINDOWS
-        } else {
-            WINDOWS
-        };
-        self.opened.is_some_and(|opened| opened.elapsed() >= time)
-            || self.lookahead.is_filled_by(&self.ticket, windows)
+        let is_filled = self.lookahead.is_filled_by(&self.ticket, WINDOWS);
+        match self.wait() {
+            // Its own waits include the queues before the run, which the advice leaves out.
+            Wait::Long if !self.ticket.has_held_part() => {
+                is_filled || age >= TICK.max(lap.max(last.min(2 * lap)) / WINDOWS_PER_LAP)
+            }
+            _ if age >= LONGEST_GATHERING => true,
+            _ if oldest > SLOW_TIME => is_filled && self.lookahead.is_exhausted(),
+            _ => is_filled || age >= TICK.max(2 * oldest),
+        }
     }
 
     /// Only rolled chunks can wait long. A pipe's would stall it for a lap.

@@ -39,6 +39,10 @@ impl Query {
         (query, answers)
     }
 
+    pub fn is_answered(&self) -> bool {
+        self.reply.is_none()
+    }
+
     pub fn is_abandoned(&self) -> bool {
         self.reply.as_ref().is_none_or(oneshot::Sender::is_closed)
     }

@@ -24,6 +24,9 @@ use crate::{
     },
 };
 
+/// How often a run looks for callers that have gone. With a fleet, each look misses the CPU's cache thousands of times.
+const STEPS_PER_LOOK: u64 = 16;
+
 /// A batch on its way round the range.
 pub(crate) struct Stream {
     query: Query,
@@ -112,6 +115,7 @@ struct IndexRun {
     answers: Vec<Option<u64>>,
     /// How many keys this step has found in files.
     found: usize,
+    steps: u64,
     has_ended: bool,
 }
 
@@ -140,6 +144,7 @@ impl Runs {
             keys: Vec::new(),
             answers: Vec::new(),
             found: 0,
+            steps: 0,
             has_ended: false,
         };
         run.queue();
@@ -160,7 +165,13 @@ impl IndexRun {
 
     /// Returns whether there is anyone to serve. If not, the run has ended.
     fn take_on_streams(&mut self) -> bool {
-        self.streams.retain(|stream| !stream.query.is_abandoned());
+        self.steps += 1;
+        let looks_closely = self.steps.is_multiple_of(STEPS_PER_LOOK) || self.streams.len() == 1;
+        self.streams
+            .retain(|Stream { query, .. }| match looks_closely {
+                true => !query.is_abandoned(),
+                false => !query.is_answered(),
+            });
         let mut waiting = self.runs.waiting.lock();
         let joining = std::mem::take(&mut waiting.streams);
         self.has_ended = self.streams.is_empty() && joining.is_empty();
