@@ -12,6 +12,7 @@ use serde_json::Value;
 use tenprint_testkit::{PASSWORD, Sandbox, TestCluster, bucket::Bucket, data};
 
 use crate::{
+    clones,
     index::{
         nodes::{self, Site},
         workload::median,
@@ -54,6 +55,9 @@ pub struct Row {
     check_requests: u64,
     prune_s: Option<f64>,
     check_s: Option<f64>,
+    /// The repository of ten [`clones`] that have the password, and of the same with write-only keys.
+    clones_bytes: Option<u64>,
+    clones_write_only_bytes: Option<u64>,
 }
 
 pub fn run(args: Args) -> Result<Vec<Row>> {
@@ -87,10 +91,16 @@ pub fn run(args: Args) -> Result<Vec<Row>> {
         Some(restic) => _ = succeed(restic.on_folder("init"))?,
         None => eprintln!("restic is not installed, so it has no rows"),
     }
+    let [clones_bytes, clones_write_only_bytes] = clones::sizes(&args.site)?.map(Some);
     let mut rows = Vec::new();
     for &snapshots in &args.snapshots {
         ours.fill(snapshots, args.hosts)?;
-        rows.push(ours.measure("tenprint".into(), snapshots)?);
+        let row = ours.measure("tenprint".into(), snapshots)?;
+        rows.push(Row {
+            clones_bytes,
+            clones_write_only_bytes,
+            ..row
+        });
         if let Some((restic, version)) = theirs.as_ref().zip(version.as_ref()) {
             restic.fill_by_rewriting(snapshots)?;
             rows.push(restic.measure(format!("restic {version}"), snapshots)?);
@@ -259,6 +269,8 @@ impl<'a> Fleet<'a> {
             ls_latest_requests,
             prune_requests,
             check_requests,
+            clones_bytes: None,
+            clones_write_only_bytes: None,
         })
     }
 }

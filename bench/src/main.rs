@@ -5,12 +5,13 @@
 //! 1. `files`, `measure`, `report`: walking, timing and printing
 //! 2. `corpus`: made-up data
 //! 3. `chunk`, `index`: the parts, each against its baselines
-//! 4. `backup`, `hosts`, `latency`, `memory`: whole commands
+//! 4. `backup`, `clones`, `hosts`, `latency`, `memory`: whole commands
 //! 5. `aged`, `history`, `laps`: whole commands, after many days or with a slow index
 
 mod aged;
 mod backup;
 mod chunk;
+mod clones;
 mod corpus;
 mod files;
 mod history;

@@ -165,8 +165,8 @@ impl Bench {
         Ok(path)
     }
 
-    fn tools_but(&self, unwanted: Tool) -> Vec<Tool> {
-        let wanted = self.tools.iter().filter(|&&tool| tool != unwanted);
+    fn tools_but(&self, is_unwanted: fn(Tool) -> bool) -> Vec<Tool> {
+        let wanted = self.tools.iter().filter(|&&tool| !is_unwanted(tool));
         wanted.copied().collect()
     }
 
@@ -188,11 +188,11 @@ impl Bench {
         let restored = self.args.site.sandbox()?;
         for run in 0..self.args.runs {
             self.floor("tree: first backup", &source)?;
-            for tool in self.tools_but(Tool::BorgSmall) {
+            for tool in self.tools_but(|tool| tool == Tool::BorgSmall) {
                 let mut repository = self.repository(tool)?;
                 self.back_up("tree: first backup", tool, &mut repository, &source)?;
                 self.back_up("tree: unchanged", tool, &mut repository, &source)?;
-                if tool != Tool::TenprintCluster {
+                if tool.ranges().is_none() {
                     let target = restored.path(format!("{}-{run}", tool.name()));
                     let usage = repository.restore(&source, &target)?;
                     self.note("tree: restore", Some(tool), usage, None);
@@ -209,7 +209,7 @@ impl Bench {
             for tool in self.tools.clone() {
                 let mut repository = self.repository(tool)?;
                 self.back_up("file: first backup", tool, &mut repository, &source)?;
-                if run == 0 && matches!(tool, Tool::Tenprint | Tool::TenprintCluster) {
+                if run == 0 && tool.program().is_none() {
                     self.restore_and_delete(&repository, &source)?;
                 }
             }
@@ -246,7 +246,7 @@ impl Bench {
     ) -> Result<()> {
         let source = self.scratch.path("generation");
         let start = |tool| Ok((tool, self.repository(tool)?, Usage::default()));
-        let tools = self.tools_but(Tool::TenprintCluster).into_iter();
+        let tools = self.tools_but(|tool| tool.ranges().is_some()).into_iter();
         let mut entrants = tools.map(start).collect::<Result<Vec<_>>>()?;
         for generation in 0..count {
             write(&source, generation)?;

@@ -12,12 +12,18 @@ use crate::{files::files_in, index::nodes};
 /// Chunks of 1 to 64 KiB, and about 5 KiB on average: near the size of our small ones.
 const BORG_SMALL_CHUNKS: &str = "buzhash,10,16,12,4095";
 
+const HOST: &str = "host";
+
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Tool {
     /// With its embedded index
     Tenprint,
     /// Through three nodes on this machine
     TenprintCluster,
+    /// The same, on 24 ranges
+    TenprintRanges,
+    /// With its embedded index and a write-only key
+    TenprintWriteOnly,
     Restic,
     /// With -C zstd,3
     Borg,
@@ -35,10 +41,22 @@ impl Tool {
     /// The program of a peer.
     pub fn program(self) -> Option<&'static str> {
         match self {
-            Self::Tenprint | Self::TenprintCluster => None,
+            Self::Tenprint
+            | Self::TenprintCluster
+            | Self::TenprintRanges
+            | Self::TenprintWriteOnly => None,
             Self::Restic => Some("restic"),
             Self::Borg | Self::BorgSmall => Some("borg"),
             Self::Rustic => Some("rustic"),
+        }
+    }
+
+    /// How many ranges its cluster has, if it uses one.
+    pub fn ranges(self) -> Option<&'static str> {
+        match self {
+            Self::TenprintCluster => Some("1"),
+            Self::TenprintRanges => Some("24"),
+            _ => None,
         }
     }
 
@@ -72,7 +90,7 @@ impl Repository {
     pub fn create(tool: Tool, sandbox: Sandbox) -> Result<Self> {
         let repository = Self {
             tool,
-            cluster: (tool == Tool::TenprintCluster).then(|| sandbox.cluster(3, &[])),
+            cluster: (tool.ranges()).map(|ranges| sandbox.cluster(3, &["--ranges", ranges])),
             sandbox,
             backups: 0,
         };
@@ -81,7 +99,29 @@ impl Repository {
             init.args(["--encryption", "repokey"]);
         }
         Usage::of(init)?;
+        if tool == Tool::TenprintWriteOnly {
+            repository.enrol(HOST)?;
+        }
         Ok(repository)
+    }
+
+    /// Makes a write-only key for `host`, which [`back_up_as`](Self::back_up_as) then uses.
+    pub fn enrol(&self, host: &str) -> Result<()> {
+        Usage::of(self.command("upgrade"))?;
+        let mut add = self.command("key");
+        add.args(["add", "--write-only", "--host", host, "--output"]);
+        add.arg(self.sandbox.path(host));
+        Usage::of(add).map(drop)
+    }
+
+    /// The beginning of a backup of `host`, with its key if it has one. For Tenprint.
+    pub fn back_up_as(&self, host: &str) -> Command {
+        let (mut command, key) = (self.command("backup"), self.sandbox.path(host));
+        command.args(["--host", host]);
+        if key.exists() {
+            command.arg("--key-file").arg(key);
+        }
+        command
     }
 
     /// Makes a repository in `sandbox`, and times a copy of all snapshots to it. For Tenprint and restic.
@@ -151,6 +191,7 @@ impl Repository {
                 create.arg(format!("::{}", self.backups));
                 create
             }
+            Tool::TenprintWriteOnly => self.back_up_as(HOST),
             _ => self.command("backup"),
         };
         let (folder, name) = split(source)?;
