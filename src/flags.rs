@@ -39,6 +39,10 @@ pub struct Flags {
     )]
     pub password_command: Option<String>,
 
+    /// Back up with this write-only key, in place of a password
+    #[arg(long, global = true, env = "TENPRINT_KEY_FILE", value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
+
     /// Reach an sftp: repository by this command in place of ssh. It speaks SFTP on stdin and stdout
     #[arg(
         long,

@@ -57,9 +57,12 @@ impl<'a> Sources<'a> {
 
     /// Whether a password was given in any way.
     pub fn is_given(&self) -> bool {
-        self.file.is_some()
-            || self.command.is_some()
-            || env::var_os(self.role.variable).is_some_and(|value| !value.is_empty())
+        self.is_named() || env::var_os(self.role.variable).is_some_and(|value| !value.is_empty())
+    }
+
+    /// Whether a file or a command was given for it.
+    pub fn is_named(&self) -> bool {
+        self.file.is_some() || self.command.is_some()
     }
 
     /// The password of an existing repository.

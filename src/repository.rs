@@ -1,9 +1,14 @@
 //! Opening the repository that the global flags name.
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    fs::File,
+    sync::{Arc, OnceLock},
+};
 
-use anyhow::anyhow;
-use tenprint_repository::{Error, Location, Patience, Repository, disk_cache::DiskCache};
+use anyhow::{Context as _, anyhow};
+use tenprint_repository::{
+    Error, Location, Patience, Repository, WriteOnlyKey, disk_cache::DiskCache,
+};
 
 use crate::{context::Context, exit::Exit, flags::Flags, known::Known, output::note, password};
 
@@ -41,13 +46,31 @@ pub fn with_patience(context: &Context, location: Location) -> Location {
     location.with_patience(patience)
 }
 
+/// Opens the whole of it, which takes its password.
 pub async fn open(context: &Context) -> anyhow::Result<Repository> {
-    open_at(
-        context,
-        &location(context)?,
-        &password::Sources::of(&context.flags),
-    )
-    .await
+    let (flags, location) = (&context.flags, location(context)?);
+    let password = password::Sources::of(flags);
+    if flags.key_file.is_some() && !password.is_named() {
+        return Err(Exit::Usage.because(anyhow!(
+            "a write-only key can only back up, and list its own snapshots; leave out --key-file, or give --password-file or --password-command"
+        )));
+    }
+    open_at(context, &location, &password).await
+}
+
+/// Opens it for what a write-only key can do too.
+pub async fn open_as_host(context: &Context) -> anyhow::Result<Repository> {
+    let Some(path) = &context.flags.key_file else {
+        return open(context).await;
+    };
+    if password::Sources::of(&context.flags).is_named() {
+        let both = anyhow!("both a key file and a password were given; choose one");
+        return Err(Exit::Usage.because(both));
+    }
+    let read = || anyhow::Ok(WriteOnlyKey::read(File::open(path)?)?);
+    let key = read().with_context(|| format!("cannot use the key file {path:?}"))?;
+    let repository = Repository::open_write_only(&location(context)?, key).await?;
+    recognise(context, repository)
 }
 
 pub async fn open_at(
@@ -65,18 +88,24 @@ pub async fn open_at(
     };
     let opened = Repository::open(location, ask).await;
     let repository = opened.map_err(|error| no_password.unwrap_or_else(|| error.into()))?;
-    let known = Known::at(repository.location());
-    if context.flags.accept_new_repository {
-        known.remember(&repository);
-    } else {
-        known.verify(&repository)?;
-    }
+    let repository = recognise(context, repository)?;
     // On a first visit, this may be the only sign that the repository was swapped.
     if !repository.is_encrypted() && password.is_given() {
         note!(
             "warning: a password was given, but {} is not encrypted",
             repository.location()
         );
+    }
+    Ok(repository)
+}
+
+/// Refuses another repository than the last time, and gives this one the cache.
+fn recognise(context: &Context, repository: Repository) -> anyhow::Result<Repository> {
+    let known = Known::at(repository.location());
+    if context.flags.accept_new_repository {
+        known.remember(&repository);
+    } else {
+        known.verify(&repository)?;
     }
     Ok(match cache(&context.flags) {
         Some(cache) => repository.with_cache(cache),

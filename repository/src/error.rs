@@ -59,6 +59,12 @@ pub enum Error {
     /// The store failed, or would not give a file out. Nothing is known to be lost.
     #[error("{0}")]
     Store(Arc<StoreError>),
+    /// A write-only key does not open a file.
+    #[error("{name} cannot be opened with a write-only key; it needs the repository's password")]
+    NotForThisKey {
+        /// The file's name in the store.
+        name: String,
+    },
     /// A name stands for no snapshot, or for more than one.
     #[error("{0}")]
     NoSuchSnapshot(String),
@@ -90,14 +96,25 @@ impl Error {
         }
     }
 
+    pub(crate) fn not_for_this_key(name: impl ToString) -> Self {
+        let name = name.to_string();
+        Self::NotForThisKey { name }
+    }
+
     /// Whether stored data is lost, as opposed to out of reach for now.
     pub fn is_damage(&self) -> bool {
         matches!(self, Self::Damaged { .. } | Self::Missing { .. })
     }
 
-    /// Whether the store works, but will not give one file out: it is archived, or access to it is denied.
+    /// Whether the store works, but one file cannot be had: it is archived, access to it is denied,
+    /// or it [is another's](Self::is_anothers).
     pub fn is_withheld(&self) -> bool {
-        matches!(self, Self::Store(error) if error.is_withheld())
+        matches!(self, Self::Store(error) if error.is_withheld()) || self.is_anothers()
+    }
+
+    /// Whether a write-only key was tried on what it is not meant to open.
+    pub fn is_anothers(&self) -> bool {
+        matches!(self, Self::NotForThisKey { .. })
     }
 
     /// Whether one file cannot be read, for good or for now, and others still may be.

@@ -7,6 +7,7 @@ pub use crate::{container::fuzzing::check_table, listing::fuzzing::check_listing
 use crate::{
     encoding::Cursor,
     recipe::{BRANCH_REFS, Recipe},
+    repository::{WriteOnlyKey, envelope::Header},
 };
 
 /// Takes a recipe.
@@ -21,4 +22,20 @@ pub fn check_recipe(input: &[u8]) -> bool {
     recipe.encode(&mut stored);
     assert_eq!(Recipe::decode(&mut Cursor::new(&stored)), Ok(recipe));
     true
+}
+
+/// Takes a write-only key's file.
+pub fn check_key_file(input: &[u8]) -> bool {
+    let Ok(key) = WriteOnlyKey::read(input) else {
+        return false;
+    };
+    let again = WriteOnlyKey::read(&key.to_text()[..]).map(|key| key.to_text());
+    assert!(again.is_ok_and(|again| again == key.to_text()));
+    true
+}
+
+/// Takes the beginning of a small file.
+pub fn check_envelope(input: &[u8]) -> bool {
+    let header = Header::decode(&mut Cursor::new(input));
+    (header.inspect(|header| assert!(input.starts_with(&header.encode())))).is_ok()
 }

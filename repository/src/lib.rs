@@ -45,6 +45,6 @@ pub use error::{Error, Result};
 pub use fault::StoreError;
 pub use reader::ChunkReader;
 pub use recipe::Recipe;
-pub use repository::{Key, KeyOrigin, Password, Repository, RepositoryId};
+pub use repository::{Key, KeyOrigin, OwnerId, Password, Repository, RepositoryId, WriteOnlyKey};
 pub use snapshots::record::{Snapshot, SnapshotFilter};
 pub use store::{Location, Patience};

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, io::Read};
 
-use tenprint_client::policy::Small;
+use tenprint_client::{Fingerprint, chunk::Cut, hash::Fingerprinter, policy::Small};
 
 use crate::{
     error::{Error, Result},
@@ -53,13 +53,24 @@ impl<'a, R: Read> SmallReader<'a, R> {
                 .repository
                 .splitter()
                 .split(&self.uncut, self.ended, &mut cuts);
-            let hashed = cuts
-                .iter()
-                .zip(self.repository.hash_cuts(&self.uncut, &cuts));
+            let hashed = hash_cuts(self.repository.fingerprinter(), &self.uncut, &cuts);
+            let hashed = cuts.iter().zip(hashed);
             self.ready
                 .extend(hashed.map(|(&cut, fingerprint)| Small::new(cut, fingerprint)));
             self.uncut.drain(..consumed);
         }
         Ok(())
     }
+}
+
+/// The fingerprints of the small chunks that `cuts` make of `bytes`.
+pub fn hash_cuts(
+    fingerprinter: &Fingerprinter,
+    mut bytes: &[u8],
+    cuts: &[Cut],
+) -> Vec<Fingerprint> {
+    let smalls = cuts
+        .iter()
+        .filter_map(|cut| bytes.split_off(..cut.length as usize));
+    fingerprinter.hash_many(&smalls.collect::<Vec<_>>())
 }

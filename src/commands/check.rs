@@ -75,6 +75,9 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         _ if left == report.withheld => {
             "nothing is known to be lost; have the store give out the files that are named, and check again"
         }
+        _ if left == report.disputed.len() as u64 => {
+            "no data is lost; find out whether the host that is named has been stolen, and forget its disputed snapshots by their ids"
+        }
         (false, _) if left == report.out_of_step => {
             "every snapshot is whole, but the index is out of step with the store, as in a copy that was made during a backup; run `tenprint rebuild-index`"
         }
@@ -110,6 +113,8 @@ fn to_json(report: &CheckReport) -> Value {
         "containers_read": report.containers_read,
         "problems": Vec::from_iter(report.problems.iter().map(|what| json!({ "what": what }))),
         "damaged_snapshots": Vec::from_iter(report.damaged.iter().map(damaged)),
+        "disputed_snapshots": report.disputed,
+        "suspects": report.suspects,
         "snapshots": report.snapshots,
         "containers": report.containers,
         "entries_removed": report.entries_removed,
@@ -119,6 +124,14 @@ fn to_json(report: &CheckReport) -> Value {
 fn describe(out: &mut dyn Write, report: &CheckReport) -> io::Result<()> {
     for problem in &report.problems {
         writeln!(out, "{}", printable(problem))?;
+    }
+    for suspect in &report.suspects {
+        let (key, host) = (suspect.key, &suspect.host);
+        let containers = counted(suspect.containers.len() as u64, "damaged container");
+        writeln!(
+            out,
+            "the write-only key {key} of the host {host:?} wrote {containers}"
+        )?;
     }
     for snapshot in &report.damaged {
         writeln!(out, "snapshot {} is damaged:", snapshot.id)?;

@@ -16,7 +16,6 @@ use tenprint_repository::{
 };
 
 use crate::{
-    context::Context,
     exit::Exit,
     output::note,
     shown::{counted, short},
@@ -85,11 +84,10 @@ impl SnapshotFlags {
         named.filter(|host| !host.is_empty() && self.host.is_empty())
     }
 
-    pub async fn listing(&self, context: &Context, name: &str) -> anyhow::Result<Listing> {
-        let repository = crate::repository::open(context).await?;
+    pub async fn listing(&self, repository: &Repository, name: &str) -> anyhow::Result<Listing> {
         Ok(Listing::new(
-            &ChunkReader::new(&repository),
-            &self.find(&repository, name).await?,
+            &ChunkReader::new(repository),
+            &self.find(repository, name).await?,
         ))
     }
 

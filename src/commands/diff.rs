@@ -52,7 +52,7 @@ struct Row {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let repository = crate::repository::open(context).await?;
+    let repository = crate::repository::open_as_host(context).await?;
     let reader = ChunkReader::new(&repository);
     let first = Listing::new(&reader, &args.among.find(&repository, &args.first).await?);
     let second = Listing::new(&reader, &args.among.find(&repository, &args.second).await?);

@@ -34,7 +34,8 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let listing = args.among.listing(context, &args.snapshot).await?;
+    let repository = crate::repository::open(context).await?;
+    let listing = args.among.listing(&repository, &args.snapshot).await?;
     let path = path::clean(args.inside.as_bytes());
     tokio::task::block_in_place(|| {
         if io::stdout().is_terminal()

@@ -85,7 +85,7 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
         Case::Exact
     };
     add_patterns(&mut patterns, &[], &args.patterns, case)?;
-    let repository = crate::repository::open(context).await?;
+    let repository = crate::repository::open_as_host(context).await?;
     let mut choice = several::choose(&repository, &args.among, &args.snapshot).await?;
     if !args.reverse {
         choice.chosen.reverse();

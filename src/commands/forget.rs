@@ -10,7 +10,7 @@ use std::{
 use anyhow::anyhow;
 use jiff::tz::TimeZone;
 use serde::Serialize;
-use tenprint_backup::maintenance::{self, PruneReport, Verdict};
+use tenprint_backup::maintenance::{self, PruneReport, Receipts, Retention, Verdict};
 use tenprint_repository::{
     Repository, Snapshot, SnapshotFilter, listing::path, snapshots::SnapshotId,
 };
@@ -90,10 +90,8 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     let mut verdicts = Vec::new();
     let (removed_ids, kept_ids) = match retention {
         Some(retention) => {
-            let judge = async |repository: &Repository| {
-                let snapshots = args.among.list(repository).await?.0;
-                anyhow::Ok(retention.judge(snapshots, &TimeZone::system())?)
-            };
+            let judge =
+                async |repository: &Repository| judge(&args, &retention, repository, context).await;
             verdicts = judge(&repository).await?;
             if repository.has_cache()
                 && !maintenance::are_heirs_stored(&repository, &verdicts).await
@@ -156,6 +154,28 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     context.confirm_unless(args.dry_run, &report, |out| {
         describe(out, &report, &verdicts, args.dry_run)
     })
+}
+
+async fn judge(
+    args: &Args,
+    retention: &Retention,
+    repository: &Repository,
+    context: &Context,
+) -> anyhow::Result<Vec<Verdict>> {
+    let (snapshots, zone) = (args.among.list(repository).await?.0, TimeZone::system());
+    if snapshots.iter().all(|snapshot| snapshot.owner.is_none()) {
+        return Ok(retention.judge(snapshots, &zone)?);
+    }
+    maintenance::make_room(repository);
+    let cluster = context.cluster(repository.location().local_path()).await?;
+    let receipts = Receipts::read(repository, &cluster).await?;
+    for dispute in snapshots.iter().filter_map(|it| receipts.dispute(it)) {
+        note!("warning: {dispute}; no rule counts or removes it");
+    }
+    if !args.dry_run {
+        receipts.vouch(repository, snapshots.iter()).await?;
+    }
+    Ok(receipts.judge(retention, snapshots, &zone)?)
 }
 
 /// Warns of each series that loses a snapshot while the newest that stays may lack files.

@@ -1,21 +1,34 @@
 //! `tenprint key`.
 
-use std::path::PathBuf;
+use std::{
+    fs::{self, File},
+    io::Write,
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+};
 
+use anyhow::{Context as _, anyhow};
 use serde_json::json;
+use tenprint_client::hash::Hash;
 use tenprint_repository::{Key, KeyOrigin, Password, Repository};
 
-use crate::{context::Context, output, password, repository};
+use crate::{
+    context::Context,
+    exit::Exit,
+    output::{self, note},
+    password, repository,
+};
 
 const EXAMPLES: &str = "\
 Examples:
   tenprint key list
   tenprint key add --new-password-file colleague.txt --user sam
+  tenprint key add --write-only --host web1 --output web1.key
   tenprint key remove 3fa9
   tenprint key passwd
 
-Every key unlocks the same secret. Removing one stops its password from opening the
-repository, but takes nothing from someone who has kept a copy of the key's file.";
+Every password unlocks the same secret. Removing a key stops tenprint from opening the
+repository with it, but takes nothing from someone who has kept a copy of the key's file.";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -28,8 +41,19 @@ pub struct Args {
 enum Command {
     /// List the keys. A star marks the one in use
     List,
-    /// Let another password open the repository
-    Add(NewKey),
+    /// Let another password open the repository, or make a host's write-only key
+    Add {
+        #[command(flatten)]
+        new: NewKey,
+
+        /// Make a key file with which --host can back up, but read no file's content
+        #[arg(long, requires_all = ["host", "output"], conflicts_with = "new_password_file")]
+        write_only: bool,
+
+        /// Where to put that file. It must not exist
+        #[arg(long, value_name = "FILE", requires = "write_only")]
+        output: Option<PathBuf>,
+    },
     /// Remove a key other than the one in use
     Remove {
         /// The key's id, or a unique prefix of it
@@ -55,18 +79,53 @@ struct NewKey {
 }
 
 impl NewKey {
-    fn read(self) -> anyhow::Result<(Password, KeyOrigin)> {
+    fn origin(&self) -> KeyOrigin {
         let here = KeyOrigin::here();
-        let origin = KeyOrigin {
-            user: self.user.unwrap_or(here.user),
-            host: self.host.unwrap_or(here.host),
+        KeyOrigin {
+            user: self.user.clone().unwrap_or(here.user),
+            host: self.host.clone().unwrap_or(here.host),
             created: here.created,
-        };
-        Ok((
-            password::another(self.new_password_file.as_deref())?,
-            origin,
-        ))
+        }
     }
+
+    fn read(self) -> anyhow::Result<(Password, KeyOrigin)> {
+        let password = password::another(self.new_password_file.as_deref())?;
+        Ok((password, self.origin()))
+    }
+}
+
+async fn add_write_only(
+    repository: &Repository,
+    origin: &KeyOrigin,
+    path: &Path,
+) -> anyhow::Result<String> {
+    if origin.host.is_empty() {
+        return Err(Exit::Usage.because(anyhow!(
+            "--host is empty; give the name for the key's snapshots"
+        )));
+    }
+    // First, so that a path that is of no use leaves no key in the repository.
+    let failed = || format!("cannot write the key file {path:?}");
+    let created = File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path);
+    let mut file = created.with_context(failed)?;
+    let add = async {
+        let key = repository.add_writer(origin).await?;
+        let written = file
+            .write_all(&key.to_text())
+            .and_then(|()| file.sync_all());
+        written.with_context(failed).map(|()| key.id().to_string())
+    };
+    let id = add.await.inspect_err(|_| _ = fs::remove_file(path))?;
+    if repository.settings().hash == Hash::Sha1 {
+        note!(
+            "warning: with this key a host can make SHA-1 collisions; a repository from `init --hash blake3` rules that out"
+        );
+    }
+    Ok(id)
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
@@ -74,7 +133,15 @@ pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
     repository.current_key()?;
     let (done, id) = match args.command {
         Command::List => return list(&repository, context).await,
-        Command::Add(new) => {
+        Command::Add {
+            new,
+            output: Some(path),
+            ..
+        } => (
+            "Added write-only key",
+            add_write_only(&repository, &new.origin(), &path).await?,
+        ),
+        Command::Add { new, .. } => {
             let (password, origin) = new.read()?;
             ("Added key", repository.add_key(&password, &origin).await?)
         }
@@ -95,13 +162,18 @@ async fn list(repository: &Repository, context: &Context) -> anyhow::Result<()> 
         json!({
             "id": key.id,
             "current": key.current,
+            "write_only": key.write_only,
             "user": origin.map(|origin| &origin.user),
             "host": origin.map(|origin| &origin.host),
             "created": origin.map(|origin| origin.created),
         })
     };
     let row = |key: &Key| {
-        let id = format!("{}{}", key.id, if key.current { " *" } else { "" });
+        let id = match (key.current, key.write_only) {
+            (true, _) => format!("{} *", key.id),
+            (_, true) => format!("{} write-only", key.id),
+            _ => key.id.clone(),
+        };
         let Some(KeyOrigin {
             user,
             host,

@@ -66,7 +66,8 @@ pub struct Row {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let listing = args.among.listing(context, &args.snapshot).await?;
+    let repository = crate::repository::open_as_host(context).await?;
+    let listing = args.among.listing(&repository, &args.snapshot).await?;
     tokio::task::block_in_place(|| list(&args, &listing, context.flags.json))
 }
 

@@ -29,6 +29,7 @@ mod several;
 mod snapshots;
 mod stats;
 mod tag;
+mod upgrade;
 
 use crate::{context::Context, flags::Flags};
 
@@ -72,8 +73,10 @@ pub enum Command {
     RebuildIndex(rebuild_index::Args),
     /// Show how much a repository holds
     Stats(stats::Args),
-    /// List, add, remove and change the passwords of a repository
+    /// List, add, remove and change the passwords of a repository, and hosts' write-only keys
     Key(key::Args),
+    /// Raise a repository's format, so that it can have write-only keys
+    Upgrade(upgrade::Args),
     /// Use the fingerprint index by itself
     Index(index::Args),
     /// Run one node of a cluster
@@ -123,6 +126,7 @@ pub async fn run(command: Command, context: &Context) -> anyhow::Result<()> {
         Command::Completions(args) => manual::completions(args),
         Command::Man(args) => manual::man(args),
         Command::Key(args) => key::run(args, context).await,
+        Command::Upgrade(args) => upgrade::run(args, context).await,
         Command::Index(args) => index::run(args, context).await,
         #[cfg(feature = "node")]
         Command::Node(args) => node::run(args, context).await,

@@ -43,7 +43,7 @@ struct Row<'a> {
 }
 
 pub async fn run(args: Args, context: &Context) -> anyhow::Result<()> {
-    let repository = crate::repository::open(context).await?;
+    let repository = crate::repository::open_as_host(context).await?;
     let (snapshots, unreadable) = args.among.list(&repository).await?;
     let rows: Vec<_> = snapshots.iter().map(Row::new).collect();
     context.report(&rows, |out| {

@@ -138,6 +138,19 @@ fn a_container_outlives_a_copy_that_is_known_to_be_damaged() {
 }
 
 #[test]
+fn a_copy_whose_table_is_damaged_keeps_no_other_container_from_being_deleted() {
+    let site = Site::new();
+    site.leave_half_dead("whole", "half", 1);
+    site.stall("prune --max-unused 0", "prune-forwarded").kill();
+    site.lapse_leases();
+    fs::write(site.stored("containers").pop().unwrap(), "no table").unwrap();
+    site.forget(&site.back_up_random("other", 2));
+    let pruned = site.prune();
+    assert_eq!(pruned["containers_deleted"], 1, "{pruned}");
+    site.assert_restorable(1);
+}
+
+#[test]
 fn a_reader_follows_a_container_that_is_compacted_under_it() {
     let site = Site::new();
     // Longer than a reader reads ahead, and within one container.

@@ -252,7 +252,7 @@ fn missing_expired_and_foreign_certificates_get_no_answer() {
     );
 }
 
-/// The bucket policy in docs/security.md rests on this.
+/// The bucket policy in docs/hosts.md rests on this.
 #[test]
 fn a_client_backs_up_by_creating_files_in_five_folders() {
     fn files(folder: &Path) -> BTreeSet<(PathBuf, Vec<u8>)> {

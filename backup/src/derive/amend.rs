@@ -17,8 +17,9 @@ use super::{
     transfer::{Pinned, is_excluded, transfer},
 };
 use crate::{
-    error::Result,
+    error::{Error, Result},
     lease::{Tenure, dated},
+    maintenance::Receipts,
     pattern::Patterns,
 };
 
@@ -42,6 +43,8 @@ pub struct Amender {
     source: Arc<Source>,
     target: Target,
     order: Order,
+    /// Read when the first snapshot of a write-only host is amended.
+    receipts: Option<Receipts>,
 }
 
 impl Amender {
@@ -51,6 +54,7 @@ impl Amender {
             source: Source::new(&target.repository),
             order: present.iter().map(|it| (it.place(), it.time)).collect(),
             target,
+            receipts: None,
         }
     }
 
@@ -88,7 +92,18 @@ impl Amender {
             source,
             target,
             order,
+            receipts,
         } = self;
+        // The new version is a password holder's, which nobody would doubt any more.
+        if original.owner.is_some() {
+            let receipts = match receipts {
+                Some(receipts) => receipts,
+                None => receipts.insert(Receipts::read(&target.repository, &target.cluster).await?),
+            };
+            if let Some(dispute) = receipts.dispute(original) {
+                return Err(Error::Invalid(format!("{dispute}; forget it by its id")));
+            }
+        }
         let make = async |tenure: &Arc<Tenure>| {
             let mut new = original.clone();
             new.tags.clone_from(&change.tags);

@@ -42,6 +42,7 @@ impl Target {
         make: impl AsyncFnOnce(&Arc<Tenure>) -> Result<Snapshot>,
         interrupt: impl Future<Output = ()>,
     ) -> Result<Snapshot> {
+        self.repository.require_password()?;
         let mut interrupt = std::pin::pin!(interrupt);
         let tenure = tokio::select! {
             biased;
@@ -54,7 +55,10 @@ impl Target {
             () = interrupt => Err(Error::Stopped),
         };
         let snapshot = match made {
-            Ok(snapshot) => snapshot,
+            Ok(snapshot) => Snapshot {
+                owner: None,
+                ..snapshot
+            },
             Err(error) => {
                 if is_unreadable(&error) {
                     // The next snapshot would wait for these claims to lapse.

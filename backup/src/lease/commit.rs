@@ -66,6 +66,8 @@ impl Lease {
         let (time, Place { lease, id }) = match filing {
             Filing::At(time, place) => (time, place),
             Filing::Now(_) => {
+                // A write-only host is believed only as far as the catalogue's receipt bears it out.
+                let first = repository.owner().map_or(first, |_| self);
                 let (lease, id) = (first.name(), SnapshotId(rand::random()));
                 (first.time(), Place { lease, id })
             }

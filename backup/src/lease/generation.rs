@@ -19,7 +19,11 @@ use tenprint_repository::{
 use super::{stamp, unfitting_reply};
 use crate::error::{Error, Result};
 
-const GENERATIONS: FileKind = FileKind::new("generations", 1);
+const GENERATIONS: FileKind = FileKind::new("generations", 1).common();
+
+/// No repository loses this many records. A file that seems to be of a later generation still is junk,
+/// and would use up the numbers.
+const LONGEST_LEAP: u32 = 1000;
 
 /// The generation of a repository that has never been rebuilt.
 pub(super) const FIRST: u32 = 1;
@@ -59,6 +63,9 @@ impl Generation {
         let number = number.ok_or(Error::ForeignIndex)?;
         match Record::read(repository, number).await {
             Ok(record) if record.index == index => Ok(Some(record.generation(repository, number))),
+            Err(Error::Repository(error)) if error.is_anothers() => Err(Error::Invalid(format!(
+                "{error}; run `tenprint upgrade` with the password, to finish an upgrade that was cut short"
+            ))),
             Err(error) if !error.is_damage() => Err(error),
             _ => Err(Error::ForeignIndex),
         }
@@ -83,9 +90,18 @@ impl Generation {
     pub(super) async fn raise(repository: &Repository, cluster: &Cluster) -> Result<Self> {
         let record = Record::new(repository, identify(cluster).await?);
         let stamped = stamp::last_generation(repository).await?;
-        let last = newest(repository).await?.max(stamped).unwrap_or(FIRST);
-        let later = |last: u32, (id, _): (ContainerId, u64)| ready(Ok(last.max(id.generation())));
-        let last = repository.containers().try_fold(last, later).await?;
+        let later = |last: Option<ContainerId>, (id, _)| ready(Ok(last.max(Some(id))));
+        let filled = repository.containers().try_fold(None, later).await?;
+        let filled = filled.map(|id| (id.generation(), id.path().to_string()));
+        let mut last = newest(repository).await?.unwrap_or(FIRST);
+        if let Some((traced, file)) = stamped.max(filled) {
+            if traced > last + LONGEST_LEAP {
+                return Err(Error::Invalid(format!(
+                    "{file} claims to be of generation {traced}, but the repository has reached {last}; delete that file, and run the command again"
+                )));
+            }
+            last = last.max(traced);
+        }
         if last >= ContainerId::MAX_GENERATION {
             return Err(Error::Invalid(
                 "the repository's generations have run out".into(),
@@ -105,6 +121,16 @@ impl Generation {
             Err(Error::HandedOver)
         }
     }
+}
+
+/// Seals the current record again, as the repository's format now has it. Hosts read no other.
+pub(crate) async fn reseal(repository: &Repository) -> Result<()> {
+    if let Some(name) = newest(repository).await?.map(|number| number.to_string())
+        && let Some(content) = repository.read(GENERATIONS, &name).await?
+    {
+        repository.replace(GENERATIONS, &name, &content).await?;
+    }
+    Ok(())
 }
 
 /// The spaces that generations before `current` had in the same index.

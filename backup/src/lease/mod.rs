@@ -11,15 +11,15 @@ pub(crate) mod generation;
 pub(crate) mod stamp;
 mod tenure;
 
-use std::{fmt, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 
 use jiff::Timestamp;
 use tenprint_client::{Cluster, Space};
 use tenprint_protocol::{
     LeaseId,
     catalogue::{
-        Action, Application, CatalogueError, CatalogueReply, CatalogueRequest, Purpose, Roots,
-        SnapshotId,
+        Action, Application, CatalogueError, CatalogueReply, CatalogueRequest, Purpose, Receipt,
+        Roots, SnapshotId,
     },
 };
 use tenprint_repository::{
@@ -124,6 +124,7 @@ impl Lease {
         purpose: Purpose,
         writes: bool,
     ) -> Result<Option<Self>> {
+        repository.require_password()?;
         let Some(generation) = Generation::current(repository, cluster).await? else {
             return Ok(None);
         };
@@ -134,6 +135,7 @@ impl Lease {
 
     /// Hands the repository over to `cluster`, and opens the lease under which to fill it.
     pub(crate) async fn for_rebuild(repository: &Repository, cluster: &Cluster) -> Result<Self> {
+        repository.require_password()?;
         let generation = Generation::raise(repository, cluster).await?;
         Self::open(repository, cluster, generation, Purpose::Rebuild, true).await
     }
@@ -156,7 +158,12 @@ impl Lease {
         };
         let reply = cluster
             .catalogue(CatalogueRequest::Open(application))
-            .await??;
+            .await?;
+        if let (Err(CatalogueError::IndexBehind), Some(&lease)) = (&reply, stamps.seen.last()) {
+            let generation = generation.number;
+            stamp::warn_of(LeaseName { generation, lease });
+        }
+        let reply = reply?;
         let CatalogueReply::Opened {
             lease: id,
             time_ms,
@@ -294,6 +301,13 @@ impl Lease {
     pub(crate) fn has_outlived(&self, other: LeaseName, roots: &Roots) -> bool {
         other.generation < self.generation()
             || other.generation == self.generation() && roots.fence.stops(other.lease)
+    }
+
+    pub(crate) async fn receipts(&self) -> Result<BTreeMap<SnapshotId, Receipt>> {
+        match self.act(Action::Receipts).await? {
+            CatalogueReply::Receipts(receipts) => Ok(receipts),
+            _ => Err(unfitting_reply()),
+        }
     }
 
     pub(crate) async fn roots(&self) -> Result<Roots> {

@@ -87,8 +87,12 @@ async fn list_from(repository: &Repository, mut block: LeaseName) -> Result<BTre
 
 async fn list_all(repository: &Repository, current: &Generation) -> Result<BTreeSet<LeaseId>> {
     let stamps = all(repository).await?;
-    if stamps.iter().any(|stamp| stamp.generation > current.number) {
+    if let Some(&later) = stamps
+        .last()
+        .filter(|stamp| stamp.generation > current.number)
+    {
         current.check(repository).await?;
+        warn_of(later);
         // A later generation's record has been lost. This one's index may have
         // forgotten the repository since, and would give out its container ids again.
         return Err(Error::ForeignIndex);
@@ -99,9 +103,23 @@ async fn list_all(repository: &Repository, current: &Generation) -> Result<BTree
     Ok(own.map(|stamp| stamp.lease).collect())
 }
 
-/// The latest generation that has left a stamp.
-pub(super) async fn last_generation(repository: &Repository) -> Result<Option<u32>> {
-    Ok(all(repository).await?.last().map(|stamp| stamp.generation))
+/// Names the stamp that stops a lease, since any host that backs up could have made it up.
+pub(super) fn warn_of(stamp: LeaseName) {
+    let path = STAMPS.path(&stamp.to_string());
+    tracing::warn!(
+        "the index knows nothing of {path}; delete that file only if a stolen host has planted it"
+    );
+}
+
+/// The latest generation that has left a stamp, and the name of one.
+pub(super) async fn last_generation(repository: &Repository) -> Result<Option<(u32, String)>> {
+    let last = all(repository).await?.pop_last();
+    Ok(last.map(|stamp| {
+        (
+            stamp.generation,
+            STAMPS.path(&stamp.to_string()).to_string(),
+        )
+    }))
 }
 
 async fn all(repository: &Repository) -> Result<BTreeSet<LeaseName>> {

@@ -175,7 +175,11 @@ async fn is_lost(
         if containers.contains(&id) {
             return Ok(true);
         }
-        next = repository.forwarded(id).await?;
+        next = match repository.forwarded(id).await {
+            // The record is from before the upgrade, so a write-only host cannot tell, and stores the chunk again.
+            Err(error) if error.is_anothers() => return Ok(true),
+            next => next?,
+        };
     }
     Ok(false)
 }

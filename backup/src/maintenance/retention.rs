@@ -122,7 +122,8 @@ impl Retention {
         for (position, snapshot) in snapshots.iter().enumerate().rev() {
             let GroupBy { host, paths, tags } = self.group_by;
             let key = (
-                host.then_some(&snapshot.host),
+                // Or a stolen host could push the snapshots of all the others out.
+                (host || snapshot.owner.is_some()).then_some(&snapshot.host),
                 paths.then_some(&snapshot.paths),
                 tags.then_some(&snapshot.tags),
             );

@@ -103,6 +103,7 @@ pub async fn backup(
     progress: Arc<Progress>,
     interrupt: impl Future<Output = ()>,
 ) -> Result<BackupSummary> {
+    check_claims(repository, &options)?;
     let (mut interrupt, rewind) = (std::pin::pin!(interrupt), progress.checkpoint());
     options.write.trusts_parents &= options.reuse != Reuse::Never;
     let again = match &input {
@@ -143,6 +144,22 @@ pub async fn backup(
         interrupt,
     )
     .await
+}
+
+/// Readers would not believe a write-only host that gave another name or time.
+fn check_claims(repository: &Repository, options: &BackupOptions) -> Result<()> {
+    let refusal = match repository.write_only_host() {
+        Some(own) if own != options.host => format!(
+            "this write-only key files snapshots under the host {own:?}, and not under {:?}; leave out --host and TENPRINT_HOST",
+            options.host
+        ),
+        Some(_) if options.time.is_some() => {
+            "a write-only key cannot set a snapshot's time; --time needs the repository's password"
+                .into()
+        }
+        _ => return Ok(()),
+    };
+    Err(Error::Invalid(refusal))
 }
 
 async fn attempt(

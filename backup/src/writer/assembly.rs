@@ -145,7 +145,7 @@ impl Assembly {
         let branch = Recipe::new(depth as u8, &std::mem::take(&mut stream.levels[depth].run));
         let mut bytes = vec![BRANCH_VERSION];
         branch.encode(&mut bytes);
-        let fingerprint = self.repository.fingerprinter().hash(&bytes);
+        let fingerprint = self.repository.metadata_fingerprinter().hash(&bytes);
         if depth + 1 == stream.levels.len() {
             stream.levels.push(Level::default());
         }

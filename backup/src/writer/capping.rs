@@ -165,7 +165,7 @@ async fn survey(
     Some((parts, uses))
 }
 
-/// Gives `visit` each item with its container, whose table is read once.
+/// Gives `visit` each item with its container, whose table is read once. Other writers' are left out.
 async fn by_container<T>(
     reader: &ChunkReader,
     items: Vec<T>,
@@ -180,9 +180,14 @@ async fn by_container<T>(
         .map(|id| reader.container(id))
         .buffered(TABLES_IN_FLIGHT);
     for group in groups.into_values() {
-        let container = (tables.next().await?)
-            .inspect_err(|error| tracing::debug!(%error, "capping is put off"))
-            .ok()?;
+        let container = match tables.next().await? {
+            Ok(container) if container.is_ours() => container,
+            Err(error) if !error.is_anothers() => {
+                tracing::debug!(%error, "capping is put off");
+                return None;
+            }
+            _ => continue,
+        };
         for item in group {
             visit(&container, item)?;
         }

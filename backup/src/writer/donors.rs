@@ -5,16 +5,15 @@
 //! Tables also list chunks that prune is about to delete, so a donor counts only
 //! if the pinned parent, or the index under this lease, names it in that container.
 
-use std::{ops::Range, sync::Arc};
+use std::ops::Range;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
 use tenprint_protocol::{Claim, Fingerprint};
 use tenprint_repository::{
-    cache::Cache,
-    container::{Container, Piece, Slice, SmallChunk, SmallFingerprint, Smalls},
+    container::{Container, Piece, Slice, SmallFingerprint, Smalls},
     container_id::ContainerId,
-    reader::ChunkReader,
+    reader::{ChunkReader, Listed},
     recipe::Recipe,
 };
 
@@ -27,15 +26,12 @@ use crate::error::Result;
 /// A shorter slice would save less than it takes to describe.
 pub(super) const MIN_SLICE_BYTES: u32 = 128;
 
-const CACHE_BYTES: usize = 48 << 20;
-
 /// The most tables that are searched for one window.
 const WINDOW_TABLES: usize = 128;
 
 /// How far data is assumed to have moved since the parent.
 const DRIFT_BYTES: u64 = 8 << 20;
 
-type DonorTable = (Container, Arc<Smalls>);
 type Offers = HashMap<SmallFingerprint, Option<Offer>>;
 /// Chunks that the index or the pinned parent names, with their containers.
 type Named = HashMap<Fingerprint, ContainerId>;
@@ -43,7 +39,6 @@ type Named = HashMap<Fingerprint, ContainerId>;
 /// The tables that were searched lately.
 pub(super) struct Donors {
     reader: ChunkReader,
-    tables: Cache<ContainerId, DonorTable>,
 }
 
 /// A small chunk, as a donor lists it.
@@ -59,28 +54,22 @@ struct Offer {
 
 impl Donors {
     pub(super) fn new(reader: ChunkReader) -> Self {
-        Self {
-            reader,
-            tables: Cache::new(CACHE_BYTES, |(container, smalls)| {
-                container.weight() + smalls.count() * size_of::<SmallChunk>()
-            }),
-        }
+        Self { reader }
     }
 
-    /// Slices only save space, so a table that cannot be read is passed over.
-    async fn table(&self, id: ContainerId) -> Option<DonorTable> {
+    /// Slices only save space, so a table that cannot be read is passed over. So is another
+    /// writer's, which may list small chunks that it does not have.
+    async fn table(&self, id: ContainerId) -> Option<Listed> {
         let load = async {
-            let container = self.reader.container(id).await?;
-            let load = || {
-                let container = container.clone();
-                async move { Ok((container.clone(), Arc::new(container.read_smalls().await?))) }
-            };
-            self.tables.get(container.id(), load).await
+            match self.reader.container(id).await?.is_ours() {
+                true => self.reader.small_chunks(id).await.map(Some),
+                false => Ok(None),
+            }
         };
         let table = load.await;
         table
             .inspect_err(|error| tracing::debug!(%error, "no slices from {id}"))
-            .ok()
+            .ok()?
     }
 
     /// Stored chunks that are near the new ones and safe from prune: first those

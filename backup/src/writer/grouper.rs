@@ -7,11 +7,12 @@ use futures::executor::block_on;
 use hashbrown::HashMap;
 use tenprint_client::{
     chunk::{Cut, Policy},
+    hash::Fingerprinter,
     lookahead::Source,
     policy::{Chunk, Decider, Proposal, Proposer, Small},
 };
 use tenprint_protocol::{Claim, Fingerprint};
-use tenprint_repository::{container::Content, recipe::Recipe};
+use tenprint_repository::{container::Content, recipe::Recipe, small_reader::hash_cuts};
 use tokio::sync::oneshot;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -33,6 +34,7 @@ type Present = HashMap<Fingerprint, u64>;
 pub(super) struct Grouper {
     shared: Arc<Shared>,
     content: Content,
+    fingerprinter: Arc<Fingerprinter>,
     proposer: Proposer,
     decider: Decider,
     undecided: VecDeque<Undecided>,
@@ -59,11 +61,13 @@ struct Stream {
 impl Grouper {
     pub(super) fn new(shared: Arc<Shared>, content: Content) -> Self {
         let repository = &shared.repository;
+        let fingerprinter = match content {
+            Content::Data => repository.fingerprinter(),
+            Content::Metadata => repository.metadata_fingerprinter(),
+        };
         Self {
-            proposer: Proposer::with_settings(
-                &repository.settings(),
-                repository.fingerprinter().clone(),
-            ),
+            proposer: Proposer::with_settings(&repository.settings(), (**fingerprinter).clone()),
+            fingerprinter: fingerprinter.clone(),
             decider: Decider::new(),
             shared,
             content,
@@ -102,7 +106,7 @@ impl Grouper {
 
     /// Hashes the next small chunks. `memory` is how much `bytes` keeps alive.
     pub(super) fn add(&mut self, mut bytes: Bytes, cuts: &[Cut], memory: usize) -> Result<()> {
-        let fingerprints = self.shared.repository.hash_cuts(&bytes, cuts);
+        let fingerprints = hash_cuts(&self.fingerprinter, &bytes, cuts);
         let mut smalls = Vec::with_capacity(cuts.len());
         for (&cut, fingerprint) in cuts.iter().zip(fingerprints) {
             smalls.push(Small::new(cut, fingerprint));

@@ -81,7 +81,7 @@ impl Packer {
                 {
                     self.stored = Recent::default();
                 }
-                let builder = Builder::new(id, self.content, lease);
+                let builder = Builder::new(&self.shared.repository, id, self.content, lease)?;
                 (Filling::new(builder), Instant::now())
             }
         };

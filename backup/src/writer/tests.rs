@@ -198,7 +198,8 @@ impl Fixture {
     fn compact(&self, old: &Container, keep: impl FnMut(&StoredChunk) -> Keep) {
         self.runtime.block_on(async {
             let new = self.index().next_container_id().await.unwrap();
-            let mut compactor = Compactor::new(&self.repository, new, Content::Data, LeaseId(0));
+            let mut compactor =
+                Compactor::new(&self.repository, new, old.kind(), LeaseId(0)).unwrap();
             compactor.copy(old, keep).await.unwrap();
             compactor.finish().await.unwrap();
             let created = self.repository.forward(old.id(), new).await.unwrap();

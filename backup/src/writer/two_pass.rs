@@ -15,7 +15,11 @@ use bytemuck::{Pod, Zeroable};
 use bytes::Bytes;
 use tenprint_client::policy::{Decider, Proposer};
 use tenprint_protocol::{Claim, Fingerprint, limits::BATCH_KEYS};
-use tenprint_repository::{container::Content, recipe::Recipe, small_reader::SmallReader};
+use tenprint_repository::{
+    container::Content,
+    recipe::Recipe,
+    small_reader::{SmallReader, hash_cuts},
+};
 use tokio::sync::oneshot;
 
 use super::{
@@ -94,8 +98,10 @@ impl FirstPass {
     /// After an [`Error::Source`] the pass goes on without that file.
     pub fn add(&mut self, version: &[u8], source: impl Read) -> Result<()> {
         let repository = &self.shared.repository;
-        let mut proposer =
-            Proposer::with_settings(&repository.settings(), repository.fingerprinter().clone());
+        let mut proposer = Proposer::with_settings(
+            &repository.settings(),
+            (**repository.fingerprinter()).clone(),
+        );
         let (mut decider, mut smalls) = (Decider::new(), SmallReader::new(repository, source));
         let (file, mut offset) = (file_key(version), 0);
         loop {
@@ -236,7 +242,7 @@ impl SecondPass {
             length += cut.length;
             length <= place.length
         });
-        let fingerprints = repository.hash_cuts(&bytes, &cuts);
+        let fingerprints = hash_cuts(repository.fingerprinter(), &bytes, &cuts);
         if cuts.is_empty() || repository.fingerprinter().combine(&fingerprints) != fingerprint {
             return Err(Error::Changed);
         }

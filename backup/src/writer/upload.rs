@@ -82,7 +82,7 @@ impl Uploads {
             filling.frames.push(frame);
             rayon::spawn(move || {
                 let _turn = turn;
-                _ = sealed.send(draft.seal(&shared.repository, shared.options.compression));
+                _ = sealed.send(draft.seal(shared.options.compression));
             });
         }
         Ok(())
@@ -139,13 +139,8 @@ async fn upload(
     for frame in filling.frames {
         frames.push(frame.await.map_err(|_| Error::Stopped)??);
     }
-    let (id, builder, repository) = (
-        filling.builder.id(),
-        filling.builder,
-        shared.repository.clone(),
-    );
-    let payload =
-        tokio::task::spawn_blocking(move || builder.finish(&repository, frames)).await??;
+    let (id, builder) = (filling.builder.id(), filling.builder);
+    let payload = tokio::task::spawn_blocking(move || builder.finish(frames)).await??;
     let size = payload.content_length();
     if !shared.options.dry_run {
         for mut base in bases {

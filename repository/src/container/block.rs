@@ -1,4 +1,4 @@
-//! The parts of a container, each compressed and sealed on its own.
+//! Compressing the parts of a container, each on its own.
 
 use std::{fmt, str::FromStr};
 
@@ -6,14 +6,10 @@ use parking_lot::Mutex;
 use zstd::bulk::{Compressor, Decompressor};
 
 use crate::{
-    container_id::ContainerId,
     encoding::Malformed,
     error::{Error, Result},
-    repository::{Repository, SEAL_BYTES},
+    repository::SEAL_BYTES,
 };
-
-/// The container format that this release writes.
-pub(super) const VERSION: u8 = 1;
 
 /// Idle zstd contexts. There are never more than were once in use together.
 static COMPRESSORS: Mutex<Vec<Compressor<'static>>> = Mutex::new(Vec::new());
@@ -72,74 +68,34 @@ impl fmt::Display for Compression {
     }
 }
 
-/// Which part of a container a block is.
-#[derive(Clone, Copy)]
-pub(super) enum Part {
-    Frame(usize),
-    Smalls,
-    Table,
+/// Compresses `plain` if that makes it shorter, and leaves room for a seal.
+pub(super) fn compress(plain: &[u8], compression: Compression) -> Result<Vec<u8>> {
+    let mut block = Vec::with_capacity(zstd::zstd_safe::compress_bound(plain.len()) + SEAL_BYTES);
+    if let Some(level) = compression.0 {
+        let mut compressor = COMPRESSORS.lock().pop().unwrap_or_default();
+        (compressor.set_compression_level(level))
+            .and_then(|()| compressor.compress_to_buffer(plain, &mut block))
+            .map_err(|cause| Error::io("compress", cause))?;
+        COMPRESSORS.lock().push(compressor);
+    }
+    if block.is_empty() || block.len() >= plain.len() {
+        block.clear();
+        block.extend_from_slice(plain);
+    }
+    Ok(block)
 }
 
-impl Part {
-    fn label(self, id: ContainerId) -> String {
-        match self {
-            Self::Frame(index) => format!("container {VERSION} {id} frame {index}"),
-            Self::Smalls => format!("container {VERSION} {id} smalls"),
-            Self::Table => format!("container {VERSION} {id} table"),
-        }
+/// The inverse of [`compress`], given the length of what was compressed.
+pub(super) fn decompress(body: Vec<u8>, length: u32) -> Result<Vec<u8>, Malformed> {
+    if body.len() == length as usize {
+        return Ok(body);
     }
-
-    /// Compresses `plain` if that makes it shorter, and seals it.
-    pub(super) fn pack(
-        self,
-        repository: &Repository,
-        id: ContainerId,
-        plain: &[u8],
-        compression: Compression,
-    ) -> Result<Vec<u8>> {
-        let mut block =
-            Vec::with_capacity(zstd::zstd_safe::compress_bound(plain.len()) + SEAL_BYTES);
-        if let Some(level) = compression.0 {
-            let mut compressor = COMPRESSORS.lock().pop().unwrap_or_default();
-            (compressor.set_compression_level(level))
-                .and_then(|()| compressor.compress_to_buffer(plain, &mut block))
-                .map_err(|cause| Error::io("compress", cause))?;
-            COMPRESSORS.lock().push(compressor);
-        }
-        if block.is_empty() || block.len() >= plain.len() {
-            block.clear();
-            block.extend_from_slice(plain);
-        }
-        repository.sealer().seal(&self.label(id), &mut block);
-        block.shrink_to_fit();
-        Ok(block)
+    let mut decompressor = DECOMPRESSORS.lock().pop().unwrap_or_default();
+    let mut plain = Vec::with_capacity(length as usize);
+    let written = decompressor.decompress_to_buffer(&body, &mut plain);
+    DECOMPRESSORS.lock().push(decompressor);
+    if written.ok() != Some(length as usize) {
+        return Err(Malformed("a part does not decompress to its stated length"));
     }
-
-    /// The inverse of [`pack`](Self::pack), given the length of what was packed.
-    pub(super) fn unpack(
-        self,
-        repository: &Repository,
-        id: ContainerId,
-        block: Vec<u8>,
-        length: u32,
-    ) -> Result<Vec<u8>> {
-        let damaged = |fault: Malformed| fault.of(id.path());
-        let body = repository
-            .sealer()
-            .open(&self.label(id), block)
-            .map_err(damaged)?;
-        if body.len() == length as usize {
-            return Ok(body);
-        }
-        let mut decompressor = DECOMPRESSORS.lock().pop().unwrap_or_default();
-        let mut plain = Vec::with_capacity(length as usize);
-        let written = decompressor.decompress_to_buffer(&body, &mut plain);
-        DECOMPRESSORS.lock().push(decompressor);
-        if written.ok() != Some(length as usize) {
-            return Err(damaged(Malformed(
-                "a part does not decompress to its stated length",
-            )));
-        }
-        Ok(plain)
-    }
+    Ok(plain)
 }

@@ -1,6 +1,6 @@
 //! Putting a container together.
 
-use std::mem;
+use std::{mem, sync::Arc};
 
 use bytes::Bytes;
 use object_store::PutPayload;
@@ -9,8 +9,8 @@ use tenprint_protocol::LeaseId;
 
 use super::{
     Compression, Content, Frame, SmallChunk, Smalls, StoredChunk, Table,
-    block::{Part, VERSION},
     ending::MAGIC,
+    seals::{Part, Seals},
     table::TABLE_BYTES,
 };
 use crate::{
@@ -27,40 +27,35 @@ static SCRATCH: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
 /// The bytes of a frame, still in the buffers that they were read into.
 pub struct FrameDraft {
-    container: ContainerId,
+    seals: Arc<Seals>,
     index: usize,
     parts: Vec<Bytes>,
 }
 
 /// A frame as it will be stored.
 pub struct SealedFrame {
-    block: Bytes,
-    length: u32,
+    block: Vec<u8>,
+    lengths: Frame,
 }
 
 impl FrameDraft {
     /// Compresses and seals the frame. This is most of a backup's work.
-    pub fn seal(self, repository: &Repository, compression: Compression) -> Result<SealedFrame> {
+    pub fn seal(self, compression: Compression) -> Result<SealedFrame> {
         let mut plain = SCRATCH.lock().pop().unwrap_or_default();
         plain.clear();
         plain.reserve_exact(FRAME_BYTES);
         for part in self.parts {
             plain.extend_from_slice(&part);
         }
-        let block =
-            Part::Frame(self.index).pack(repository, self.container, &plain, compression)?;
-        let length = plain.len() as u32;
+        let (block, lengths) = (self.seals).pack(Part::Frame(self.index), &plain, compression)?;
         SCRATCH.lock().push(plain);
-        Ok(SealedFrame {
-            block: block.into(),
-            length,
-        })
+        Ok(SealedFrame { block, lengths })
     }
 }
 
 /// Gathers chunks into frames and a table. The caller seals the frames, on any thread.
 pub struct Builder {
-    id: ContainerId,
+    seals: Arc<Seals>,
     table: Table,
     smalls: Smalls,
     /// The frame being filled.
@@ -75,9 +70,14 @@ pub struct Builder {
 }
 
 impl Builder {
-    pub fn new(id: ContainerId, content: Content, lease: LeaseId) -> Self {
-        Self {
-            id,
+    pub fn new(
+        repository: &Repository,
+        id: ContainerId,
+        content: Content,
+        lease: LeaseId,
+    ) -> Result<Self> {
+        Ok(Self {
+            seals: Seals::draw(repository, id, content)?.into(),
             table: Table {
                 content,
                 lease,
@@ -92,11 +92,11 @@ impl Builder {
             frames_closed: 0,
             drafts: Vec::new(),
             literal_bytes: 0,
-        }
+        })
     }
 
     pub fn id(&self) -> ContainerId {
-        self.id
+        self.seals.id
     }
 
     pub fn chunks(&self) -> &[StoredChunk] {
@@ -150,7 +150,7 @@ impl Builder {
     pub fn close_frame(&mut self) {
         if mem::take(&mut self.frame_bytes) > 0 {
             self.drafts.push(FrameDraft {
-                container: self.id,
+                seals: self.seals.clone(),
                 index: self.frames_closed,
                 parts: mem::take(&mut self.parts),
             });
@@ -164,46 +164,34 @@ impl Builder {
     }
 
     /// The whole file. `frames` are all the drafts, the last one too, sealed and in order.
-    pub fn finish(
-        mut self,
-        repository: &Repository,
-        frames: Vec<SealedFrame>,
-    ) -> Result<PutPayload> {
+    pub fn finish(mut self, frames: Vec<SealedFrame>) -> Result<PutPayload> {
         debug_assert!(self.frame_bytes == 0 && frames.len() == self.frames_closed);
+        let seals = &self.seals;
         let seal = |part: Part, plain: Vec<u8>| {
             if plain.len() > TABLE_BYTES as usize {
                 return Err(Error::Invalid(format!(
                     "container {} would hold too many chunks",
-                    self.id
+                    seals.id
                 )));
             }
-            let block = part.pack(repository, self.id, &plain, Compression::default())?;
-            Ok(SealedFrame {
-                block: block.into(),
-                length: plain.len() as u32,
-            })
+            seals.pack(part, &plain, Compression::default())
         };
-        let lengths = |sealed: &SealedFrame| Frame {
-            stored: sealed.block.len() as u32,
-            length: sealed.length,
-        };
-        let smalls = seal(Part::Smalls, self.smalls.encode())?;
-        self.table.frames = frames.iter().map(lengths).collect();
-        self.table.smalls = lengths(&smalls);
-        let table = seal(Part::Table, self.table.encode())?;
-        let Frame { stored, length } = lengths(&table);
+        let smalls;
+        (smalls, self.table.smalls) = seal(Part::Smalls, self.smalls.encode())?;
+        self.table.frames = frames.iter().map(|frame| frame.lengths).collect();
+        let (table, Frame { stored, length }) = seal(Part::Table, seals.encode_table(&self.table))?;
         let trailer = [
             &stored.to_le_bytes()[..],
             &length.to_le_bytes(),
-            &[VERSION],
+            &[seals.version()],
             MAGIC,
         ]
         .concat();
-        let blocks = frames
-            .into_iter()
-            .chain([smalls, table])
-            .map(|sealed| sealed.block);
-        Ok(blocks.chain([trailer.into()]).collect())
+        let blocks = frames.into_iter().map(|frame| frame.block);
+        Ok(blocks
+            .chain([smalls, table, trailer])
+            .map(Bytes::from)
+            .collect())
     }
 }
 

@@ -11,8 +11,9 @@ use super::{
 };
 use crate::{
     container_id::ContainerId,
+    encoding::Malformed,
     error::{Error, Result},
-    repository::Repository,
+    repository::{OwnerId, Repository},
 };
 
 const RUNS_IN_FLIGHT: usize = 4;
@@ -29,23 +30,48 @@ pub enum Keep {
     Ranges(Vec<Range<u32>>),
 }
 
+/// What containers must have in common to be compacted into one.
+///
+/// A copy keeps its owner. Under another's seal, readers would trust what a host has made up.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Kind {
+    pub content: Content,
+    pub owner: Option<OwnerId>,
+}
+
+impl Container {
+    pub fn kind(&self) -> Kind {
+        Kind {
+            content: self.table().content,
+            owner: self.owner(),
+        }
+    }
+}
+
 /// Builds one new container. After an error it must be dropped.
 pub struct Compactor {
     repository: Repository,
     builder: Builder,
     frames: Vec<SealedFrame>,
     held: HashSet<Fingerprint>,
+    kind: Kind,
 }
 
 impl Compactor {
     /// Starts the container `id`. Nothing is stored before [`finish`](Self::finish).
-    pub fn new(repository: &Repository, id: ContainerId, content: Content, lease: LeaseId) -> Self {
-        Self {
+    pub fn new(
+        repository: &Repository,
+        id: ContainerId,
+        kind: Kind,
+        lease: LeaseId,
+    ) -> Result<Self> {
+        Ok(Self {
             repository: repository.clone(),
-            builder: Builder::new(id, content, lease),
+            builder: Builder::new(&repository.writing_as(kind.owner)?, id, kind.content, lease)?,
             frames: Vec::new(),
             held: HashSet::new(),
-        }
+            kind,
+        })
     }
 
     /// Whether some of this chunk has been copied.
@@ -59,6 +85,9 @@ impl Compactor {
         source: &Container,
         mut keep: impl FnMut(&StoredChunk) -> Keep,
     ) -> Result<()> {
+        if source.kind() != self.kind {
+            return Err(Malformed("it has been replaced by another").of(source.id().path()));
+        }
         let smalls = source.read_smalls().await?;
         let (mut plan, mut wanted) = (Vec::new(), Vec::new());
         for (number, chunk) in source.table().chunks.iter().enumerate() {
@@ -104,7 +133,7 @@ impl Compactor {
         self.builder.close_frame();
         self.seal_frames().await?;
         let id = self.builder.id();
-        let payload = self.builder.finish(&self.repository, self.frames)?;
+        let payload = self.builder.finish(self.frames)?;
         let size = payload.content_length() as u64;
         let created = self
             .repository
@@ -117,8 +146,7 @@ impl Compactor {
 
     async fn seal_frames(&mut self) -> Result<()> {
         for draft in self.builder.take_drafts() {
-            let repository = self.repository.clone();
-            let seal = move || draft.seal(&repository, Compression::default());
+            let seal = move || draft.seal(Compression::default());
             self.frames.push(tokio::task::spawn_blocking(seal).await??);
         }
         Ok(())

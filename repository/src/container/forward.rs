@@ -6,11 +6,11 @@ use crate::{
     container_id::ContainerId,
     encoding::Malformed,
     error::{Error, Result},
-    repository::{FileKind, Repository},
+    repository::{FileKind, Repository, SmallFile},
     store::{Created, Seen},
 };
 
-const FORWARDS: FileKind = FileKind::new("forwards", 1);
+const FORWARDS: FileKind = FileKind::new("forwards", 1).common();
 
 impl Repository {
     /// Records that all that is kept of `old` is in `new`, whose id must be greater.
@@ -32,7 +32,8 @@ impl Repository {
         let listed = self
             .inventory()
             .and_then(|it| it.forwards.get(&old).copied());
-        let Some(content) = self.read_listed(FORWARDS, &name, listed).await? else {
+        let Some(SmallFile { content, .. }) = self.read_listed(FORWARDS, &name, listed).await?
+        else {
             return Ok(None);
         };
         // Ids only rise along a chain, so following one always ends.

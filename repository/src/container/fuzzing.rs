@@ -2,13 +2,14 @@
 
 use tenprint_client::chunk::MAX_CHUNK_BYTES;
 
-use super::{FRAME_BYTES, Smalls, Table};
+use super::{FRAME_BYTES, Smalls, Table, seals::decode_owned_table};
 use crate::encoding::Cursor;
 
-/// Takes a table as a blob, and then its small chunks.
+/// Takes a table of either version as a blob, and then its small chunks.
 pub fn check_table(input: &[u8]) -> bool {
     let mut cursor = Cursor::new(input);
-    let Ok(table) = cursor.blob().and_then(Table::decode) else {
+    let decode = |plain| Table::decode(plain).or_else(|_| decode_owned_table(plain).map(|it| it.1));
+    let Ok(table) = cursor.blob().and_then(decode) else {
         return false;
     };
     assert_eq!(Table::decode(&table.encode()).as_ref(), Ok(&table));

@@ -101,10 +101,10 @@ impl Container {
             let due = std::iter::from_fn(|| stretches.next_if(|it| it.last_frame == frame));
             let due = Vec::from_iter(due.filter_map(|it| Some((it, it.bytes(&held)?))));
             held.retain(|held, _| needed[held] > frame);
-            let repository = self.repository().clone();
+            let fingerprinter = self.fingerprinter().clone();
             let hashing = tokio::task::spawn_blocking(move || {
                 let parts = Vec::from_iter(due.iter().map(|(_, bytes)| &bytes[..]));
-                let hashes = repository.fingerprinter().hash_many(&parts);
+                let hashes = fingerprinter.hash_many(&parts);
                 Vec::from_iter(due.iter().map(|(stretch, _)| *stretch).zip(hashes))
             });
             Ok(async { Ok(hashing.await?) })

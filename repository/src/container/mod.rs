@@ -21,13 +21,14 @@ pub(crate) mod fuzzing;
 mod joined;
 mod literals;
 mod read;
+pub(crate) mod seals;
 mod shortcuts;
 mod smalls;
 mod table;
 
 pub use block::Compression;
 pub use build::{Builder, FRAME_BYTES, SealedFrame};
-pub use compact::{Compactor, Keep};
+pub use compact::{Compactor, Keep, Kind};
 pub use literals::{Hashes, Stretch, Whereabouts};
 pub use read::Container;
 pub(crate) use read::{Located, Span};

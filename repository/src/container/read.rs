@@ -4,18 +4,19 @@ use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryFutureExt, stream, stream::BoxStream};
+use tenprint_client::hash::Fingerprinter;
 use tenprint_protocol::Fingerprint;
 
 use super::{
-    Content, Piece, Slice, Smalls, Table,
-    block::{Part, VERSION},
+    Content, Frame, Piece, Slice, Smalls, Table,
     ending::{Ending, is_doubtful},
+    seals::{Part, Seals},
 };
 use crate::{
     container_id::{ContainerId, FOLDER},
     encoding::Malformed,
     error::{Error, Result},
-    repository::{Inventory, Repository, Slot},
+    repository::{Inventory, OwnerId, Repository, Slot},
     store::{look_twice, unless_missing},
 };
 
@@ -41,7 +42,7 @@ pub(crate) enum Located {
 }
 
 impl Located {
-    pub(super) fn here(self) -> Option<Span> {
+    pub(crate) fn here(self) -> Option<Span> {
         match self {
             Self::Here(span) => Some(span),
             Self::Elsewhere(_) => None,
@@ -55,8 +56,7 @@ pub struct Container(Arc<Opened>);
 
 #[derive(Debug)]
 struct Opened {
-    repository: Repository,
-    id: ContainerId,
+    seals: Seals,
     table: Table,
     size: u64,
     fetched_bytes: u64,
@@ -145,27 +145,18 @@ impl Repository {
 
 impl Container {
     async fn open(repository: &Repository, id: ContainerId, ending: Ending) -> Result<Self> {
-        let (path, version, block) = (id.path(), ending.version, ending.table);
-        let sealed = ending.table_and_trailer()[..block.stored as usize].to_vec();
-        let repository = repository.clone();
+        let (path, block, repository) = (id.path(), ending.table, repository.clone());
         let decode = move || {
-            let plain = match Part::Table.unpack(&repository, id, sealed, block.length) {
-                Err(_) if version > VERSION => Err(Error::TooNew {
-                    name: path.to_string(),
-                    version: version.into(),
-                }),
-                // The table opens as this version's, so the trailer is what is wrong.
-                Ok(_) if version != VERSION => Err(Malformed("its version was changed").of(&path)),
-                outcome => outcome,
-            };
-            let table = Table::decode(&plain?).map_err(|fault| fault.of(&path))?;
-            let opened = Opened::new(repository, id, table, &ending);
+            let stored = &ending.table_and_trailer()[..block.stored as usize];
+            let (seals, table) =
+                Seals::open_table(&repository, id, ending.version, stored, block.length)?;
+            let opened = Opened::new(seals, table, &ending);
             let smalls_end = opened.frame_positions[opened.table.frames.len()]
                 + u64::from(opened.table.smalls.stored);
             if smalls_end + ending.table_and_trailer().len() as u64 != opened.size {
                 return Err(Malformed("its size is not what its table says").of(&path));
             }
-            ending.keep(&opened.repository, id);
+            ending.keep(&repository, id);
             Ok(Self(Arc::new(opened)))
         };
         tokio::task::spawn_blocking(decode).await?
@@ -173,7 +164,22 @@ impl Container {
 
     /// The container's id.
     pub fn id(&self) -> ContainerId {
-        self.0.id
+        self.0.seals.id
+    }
+
+    /// The write-only key that it was written with, if it was.
+    pub fn owner(&self) -> Option<OwnerId> {
+        self.0.seals.owner()
+    }
+
+    /// Whether it was written with the reader's own keys. What any other says of its chunks may be a lie.
+    pub fn is_ours(&self) -> bool {
+        self.owner() == self.repository().owner()
+    }
+
+    /// What its chunks' fingerprints must have been made with.
+    pub fn fingerprinter(&self) -> &Arc<Fingerprinter> {
+        self.0.seals.fingerprinter(self.table().content)
     }
 
     /// Its table.
@@ -206,7 +212,7 @@ impl Container {
     /// Reads the small chunks of all its chunks.
     pub async fn read_smalls(&self) -> Result<Smalls> {
         let index = self.table().frames.len();
-        if let Some(sealed) = self.at_hand(index)
+        if let Some(sealed) = self.recall_frame(index).await
             && let Ok(smalls) = self.open_smalls(sealed).await
         {
             return Ok(smalls);
@@ -217,8 +223,7 @@ impl Container {
     async fn open_smalls(&self, sealed: Bytes) -> Result<Smalls> {
         let (this, block) = (self.clone(), self.table().smalls);
         let decode = move || {
-            let plain =
-                Part::Smalls.unpack(&this.0.repository, this.id(), sealed.into(), block.length)?;
+            let plain = this.unpack(this.table().frames.len(), Part::Smalls, sealed, block)?;
             Smalls::decode(&plain, this.table()).map_err(|fault| fault.of(this.id().path()))
         };
         tokio::task::spawn_blocking(decode).await?
@@ -239,26 +244,28 @@ impl Container {
 
     /// Blocks the thread. A frame that does not open is fetched once more.
     pub(crate) fn open_frame(&self, index: usize, sealed: Bytes) -> Result<Bytes> {
-        let (repository, block) = (&self.0.repository, self.table().frames[index]);
-        let open = |sealed: Bytes| {
-            let news = self.frame_slot(index).filter(|slot| slot.get().is_none());
-            let news = news.map(|slot| (slot, sealed.to_vec()));
-            let plain =
-                Part::Frame(index).unpack(repository, self.id(), sealed.into(), block.length)?;
-            if let Some((slot, sealed)) = news {
-                slot.put(sealed);
-            }
-            Ok(plain)
-        };
-        let again = |_: Error| open(repository.runtime().block_on(self.fetch(index))?);
+        let (runtime, block) = (self.repository().runtime(), self.table().frames[index]);
+        let open = |sealed| self.unpack(index, Part::Frame(index), sealed, block);
+        let again = |_: Error| open(runtime.block_on(self.fetch(index))?);
         open(sealed).or_else(again).map(Bytes::from)
+    }
+
+    /// Opens a frame, or after the last of them the smalls, and leaves it in the cache.
+    fn unpack(&self, index: usize, part: Part, sealed: Bytes, block: Frame) -> Result<Vec<u8>> {
+        let news = self.frame_slot(index).filter(|slot| slot.get().is_none());
+        let news = news.map(|slot| (slot, sealed.to_vec()));
+        let plain = self.0.seals.unpack(part, sealed.into(), block.length)?;
+        if let Some((slot, sealed)) = news {
+            slot.put(sealed);
+        }
+        Ok(plain)
     }
 
     /// Files' content is never cached.
     fn frame_slot(&self, index: usize) -> Option<Slot> {
         (self.table().content == Content::Metadata).then_some(())?;
         let part = format!("frame {index} {}", hex::encode(&self.0.identity));
-        self.0.repository.slot(&self.id().path(), part)
+        self.repository().slot(&self.id().path(), part)
     }
 
     fn at_hand(&self, index: usize) -> Option<Bytes> {
@@ -276,12 +283,12 @@ impl Container {
 
     /// Fetches a frame, or after the last of them the smalls, from the store.
     pub(super) async fn fetch(&self, index: usize) -> Result<Bytes> {
-        let (store, path) = (self.0.repository.files(), self.id().path());
+        let (store, path) = (self.repository().files(), self.id().path());
         store.read_range(&path, self.stored_range(index)).await
     }
 
     pub(super) fn repository(&self) -> &Repository {
-        &self.0.repository
+        &self.0.seals.repository
     }
 
     /// Where a frame lies in the file, or after the last of them the smalls.
@@ -363,7 +370,7 @@ impl Container {
 }
 
 impl Opened {
-    fn new(repository: Repository, id: ContainerId, table: Table, ending: &Ending) -> Self {
+    fn new(seals: Seals, table: Table, ending: &Ending) -> Self {
         let mut sorted: Vec<u32> = (0..table.chunks.len() as u32).collect();
         sorted.sort_by_key(|&number| table.chunks[number as usize].fingerprint);
         let frames = table.frames.iter();
@@ -376,8 +383,7 @@ impl Opened {
             ),
             frame_starts: starts(frames.map(|frame| frame.length)),
             chunk_starts: starts(table.chunks.iter().map(|chunk| chunk.literal_bytes())),
-            repository,
-            id,
+            seals,
             table,
             size: ending.file_size,
             fetched_bytes: ending.fetched_bytes,

@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// Named by the first id of their folder of containers.
-const SHORTCUTS: FileKind = FileKind::new("shortcuts", 1);
+const SHORTCUTS: FileKind = FileKind::new("shortcuts", 1).common();
 
 /// From containers that are gone, all of one folder, to later ones on their chains.
 pub type Shortcuts = BTreeMap<ContainerId, ContainerId>;

@@ -23,7 +23,7 @@ const SLICE_AGAIN: u64 = 3;
 
 /// What a stream is. The two kinds never share a container, so that listing a
 /// snapshot downloads no file's content.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Content {
     /// The content of a file.
     Data,

@@ -5,8 +5,10 @@
 //! [`ChunkReader::scatter`] goes in the containers' order, and needs no cache.
 //!
 //! Every table and frame is authenticated under a label that names its place,
-//! so what a table says about a fingerprint is what the writer said.
+//! so what a table says about a fingerprint is what the writer said. If the writer
+//! was a write-only host, that is not enough, and the chunk is hashed again.
 
+mod chunk;
 mod older;
 mod scatter;
 mod verify;
@@ -27,20 +29,24 @@ use tenprint_protocol::Fingerprint;
 use tokio::sync::Semaphore;
 use tokio_util::task::AbortOnDropHandle;
 
-pub use self::scatter::Sink;
 use self::walk::{Step, Walk};
+pub use self::{
+    chunk::{Listed, misnamed},
+    scatter::Sink,
+};
 use crate::{
     cache::Cache,
-    container::{Container, Located, Shortcuts, Slice, Span},
+    container::{Container, Located, Shortcuts, Slice, SmallChunk},
     container_id::ContainerId,
     error::{Error, Result},
     recipe::{ChunkRef, Recipe},
-    repository::Repository,
+    repository::{OwnerId, Repository},
 };
 
 const TABLE_CACHE_BYTES: usize = 48 << 20;
 /// After many generations, one stretch of a stream draws on a frame of each.
 const FRAME_CACHE_BYTES: usize = 128 << 20;
+const SMALLS_CACHE_BYTES: usize = 48 << 20;
 const BRANCH_CACHE_BYTES: usize = 8 << 20;
 const SHORTCUT_CACHE_BYTES: usize = 4 << 20;
 
@@ -50,9 +56,6 @@ const READ_AHEAD_BYTES: usize = 8 << 20;
 /// The most tables and frames that are fetched at once.
 const FETCHES: usize = 16;
 
-/// How often a read starts again because compaction took a container from under it.
-const RESOLUTIONS: usize = 8;
-
 /// Reads streams by their recipes. Clones share their caches, which are bounded.
 #[derive(Clone)]
 pub struct ChunkReader(Arc<Inner>);
@@ -60,7 +63,9 @@ pub struct ChunkReader(Arc<Inner>);
 struct Inner {
     repository: Repository,
     containers: Cache<ContainerId, Found>,
-    frames: Cache<(ContainerId, u32), Bytes>,
+    smalls: Cache<ContainerId, Listed>,
+    /// By owner too, since a host may plant a container under the id of one that has gone.
+    frames: Cache<(ContainerId, Option<OwnerId>, u32), Bytes>,
     branches: Cache<(ContainerId, Fingerprint), Recipe>,
     /// By folder of containers.
     shortcuts: Cache<ContainerId, Arc<Shortcuts>>,
@@ -72,6 +77,8 @@ struct Inner {
 enum Found {
     Container(Container),
     Forward(ContainerId),
+    /// A write-only key does not open it.
+    Anothers,
 }
 
 /// Whether the bytes wanted of a chunk may be slices themselves.
@@ -92,7 +99,10 @@ impl ChunkReader {
             repository: repository.clone(),
             containers: Cache::new(table_bytes, |found| match found {
                 Found::Container(container) => container.weight(),
-                Found::Forward(_) => 512,
+                Found::Forward(_) | Found::Anothers => 512,
+            }),
+            smalls: Cache::new(SMALLS_CACHE_BYTES, |(container, smalls)| {
+                container.weight() + smalls.count() * size_of::<SmallChunk>()
             }),
             frames: Cache::new(frame_bytes, |frame| frame.len() + 512),
             branches: Cache::new(BRANCH_CACHE_BYTES, |branch| {
@@ -158,13 +168,6 @@ impl ChunkReader {
         recipe: &Recipe,
         range: Range<u64>,
     ) -> BoxStream<'static, Result<Bytes>> {
-        let settings = self.0.repository.settings();
-        let smalls = if settings.policy == Policy::None {
-            1
-        } else {
-            16
-        };
-        let usual_chunk = (settings.size as usize * smalls).min(MAX_CHUNK_BYTES);
         let (reader, chunks) = (self.clone(), self.data_chunks(recipe, range.clone()));
         // Tasks, so that each frame is let go as soon as it has been copied from.
         let reads = chunks.map_ok(move |(offset, chunk)| {
@@ -175,9 +178,18 @@ impl ChunkReader {
                 AbortOnDropHandle::new(tokio::spawn(async move { reader.read(wanted).await }));
             async move { task.await? }
         });
-        reads
-            .try_buffered((READ_AHEAD_BYTES / usual_chunk).max(2))
-            .boxed()
+        reads.try_buffered(self.chunks_ahead()).boxed()
+    }
+
+    fn chunks_ahead(&self) -> usize {
+        let settings = self.0.repository.settings();
+        let smalls = if settings.policy == Policy::None {
+            1
+        } else {
+            16
+        };
+        let usual_chunk = (settings.size as usize * smalls).min(MAX_CHUNK_BYTES);
+        (READ_AHEAD_BYTES / usual_chunk).max(2)
     }
 
     /// The container that now holds what was stored in `id`.
@@ -186,13 +198,18 @@ impl ChunkReader {
             match self.0.containers.get(id, || self.clone().find(id)).await? {
                 Found::Container(container) => return Ok(container),
                 Found::Forward(next) => id = next,
+                Found::Anothers => return Err(Error::not_for_this_key(id.path())),
             }
         }
     }
 
     async fn find(self, id: ContainerId) -> Result<Found> {
         let _turn = self.0.fetches.acquire().await;
-        if let Some(container) = self.0.repository.open_container(id).await? {
+        let opened = match self.0.repository.open_container(id).await {
+            Err(error) if error.is_anothers() => return Ok(Found::Anothers),
+            opened => opened?,
+        };
+        if let Some(container) = opened {
             self.0
                 .downloaded
                 .fetch_add(container.fetched_bytes(), Relaxed);
@@ -230,70 +247,6 @@ impl ChunkReader {
             self.0.containers.forget(&container.id());
         }
         sealed
-    }
-
-    /// Appends a span's bytes. Returns false if its container has gone.
-    async fn copy_span(
-        &self,
-        container: &Container,
-        span: Span,
-        out: &mut Vec<u8>,
-    ) -> Result<bool> {
-        let load = || {
-            let (reader, container) = (self.clone(), container.clone());
-            async move {
-                let _turn = reader.0.fetches.acquire().await;
-                let mut sealed = reader
-                    .fetch_frames(&container, &[span.frame as usize])
-                    .await;
-                let sealed = sealed.pop().ok_or(Error::Stopped)??;
-                tokio::task::spawn_blocking(move || {
-                    container.open_frame(span.frame as usize, sealed)
-                })
-                .await?
-            }
-        };
-        let frame = self.0.frames.get((container.id(), span.frame), load).await;
-        let frame = crate::store::unless_missing(frame)?;
-        Ok(frame
-            .map(|frame| out.extend_from_slice(&frame[span.range()]))
-            .is_some())
-    }
-
-    /// Some bytes of one chunk, wherever its slices lead.
-    async fn read(&self, wanted: Slice) -> Result<Bytes> {
-        for _ in 0..RESOLUTIONS {
-            if let Some(bytes) = self.try_read(wanted).await? {
-                return Ok(bytes.into());
-            }
-        }
-        Err(Error::Missing {
-            name: wanted.container.path().to_string(),
-        })
-    }
-
-    /// `None` means that a container went between the reading of its table and of a frame.
-    async fn try_read(&self, wanted: Slice) -> Result<Option<Vec<u8>>> {
-        let container = self.container(wanted.container).await?;
-        let mut out = Vec::with_capacity(wanted.length as usize);
-        for located in locate(&container, wanted, Role::Chunk)? {
-            let (container, spans) = match located {
-                Located::Here(_) => (container.clone(), vec![located]),
-                Located::Elsewhere(slice) => {
-                    let base = self.container(slice.container).await?;
-                    let spans = locate(&base, slice, Role::Base)?;
-                    (base, spans)
-                }
-            };
-            for located in spans {
-                if let Located::Here(span) = located
-                    && !self.copy_span(&container, span, &mut out).await?
-                {
-                    return Ok(None);
-                }
-            }
-        }
-        Ok(Some(out))
     }
 }
 

@@ -3,6 +3,8 @@
 //! A round takes the next few gigabytes of the streams. It looks their chunks up
 //! in the tables, then the bases of their slices, sorts what it found by frame,
 //! and reads each frame once. From a distant store, neighbouring frames come together.
+//! What write-only hosts have stored is read chunk by chunk in the same order, since no byte of it
+//! may be written before its chunk has been hashed.
 
 use std::{
     io,
@@ -166,6 +168,8 @@ struct Round {
     wanted: Vec<(Slice, Target)>,
     bytes: u64,
     extents: Vec<Extent>,
+    /// Stretches that lie in containers which are not trusted, with their lengths, as they are stored.
+    unproven: Vec<(Target, u32)>,
     /// Streams of which nothing is wanted.
     empty: Vec<usize>,
     /// Stretches that cannot be found, with their lengths.
@@ -284,7 +288,7 @@ impl ChunkReader {
         };
         let cut = |(id, container, numbers): (_, Result<Container>, Vec<usize>)| {
             let runs = match &container {
-                Ok(container) if container.id() == id => container.join_frames(numbers),
+                Ok(container) if is_still(container, id) => container.join_frames(numbers),
                 _ => vec![numbers],
             };
             let mut extents_of = |&number: &usize| frames.remove(&(id, number as u32));
@@ -301,6 +305,7 @@ impl ChunkReader {
             .take_while(|_| std::future::ready(delivery.check_running().is_ok()))
             .for_each_concurrent(at_once, deliver)
             .await;
+        self.deliver_singly(round.unproven, delivery).await;
         delivery.check_running()
     }
 
@@ -320,7 +325,15 @@ impl ChunkReader {
         let mut rest = &wanted[..];
         while let Some(container) = containers.next().await {
             let length = rest.partition_point(|other| same_container(other, &rest[0]));
-            for &(slice, target) in rest.split_off(..length).unwrap_or_default() {
+            let group = rest.split_off(..length).unwrap_or_default();
+            if let Some(container) = container.as_ref().ok().filter(|it| !it.is_ours()) {
+                let mut group = group.to_vec();
+                group.sort_by_cached_key(|(slice, _)| container.find(slice.base).next());
+                (round.unproven)
+                    .extend(group.iter().map(|(slice, target)| (*target, slice.length)));
+                continue;
+            }
+            for &(slice, target) in group {
                 let found = container.as_ref().map_err(Error::clone);
                 match found.and_then(|found| Ok((found.id(), locate(found, slice, role)?))) {
                     Ok((container, located)) => round.add(container, located, target),
@@ -341,7 +354,7 @@ impl ChunkReader {
     ) {
         let numbers = Vec::from_iter(run.iter().map(|extents| extents[0].span.frame as usize));
         let sealed = match &container {
-            Ok(container) if container.id() != run[0][0].container => {
+            Ok(container) if !is_still(container, run[0][0].container) => {
                 return self.deliver_moved(run.concat(), delivery).await;
             }
             Ok(container) => self.fetch_frames(container, &numbers).await,
@@ -366,21 +379,35 @@ impl ChunkReader {
 
     /// The container was compacted after the round was planned, so start again from the recipes.
     async fn deliver_moved(&self, extents: Vec<Extent>, delivery: Arc<Delivery>) {
-        for Extent { span, target, .. } in extents {
-            if delivery.check_running().is_err() {
-                return;
-            }
+        let stretches = extents.iter().map(|it| (it.target, it.span.length));
+        self.deliver_singly(stretches.collect(), &delivery).await;
+    }
+
+    /// Reads each stretch by its recipe, through the cache of frames.
+    async fn deliver_singly(&self, stretches: Vec<(Target, u32)>, delivery: &Arc<Delivery>) {
+        let read = |(target, length): (Target, u32)| async move {
             let recipe = &delivery.recipes[target.stream];
-            let bytes = self
-                .read_at(recipe, target.offset, span.length as usize)
-                .await;
+            let bytes = self.read_at(recipe, target.offset, length as usize).await;
+            (target, length, bytes)
+        };
+        let write = |reads: Vec<(Target, u32, Result<Bytes>)>| {
             let delivery = delivery.clone();
-            blocking(move || match bytes {
-                Ok(bytes) => delivery.write(target, &bytes),
-                Err(error) => delivery.lose(target, span.length.into(), error),
+            blocking(move || {
+                for (target, length, bytes) in reads {
+                    match bytes {
+                        Ok(bytes) => delivery.write(target, &bytes),
+                        Err(error) => delivery.lose(target, length.into(), error),
+                    }
+                }
             })
+        };
+        stream::iter(stretches)
+            .take_while(|_| std::future::ready(delivery.check_running().is_ok()))
+            .map(read)
+            .buffered(self.chunks_ahead())
+            .ready_chunks(FETCHES)
+            .for_each_concurrent(crate::cores::cores(), write)
             .await;
-        }
     }
 }
 
@@ -403,6 +430,11 @@ impl Round {
             };
         }
     }
+}
+
+/// Whether `container` is the one that extents were found in as `id`. A host may have planted another since.
+fn is_still(container: &Container, id: ContainerId) -> bool {
+    container.id() == id && container.is_ours()
 }
 
 async fn blocking(work: impl FnOnce() + Send + 'static) {

@@ -1,22 +1,26 @@
-//! The `config` file, and the JSON that it shares with key files.
+//! The `config` file.
 
 use std::{fmt, str::FromStr};
 
-use object_store::{PutPayload, path::Path};
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 use tenprint_client::chunk::Settings;
 use tenprint_protocol::printable;
 
-use super::Sealer;
+use super::{
+    json::{digits, read_json, to_json},
+    seal::Sealer,
+    secrets::{Master, Secret},
+};
 use crate::{
     error::{Error, Result},
-    store::{CONFIG, Store},
+    store::{CONFIG, Location, Store},
 };
 
-/// The version of the config and key files.
-pub(super) const VERSION: u64 = 1;
+/// The format that `init` makes, which every release can use.
+const FIRST_FORMAT: u64 = 1;
 
-const JSON_BYTES: u64 = 64 << 10;
+/// The format that `upgrade` makes. It may have write-only keys.
+pub const NEWEST_FORMAT: u64 = 2;
 
 /// Names a repository for as long as it exists. Drawn at random by `init`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -36,30 +40,11 @@ impl FromStr for RepositoryId {
     }
 }
 
-/// The secret from which all of a repository's keys are derived.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(super) struct Master(#[serde(with = "digits")] pub(super) [u8; 32]);
-
-impl Master {
-    pub(super) fn sealer(&self, encrypts: bool) -> Sealer {
-        Sealer::new(blake3::derive_key("tenprint 1 sealing", &self.0), encrypts)
-    }
-
-    pub(super) fn naming_key(&self) -> [u8; 32] {
-        blake3::derive_key("tenprint 1 naming", &self.0)
-    }
-
-    /// The secret of the chunker and the fingerprints.
-    fn chunking_secret(&self) -> [u8; 32] {
-        blake3::derive_key("tenprint 1 chunking", &self.0)
-    }
-}
-
 /// All that decides how streams are cut and fingerprinted.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(super) struct Chunking {
     pub(super) settings: Settings,
-    pub(super) secret: [u8; 32],
+    pub(super) secret: Secret,
 }
 
 /// The field of the settings that holds a chunking secret taken over from another repository.
@@ -68,7 +53,7 @@ const SECRET_FIELD: &str = "chunking_secret";
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Config {
-    version: u64,
+    pub(super) version: u64,
     pub(super) id: RepositoryId,
     /// In the clear, if the repository is not encrypted.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -81,19 +66,19 @@ pub(super) struct Config {
 impl Config {
     /// Without a `secret`, the chunking secret is derived from `master`.
     pub(super) fn new(
-        master: Master,
+        master: &Master,
         encrypts: bool,
         settings: Settings,
-        secret: Option<[u8; 32]>,
+        secret: Option<&Secret>,
     ) -> Self {
         let mut settings = serde_json::json!(settings);
         if let Some(secret) = secret {
-            settings[SECRET_FIELD] = hex::encode(secret).into();
+            settings[SECRET_FIELD] = serde_json::json!(secret);
         }
         let mut config = Self {
-            version: VERSION,
+            version: FIRST_FORMAT,
             id: RepositoryId(rand::random()),
-            master: (!encrypts).then_some(master),
+            master: (!encrypts).then(|| master.clone()),
             settings: to_json(&settings),
         };
         let label = config.label();
@@ -101,12 +86,31 @@ impl Config {
         config
     }
 
-    pub(super) fn chunking(&self, master: Master, sealer: &Sealer) -> Result<Chunking> {
+    pub(super) async fn read(store: &Store, location: &Location) -> Result<Self> {
+        let config = read_json(store, &CONFIG.into(), NEWEST_FORMAT).await?;
+        config.ok_or_else(|| Error::NoRepository {
+            location: location.to_string(),
+        })
+    }
+
+    /// The same content, in the newest format.
+    pub(super) fn upgraded(mut self, sealer: &Sealer) -> Result<Self> {
+        self.settings = self.open(sealer)?;
+        self.version = NEWEST_FORMAT;
+        sealer.seal(&self.label(), &mut self.settings);
+        Ok(self)
+    }
+
+    fn open(&self, sealer: &Sealer) -> Result<Vec<u8>> {
         let json = sealer.open(&self.label(), self.settings.clone());
-        let json = json.map_err(|fault| fault.of(CONFIG))?;
+        json.map_err(|fault| fault.of(CONFIG))
+    }
+
+    pub(super) fn chunking(&self, master: &Master, sealer: &Sealer) -> Result<Chunking> {
+        let json = self.open(sealer)?;
         let read = || {
             let mut fields: serde_json::Map<_, _> = serde_json::from_slice(&json)?;
-            let secret = fields.remove(SECRET_FIELD).map(digits::deserialize);
+            let secret = fields.remove(SECRET_FIELD).map(serde_json::from_value);
             Ok(Chunking {
                 secret: secret.unwrap_or_else(|| Ok(master.chunking_secret()))?,
                 settings: serde_json::from_value(fields.into())?,
@@ -121,59 +125,6 @@ impl Config {
     }
 
     fn label(&self) -> String {
-        format!("{CONFIG} {VERSION} {}", self.id)
-    }
-}
-
-pub(super) fn to_json(value: &impl Serialize) -> Vec<u8> {
-    serde_json::to_vec(value).expect("plain records always serialise")
-}
-
-pub(super) fn json_file(value: &impl Serialize) -> PutPayload {
-    [to_json(value), b"\n".to_vec()].concat().into()
-}
-
-/// Reads a JSON file, but looks at its version before anything else.
-pub(super) async fn read_json<T: DeserializeOwned>(
-    store: &Store,
-    path: &Path,
-) -> Result<Option<T>> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        version: u64,
-    }
-    let Some(bytes) = store.read_unsealed(path, JSON_BYTES).await? else {
-        return Ok(None);
-    };
-    let damaged = |cause: serde_json::Error| Error::Damaged {
-        name: path.to_string(),
-        cause: printable(&cause.to_string()).into_owned(),
-    };
-    let Versioned { version } = serde_json::from_slice(&bytes).map_err(damaged)?;
-    if version > VERSION {
-        let name = path.to_string();
-        return Err(Error::TooNew { name, version });
-    }
-    serde_json::from_slice(&bytes).map(Some).map_err(damaged)
-}
-
-/// Bytes as a string of hexadecimal digits.
-pub(super) mod digits {
-    use hex::{FromHex, FromHexError};
-    use serde::{Deserialize, Deserializer, Serializer, de::Error};
-
-    pub(crate) fn serialize<S: Serializer>(
-        bytes: impl AsRef<[u8]>,
-        out: S,
-    ) -> Result<S::Ok, S::Error> {
-        out.serialize_str(&hex::encode(bytes))
-    }
-
-    pub(crate) fn deserialize<'de, D, T>(input: D) -> Result<T, D::Error>
-    where
-        D: Deserializer<'de>,
-        T: FromHex<Error = FromHexError>,
-    {
-        T::from_hex(String::deserialize(input)?).map_err(D::Error::custom)
+        format!("{CONFIG} {} {}", self.version, self.id)
     }
 }

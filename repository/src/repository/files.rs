@@ -6,41 +6,22 @@ use std::{
 };
 
 use futures::{StreamExt, TryStreamExt, stream};
-use object_store::{PutPayload, path::Path};
+use object_store::PutPayload;
 
-use super::{Repository, view::Slot};
+use super::{
+    Repository,
+    envelope::{CONTENT_BYTES, FileKind, SmallFile},
+    secrets::OwnerId,
+    view::Slot,
+};
 use crate::{
-    encoding::Malformed,
-    error::{Error, Result},
+    encoding::{Cursor, Put},
+    error::Result,
     store::{Created, Seen, look_twice, named},
 };
 
-const MAGIC: &[u8; 4] = b"TPRF";
-
-/// The longest content of a small file.
-const CONTENT_BYTES: usize = 64 << 20;
-
 /// How many small files are read, written or deleted at once.
 pub const FILES_IN_FLIGHT: usize = 16;
-
-/// A folder of small files, and the newest version of their content.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct FileKind {
-    folder: &'static str,
-    version: u8,
-}
-
-impl FileKind {
-    /// Files in `folder` are written with `version`, and later ones are refused.
-    pub const fn new(folder: &'static str, version: u8) -> Self {
-        Self { folder, version }
-    }
-
-    /// The name in the store of this kind's file `name`.
-    pub fn path(self, name: &str) -> Path {
-        Path::from_iter(self.folder.split('/').chain([name]))
-    }
-}
 
 impl Repository {
     /// Writes a new file durably, and changes nothing if it exists.
@@ -76,47 +57,33 @@ impl Repository {
 
     /// The content of a file, if it exists.
     pub async fn read(&self, kind: FileKind, name: &str) -> Result<Option<Vec<u8>>> {
-        look_twice(|| self.read_once(kind, name)).await
+        let file = self.read_listed(kind, name, None).await?;
+        Ok(file.map(|file| file.content))
     }
 
-    /// The same for a file that a listing has just shown, which the cache may have.
+    /// The same with its owner. If a listing has just shown it, the cache may have it.
     pub async fn read_listed(
         &self,
         kind: FileKind,
         name: &str,
         listed: Option<Seen>,
-    ) -> Result<Option<Vec<u8>>> {
+    ) -> Result<Option<SmallFile>> {
         let slot = || self.slot(&kind.path(name), hex::encode(listed?.to_bytes()));
-        if let Some(content) = Slot::load(slot()).await {
-            return Ok(Some(content));
+        if let Some(file) = Slot::load(slot()).await.and_then(|it| from_entry(&it)) {
+            return Ok(Some(file));
         }
-        let content = self.read(kind, name).await?;
-        if let Some((slot, content)) = slot().and_then(|slot| Some((slot, content.clone()?))) {
-            tokio::task::spawn_blocking(move || slot.put(content)).await?;
+        let file = look_twice(|| self.read_once(kind, name)).await?;
+        if let Some((slot, entry)) = slot().and_then(|slot| Some((slot, to_entry(file.as_ref()?))))
+        {
+            tokio::task::spawn_blocking(move || slot.put(entry)).await?;
         }
-        Ok(content)
+        Ok(file)
     }
 
-    async fn read_once(&self, kind: FileKind, name: &str) -> Result<Option<Vec<u8>>> {
-        let path = kind.path(name);
-        let limit = CONTENT_BYTES as u64 + 1024;
-        let Some(bytes) = self.0.store.read(&path, limit).await? else {
-            return Ok(None);
-        };
-        let Some((&version, block)) = bytes.strip_prefix(MAGIC).and_then(<[u8]>::split_first)
-        else {
-            return Err(Malformed("it does not begin as a sealed file does").of(&path));
-        };
-        // Opened first, so that a damaged version is not taken for a later one.
-        let content = self.0.sealer.open(&label(&path, version), block.to_vec());
-        let content = content.map_err(|fault| fault.of(&path))?;
-        if version > kind.version {
-            return Err(Error::TooNew {
-                name: path.to_string(),
-                version: version.into(),
-            });
-        }
-        Ok(Some(content))
+    async fn read_once(&self, kind: FileKind, name: &str) -> Result<Option<SmallFile>> {
+        let (path, limit) = (kind.path(name), CONTENT_BYTES as u64 + 1024);
+        let bytes = self.0.store.read(&path, limit).await?;
+        (bytes.map(|bytes| self.open_file(kind, &path, &bytes))).transpose()
     }
 
     /// Deletes a file, if it exists.
@@ -154,20 +121,19 @@ impl Repository {
             .buffer_unordered(FILES_IN_FLIGHT);
         deletions.try_collect().await
     }
-
-    pub fn sealed_file(&self, kind: FileKind, name: &str, content: &[u8]) -> Result<PutPayload> {
-        let path = kind.path(name);
-        if content.len() > CONTENT_BYTES {
-            return Err(Error::Invalid(format!(
-                "{path} would be longer than the limit of {CONTENT_BYTES} bytes"
-            )));
-        }
-        let mut block = content.to_vec();
-        self.0.sealer.seal(&label(&path, kind.version), &mut block);
-        Ok([&MAGIC[..], &[kind.version], &block].concat().into())
-    }
 }
 
-fn label(path: &Path, version: u8) -> String {
-    format!("{path} {version}")
+fn to_entry(file: &SmallFile) -> Vec<u8> {
+    let mut entry = Vec::new();
+    entry.put_blob(file.owner.as_ref().map_or(&[], |owner| &owner.0));
+    entry.extend_from_slice(&file.content);
+    entry
+}
+
+fn from_entry(entry: &[u8]) -> Option<SmallFile> {
+    let mut cursor = Cursor::new(entry);
+    Some(SmallFile {
+        owner: cursor.blob().ok()?.try_into().ok().map(OwnerId),
+        content: cursor.rest().to_vec(),
+    })
 }

@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Repository, RepositoryId,
-    config::{Master, VERSION, digits, json_file, read_json, to_json},
+    access::Access,
+    json::{digits, json_file, read_json, to_json},
+    secrets::{Master, Secret},
     stretching::Stretching,
 };
 use crate::{
@@ -17,6 +19,8 @@ use crate::{
 };
 
 const FOLDER: &str = "keys";
+
+const VERSION: u64 = 1;
 
 /// The most keys of one repository. A wrong password is tried on each.
 const MAX_KEYS: usize = 64;
@@ -65,6 +69,15 @@ impl KeyOrigin {
             created: Timestamp::now(),
         }
     }
+
+    pub(super) fn check(&self) -> Result<()> {
+        if self.user.len().max(self.host.len()) > 255 {
+            return Err(Error::Invalid(
+                "a key's user and host names are limited to 255 bytes".into(),
+            ));
+        }
+        Ok(())
+    }
 }
 
 /// One of a repository's keys.
@@ -74,6 +87,8 @@ pub struct Key {
     pub id: String,
     /// Whether the repository was opened with this key.
     pub current: bool,
+    /// Whether it is a host's key file, and not a password.
+    pub write_only: bool,
     /// Absent if the key file is damaged.
     pub origin: Option<KeyOrigin>,
 }
@@ -112,7 +127,7 @@ async fn list_ids(store: &Store) -> Result<Vec<String>> {
 pub(super) async fn wrap(
     store: &Store,
     repository: RepositoryId,
-    master: Master,
+    master: &Master,
     password: &Password,
     origin: &KeyOrigin,
 ) -> Result<String> {
@@ -121,7 +136,7 @@ pub(super) async fn wrap(
     let mut file = KeyFile {
         version: VERSION,
         argon2id: Stretching::new(),
-        master: master.0.to_vec(),
+        master: master.0.0.to_vec(),
         origin: to_json(origin),
     };
     let label = label(repository, &path);
@@ -147,7 +162,7 @@ pub(super) async fn unwrap(
     for id in ids.into_iter().take(2 * MAX_KEYS) {
         let path = path_of(&id);
         let attempt = async {
-            let file = read_json::<KeyFile>(store, &path).await?;
+            let file = read_json::<KeyFile>(store, &path, VERSION).await?;
             let name = path.to_string();
             let file = file.ok_or(Error::Missing { name })?;
             let wrapping = file.argon2id.sealer(&password.0, &path).await?;
@@ -155,7 +170,7 @@ pub(super) async fn unwrap(
             Ok::<_, Error>(master.and_then(|bytes| bytes.try_into().ok()))
         };
         match attempt.await {
-            Ok(Some(master)) => return Ok((id, Master(master))),
+            Ok(Some(master)) => return Ok((id, Master(Secret(master)))),
             Ok(None) => {}
             Err(error @ Error::Store(_)) if !error.is_withheld() => return Err(error),
             Err(error) => failure = Some(error),
@@ -168,17 +183,16 @@ impl Repository {
     /// The keys, oldest first.
     pub async fn keys(&self) -> Result<Vec<Key>> {
         let current = self.current_key()?;
-        let mut keys = Vec::new();
+        let mut keys = self.writer_keys().await?;
         for id in list_ids(&self.0.store).await? {
             let path = path_of(&id);
-            let file = match read_json::<KeyFile>(&self.0.store, &path).await {
+            let file = match read_json::<KeyFile>(&self.0.store, &path, VERSION).await {
                 Err(error) if error.is_damage() => None,
                 outcome => outcome?,
             };
             let origin = file
                 .and_then(|file| {
-                    self.0
-                        .sealer
+                    self.sealer()
                         .open(&label(self.id(), &path), file.origin)
                         .ok()
                 })
@@ -187,6 +201,7 @@ impl Repository {
             keys.push(Key {
                 id,
                 current,
+                write_only: false,
                 origin,
             });
         }
@@ -202,12 +217,8 @@ impl Repository {
                 "the repository has {MAX_KEYS} keys, which is the limit; remove one first"
             )));
         }
-        if origin.user.len().max(origin.host.len()) > 255 {
-            return Err(Error::Invalid(
-                "a key's user and host names are limited to 255 bytes".into(),
-            ));
-        }
-        wrap(&self.0.store, self.id(), self.0.master, password, origin).await
+        origin.check()?;
+        wrap(&self.0.store, self.id(), self.master()?, password, origin).await
     }
 
     /// Removes the key whose id begins with `prefix`, and returns its id.
@@ -219,13 +230,18 @@ impl Repository {
         if !ids.iter().any(|id| id == current) {
             return Err(Error::WrongPassword);
         }
+        let passwords = ids.clone();
+        ids.extend(self.writer_ids("").await?.iter().map(ToString::to_string));
         ids.retain(|id| !prefix.is_empty() && id.starts_with(&prefix.to_ascii_lowercase()));
         let refusal = match ids.as_slice() {
             [] => format!("no key's id begins with {prefix:?}; see `tenprint key list`"),
             [id] if id == current => {
                 format!("key {id} is the one in use; remove it with another key's password")
             }
-            [id] => return self.0.store.delete(&path_of(id)).await.map(|()| id.clone()),
+            [id] if passwords.contains(id) => {
+                return self.0.store.delete(&path_of(id)).await.map(|()| id.clone());
+            }
+            [id] => return self.remove_writer(id).await.map(|()| id.clone()),
             _ => format!("several keys' ids begin with {prefix:?}; give more digits"),
         };
         Err(Error::Invalid(refusal))
@@ -240,8 +256,12 @@ impl Repository {
 
     /// The id of the key that opened the repository. Fails if it is not encrypted.
     pub fn current_key(&self) -> Result<&str> {
-        self.0.key.as_deref().ok_or_else(|| {
-            Error::Invalid("the repository was made with --no-encryption, so it has no keys".into())
-        })
+        self.require_password()?;
+        match &self.0.keys.access {
+            Access::Password { key: Some(key), .. } => Ok(key),
+            _ => Err(Error::Invalid(
+                "the repository was made with --no-encryption, so it has no keys".into(),
+            )),
+        }
     }
 }

@@ -3,35 +3,52 @@
 //! This module knows how files are named and sealed. What is inside
 //! containers and snapshots is for other modules. `docs/internals/repository-format.md` has the bytes.
 
+mod access;
 mod config;
+pub(crate) mod envelope;
 mod files;
+mod frame_key;
+mod json;
 mod keys;
 pub mod reserve;
 mod seal;
+mod secrets;
 mod stretching;
+#[cfg(test)]
+mod tests;
 mod view;
+mod write_only;
+mod writers;
 
 use std::{fmt, sync::Arc};
 
 use tenprint_client::{
-    chunk::{Cut, Settings, Splitter},
+    chunk::{Settings, Splitter},
     hash::Fingerprinter,
 };
-use tenprint_protocol::Fingerprint;
 use tokio::runtime::Handle;
 
-pub use self::{
-    config::RepositoryId,
-    files::{FILES_IN_FLIGHT, FileKind},
-    keys::{Key, KeyOrigin, Password},
-    view::Inventory,
-};
 use self::{
-    config::{Chunking, Config, Master, json_file, read_json},
+    access::Access,
+    config::{Chunking, Config},
+    json::json_file,
+    secrets::{Master, Secret},
     view::View,
+    writers::Writers,
+};
+pub use self::{
+    config::{NEWEST_FORMAT, RepositoryId},
+    envelope::{FileKind, SmallFile},
+    files::FILES_IN_FLIGHT,
+    keys::{Key, KeyOrigin, Password},
+    secrets::OwnerId,
+    view::Inventory,
+    write_only::WriteOnlyKey,
 };
 pub(crate) use self::{
+    frame_key::Encapsulated,
     seal::{SEAL_BYTES, Sealer},
+    secrets::Party,
     view::Slot,
 };
 use crate::{
@@ -61,14 +78,20 @@ struct Inner {
     /// Where it was opened. Blocking callers have their work done there.
     runtime: Handle,
     id: RepositoryId,
-    chunking: Chunking,
-    master: Master,
-    /// The key that opened it, if it is encrypted.
-    key: Option<String>,
-    sealer: Sealer,
-    naming_key: [u8; 32],
+    format: u64,
+    keys: Keys,
     splitter: Splitter,
-    fingerprinter: Fingerprinter,
+    writers: Writers,
+}
+
+/// What a password or a write-only key gives.
+struct Keys {
+    access: Access,
+    party: Arc<Party>,
+    common: Sealer,
+    chunking: Chunking,
+    /// For files' content.
+    fingerprinter: Arc<Fingerprinter>,
 }
 
 impl Repository {
@@ -87,14 +110,15 @@ impl Repository {
         model: &Self,
         password: Option<&Password>,
     ) -> Result<Self> {
-        let Chunking { settings, secret } = model.0.chunking;
-        Self::make(location, settings, Some(secret), password).await
+        model.require_password()?;
+        let Chunking { settings, secret } = &model.0.keys.chunking;
+        Self::make(location, *settings, Some(secret), password).await
     }
 
     async fn make(
         location: &Location,
         settings: Settings,
-        chunking_secret: Option<[u8; 32]>,
+        chunking_secret: Option<&Secret>,
         password: Option<&Password>,
     ) -> Result<Self> {
         (settings.check()).map_err(|cause| Error::Invalid(cause.to_string()))?;
@@ -112,12 +136,12 @@ impl Repository {
             return Err(taken());
         }
         store.probe().await?;
-        let master = Master(rand::random());
-        let config = Config::new(master, password.is_some(), settings, chunking_secret);
+        let master = Master(Secret(rand::random()));
+        let config = Config::new(&master, password.is_some(), settings, chunking_secret);
         // The config comes last: once it exists, the repository can be opened.
         let mut key = None;
         if let Some(password) = password {
-            key = Some(keys::wrap(&store, config.id, master, password, &KeyOrigin::here()).await?);
+            key = Some(keys::wrap(&store, config.id, &master, password, &KeyOrigin::here()).await?);
         }
         if store.create(&CONFIG.into(), json_file(&config)).await? == Created::Anothers {
             if let Some(key) = key {
@@ -135,14 +159,9 @@ impl Repository {
         location: &Location,
         password: impl FnOnce() -> Result<Password>,
     ) -> Result<Self> {
-        let absent = || Error::NoRepository {
-            location: location.to_string(),
-        };
         let store = Store::connect(location)?;
-        let config: Config = read_json(&store, &CONFIG.into())
-            .await?
-            .ok_or_else(absent)?;
-        match config.master {
+        let config = Config::read(&store, location).await?;
+        match config.master.clone() {
             Some(master) => Self::assemble(store, &config, master, None),
             None => {
                 let (key, master) = keys::unwrap(&store, config.id, &password()?).await?;
@@ -151,31 +170,97 @@ impl Repository {
         }
     }
 
+    /// Opens a repository to back up into. The handle opens only that key's own snapshots and listings.
+    pub async fn open_write_only(location: &Location, key: WriteOnlyKey) -> Result<Self> {
+        let (store, WriteOnlyKey(key)) = (Store::connect(location)?, key);
+        let config = Config::read(&store, location).await?;
+        let refuse = |cause| Err(Error::Invalid(cause));
+        if config.id != key.repository {
+            let (wanted, found) = (key.repository, config.id);
+            return refuse(format!(
+                "the write-only key is for the repository {wanted}, but {location} holds {found}; check --repo and --key-file"
+            ));
+        }
+        if config.version < NEWEST_FORMAT {
+            return refuse(format!(
+                "{location} has gone back to a format without write-only keys; run `tenprint upgrade` with its password"
+            ));
+        }
+        let hash = key.settings.hash;
+        let keys = Keys {
+            party: Party::of_owner(key.owner, &key.owner_secret, hash).into(),
+            common: Sealer::new(&key.common_key.0, true),
+            fingerprinter: Fingerprinter::new(hash, &key.chunking_secret.0).into(),
+            chunking: Chunking {
+                settings: key.settings,
+                secret: key.chunking_secret,
+            },
+            access: Access::WriteOnly {
+                host: key.host,
+                public_key: key.public_key,
+            },
+        };
+        let repository = Self::with_keys(store, &config, keys)?;
+        let id = key.owner.to_string();
+        if repository.writer_ids(&id).await?.is_empty() {
+            return refuse(format!(
+                "the write-only key {id} has been removed from the repository; make another with `tenprint key add --write-only`"
+            ));
+        }
+        Ok(repository)
+    }
+
     fn assemble(
         store: Store,
         config: &Config,
         master: Master,
         key: Option<String>,
     ) -> Result<Self> {
-        let sealer = master.sealer(key.is_some());
-        let chunking = config.chunking(master, &sealer)?;
-        let Chunking { settings, secret } = chunking;
-        let splitter = Splitter::new(&settings, &secret);
-        Ok(Self(
-            Arc::new(Inner {
-                store: store.with_config(),
-                runtime: Handle::current(),
-                id: config.id,
-                chunking,
-                master,
-                key,
-                sealer,
-                naming_key: master.naming_key(),
-                splitter: splitter.map_err(|cause| Error::Invalid(cause.to_string()))?,
-                fingerprinter: Fingerprinter::new(settings.hash, &secret),
-            }),
-            View::default(),
-        ))
+        let encrypts = key.is_some();
+        let chunking = config.chunking(&master, &master.sealer(encrypts))?;
+        let fingerprinter = Arc::new(Fingerprinter::new(
+            chunking.settings.hash,
+            &chunking.secret.0,
+        ));
+        let keys = Keys {
+            party: Party::of_password_holders(&master, encrypts, fingerprinter.clone()).into(),
+            common: Sealer::new(&master.common_key().0, encrypts),
+            fingerprinter,
+            chunking,
+            access: Access::Password { master, key },
+        };
+        Self::with_keys(store, config, keys)
+    }
+
+    fn with_keys(store: Store, config: &Config, keys: Keys) -> Result<Self> {
+        let splitter = Splitter::new(&keys.chunking.settings, &keys.chunking.secret.0);
+        let inner = Inner {
+            store: store.with_config(),
+            runtime: Handle::current(),
+            id: config.id,
+            format: config.version,
+            splitter: splitter.map_err(|cause| Error::Invalid(cause.to_string()))?,
+            keys,
+            writers: Writers::default(),
+        };
+        Ok(Self(inner.into(), View::default()))
+    }
+
+    /// Raises the config to the newest format, which earlier releases refuse, and returns a handle that writes it.
+    pub async fn raise_format(&self) -> Result<Self> {
+        let (master, store) = (self.master()?, Store::connect(self.location())?);
+        let config = Config::read(&store, self.location()).await?;
+        let (was, config) = (config.version, config.upgraded(self.sealer())?);
+        if was < config.version {
+            store.replace(&CONFIG.into(), json_file(&config)).await?;
+        }
+        let key = self.current_key().ok().map(str::to_owned);
+        Self::assemble(store, &config, master.clone(), key)
+    }
+
+    /// The version of its format, when it was opened.
+    pub fn format(&self) -> u64 {
+        self.0.format
     }
 
     /// The repository's id.
@@ -185,12 +270,12 @@ impl Repository {
 
     /// How its streams are cut and fingerprinted.
     pub fn settings(&self) -> Settings {
-        self.0.chunking.settings
+        self.0.keys.chunking.settings
     }
 
     /// Whether the same bytes make the same chunks, with the same fingerprints, in both.
     pub fn cuts_as(&self, other: &Self) -> bool {
-        self.0.chunking == other.0.chunking
+        self.0.keys.chunking == other.0.keys.chunking
     }
 
     /// Where it lies.
@@ -200,7 +285,7 @@ impl Repository {
 
     /// Whether its content is encrypted.
     pub fn is_encrypted(&self) -> bool {
-        self.0.sealer.encrypts()
+        self.sealer().encrypts()
     }
 
     pub fn files(&self) -> &Store {
@@ -208,12 +293,12 @@ impl Repository {
     }
 
     pub(crate) fn sealer(&self) -> &Sealer {
-        &self.0.sealer
+        &self.0.keys.party.sealer
     }
 
     /// Stands for `text` in a name that others may see. `N` is at most 32.
     pub(crate) fn keyed_hash<const N: usize>(&self, text: &[u8]) -> [u8; N] {
-        let hash = blake3::keyed_hash(&self.0.naming_key, text);
+        let hash = blake3::keyed_hash(&self.0.keys.party.naming_key.0, text);
         std::array::from_fn(|byte| hash.as_bytes()[byte])
     }
 
@@ -221,16 +306,14 @@ impl Repository {
         &self.0.splitter
     }
 
-    pub fn fingerprinter(&self) -> &Fingerprinter {
-        &self.0.fingerprinter
+    /// For files' content, which all fingerprint alike.
+    pub fn fingerprinter(&self) -> &Arc<Fingerprinter> {
+        &self.0.keys.fingerprinter
     }
 
-    /// The fingerprints of the small chunks that `cuts` make of `bytes`.
-    pub fn hash_cuts(&self, mut bytes: &[u8], cuts: &[Cut]) -> Vec<Fingerprint> {
-        let smalls = cuts
-            .iter()
-            .filter_map(|cut| bytes.split_off(..cut.length as usize));
-        self.0.fingerprinter.hash_many(&smalls.collect::<Vec<_>>())
+    /// For the listings and branches that this handle writes.
+    pub fn metadata_fingerprinter(&self) -> &Arc<Fingerprinter> {
+        &self.0.keys.party.metadata
     }
 
     pub fn runtime(&self) -> &Handle {

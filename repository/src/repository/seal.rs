@@ -1,6 +1,7 @@
 //! Encrypting and authenticating blocks of bytes.
 
 use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, Tag, UnboundKey};
+use zeroize::Zeroizing;
 
 use crate::encoding::Malformed;
 
@@ -16,13 +17,14 @@ pub(crate) const SEAL_BYTES: usize = SALT_BYTES + TAG_BYTES;
 /// that says where the block belongs. So there are no nonces to coordinate
 /// among clients, and a block that was moved elsewhere does not open.
 pub(crate) struct Sealer {
-    key: [u8; 32],
+    key: Zeroizing<[u8; 32]>,
     /// Otherwise the body stays readable, and the tag is only a checksum.
     encrypts: bool,
 }
 
 impl Sealer {
-    pub fn new(key: [u8; 32], encrypts: bool) -> Self {
+    pub fn new(key: &[u8; 32], encrypts: bool) -> Self {
+        let key = Zeroizing::new(*key);
         Self { key, encrypts }
     }
 
@@ -68,10 +70,10 @@ impl Sealer {
         Ok(block)
     }
 
-    fn block_key(&self, salt: &[u8; SALT_BYTES], label: &str) -> [u8; 32] {
+    fn block_key(&self, salt: &[u8; SALT_BYTES], label: &str) -> Zeroizing<[u8; 32]> {
         let mut hasher = blake3::Hasher::new_keyed(&self.key);
         hasher.update(salt).update(label.as_bytes());
-        hasher.finalize().into()
+        Zeroizing::new(hasher.finalize().into())
     }
 }
 
@@ -96,13 +98,13 @@ mod tests {
     #[test]
     fn any_change_of_bytes_label_or_key_is_noticed() {
         for encrypts in [true, false] {
-            let sealer = Sealer::new([1; 32], encrypts);
+            let sealer = Sealer::new(&[1; 32], encrypts);
             let mut block = b"some content".to_vec();
             sealer.seal("here", &mut block);
             assert_eq!(block.starts_with(b"some content"), !encrypts);
             assert_eq!(sealer.open("here", block.clone()).unwrap(), b"some content");
             assert!(sealer.open("there", block.clone()).is_err());
-            let other = Sealer::new([2; 32], encrypts);
+            let other = Sealer::new(&[2; 32], encrypts);
             assert!(other.open("here", block.clone()).is_err());
             for position in 0..block.len() {
                 assert!(sealer.open("here", block[..position].to_vec()).is_err());

@@ -6,7 +6,7 @@ use argon2::{Algorithm, Argon2, Block, Params, Version};
 use object_store::path::Path;
 use serde::{Deserialize, Serialize};
 
-use super::{Sealer, config::digits};
+use super::{Sealer, json::digits};
 use crate::{
     encoding::Malformed,
     error::{Error, Result},
@@ -65,7 +65,7 @@ impl Stretching {
                     as_blocks(&mut memory),
                 )
                 .map_err(|cause| Error::Invalid(format!("cannot use the password: {cause}")))?;
-            Ok(Sealer::new(key, true))
+            Ok(Sealer::new(&key, true))
         };
         tokio::task::spawn_blocking(stretch).await?
     }

@@ -8,10 +8,14 @@ use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
 use object_store::path::Path;
 
-use super::Repository;
+use super::{
+    Repository,
+    secrets::{OwnerId, Party},
+};
 use crate::{
     container_id::ContainerId,
     disk_cache::{DiskCache, Key},
+    error::Result,
     store::Seen,
 };
 
@@ -19,6 +23,8 @@ use crate::{
 pub(super) struct View {
     cache: Option<Arc<Cached>>,
     inventory: Option<Arc<Inventory>>,
+    /// In whose name it writes, if not in its own.
+    author: Option<Arc<Party>>,
 }
 
 struct Cached {
@@ -65,6 +71,17 @@ impl Repository {
         handle
     }
 
+    /// A handle that writes containers and snapshots as `owner` would, so that a copy stays that owner's.
+    pub fn writing_as(&self, owner: Option<OwnerId>) -> Result<Self> {
+        let mut handle = self.clone();
+        handle.1.author = Some(self.party(owner, "what another has written")?);
+        Ok(handle)
+    }
+
+    pub(crate) fn author(&self) -> &Arc<Party> {
+        self.1.author.as_ref().unwrap_or(&self.0.keys.party)
+    }
+
     pub fn has_cache(&self) -> bool {
         self.1.cache.is_some()
     }
@@ -82,7 +99,7 @@ impl Repository {
     /// Where `part` of the file `path` is cached, if this handle has a cache.
     pub(crate) fn slot(&self, path: &Path, part: impl std::fmt::Display) -> Option<Slot> {
         let Cached { cache, location } = &**self.1.cache.as_ref()?;
-        let label = format!("cache 1 {path} {part} of {location}");
+        let label = format!("cache 2 {path} {part} of {location}");
         Some(Slot {
             repository: self.clone(),
             cache: cache.clone(),

@@ -89,7 +89,9 @@ impl Snapshot {
     ) -> Result<Option<Self>> {
         let token = |paths| Token::of_paths(repository, host, paths);
         let (paths_token, places_token) = (token(paths), token(places));
-        let has_paths = |it: &Self| it.host == host && it.paths == paths;
+        // What a parent says of a file is taken on trust, so it must not be another's word.
+        let is_own = |it: &Self| it.host == host && it.owner == repository.owner();
+        let has_paths = |it: &Self| is_own(it) && it.paths == paths;
         let hints = hints::of_host(repository, Token::of_host(repository, host)).await?;
         let hints = hints.iter().filter(|hint| hint.paths == paths_token);
         // After a hint that a prune had to write, there are likely to be snapshots with none.
@@ -101,6 +103,10 @@ impl Snapshot {
                 return Ok(Some(snapshot));
             }
         }
+        if repository.owner().is_some() {
+            // It can read no other host's hints, so a search would try every record in the store.
+            return Ok(None);
+        }
         let search = Search::begin(repository).await?;
         if let (Some(same), _) = search
             .latest(|hint| hint.paths == paths_token, has_paths)
@@ -109,7 +115,7 @@ impl Snapshot {
             return Ok(Some(same));
         }
         let is_alike = |it: &Self| {
-            it.host == host && Token::of_paths(repository, host, it.places()) == places_token
+            is_own(it) && Token::of_paths(repository, host, it.places()) == places_token
         };
         Ok(search
             .latest(|hint| hint.places == places_token, is_alike)

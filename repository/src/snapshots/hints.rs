@@ -72,6 +72,12 @@ impl Token {
     }
 }
 
+impl Name {
+    fn path(&self, host: Token) -> Path {
+        Path::from(format!("{FOLDER}/{host}/{self}"))
+    }
+}
+
 impl Hint {
     fn name(&self, repository: &Repository) -> Name {
         let Self {
@@ -91,10 +97,6 @@ impl Hint {
         let text = format!("{host}/{name}");
         name.proof = Token::of(repository, "proof", std::iter::once(text.as_bytes()));
         name
-    }
-
-    fn path(&self, repository: &Repository) -> Path {
-        Path::from(format!("{FOLDER}/{}/{}", self.host, self.name(repository)))
     }
 
     fn proven(repository: &Repository, host: Token, name: Name) -> Option<Self> {
@@ -125,7 +127,7 @@ pub async fn write(repository: &Repository, snapshot: &Snapshot, author: Author)
         place: snapshot.place(),
         author,
     };
-    let path = hint.path(repository);
+    let path = hint.name(repository).path(hint.host);
     (repository.files().create(&path, PutPayload::new()).await?).expect_ours(&path)
 }
 
@@ -142,20 +144,21 @@ pub(super) async fn of_host(repository: &Repository, host: Token) -> Result<Vec<
     Ok(hints)
 }
 
-async fn every(repository: &Repository) -> Result<Vec<Hint>> {
+/// All that is named as a hint is, whoever's key it is under.
+async fn names(repository: &Repository) -> Result<Vec<(Token, Name)>> {
     let parse = |name: &str| {
         let (host, name) = name.split_once('/')?;
         host.parse().ok().zip(name.parse().ok())
     };
     let names = unless_denied(repository.files().list(FOLDER, parse).await)?;
-    let proven = |((host, name), _)| Hint::proven(repository, host, name);
-    Ok(names.into_iter().filter_map(proven).collect())
+    Ok(names.into_iter().map(|(name, _)| name).collect())
 }
 
 /// Each snapshot's hint. One whose hints contradict each other has none.
 pub(super) async fn by_snapshot(repository: &Repository) -> Result<BTreeMap<SnapshotId, Hint>> {
     let mut hints = BTreeMap::new();
-    for hint in every(repository).await? {
+    let proven = |(host, name)| Hint::proven(repository, host, name);
+    for hint in names(repository).await?.into_iter().filter_map(proven) {
         let known = hints.entry(hint.place.id).or_insert(Some(hint));
         known.take_if(|known| {
             Hint {
@@ -173,21 +176,23 @@ pub(super) async fn by_snapshot(repository: &Repository) -> Result<BTreeMap<Snap
 /// Deletes the hints of snapshots that are gone, and writes those that are lacking.
 pub async fn tidy(repository: &Repository) -> Result<()> {
     // A hint is written after its record, so in this order no new one is taken for stale.
-    let hints = every(repository).await?;
+    let hints = names(repository).await?;
     let mut unhinted = super::published(repository, "").await?;
     let stale = hints
         .iter()
-        .filter(|it| !unhinted.contains_key(&it.place.id));
-    let stale = Vec::from_iter(stale.map(|hint| hint.path(repository)));
+        .filter(|(_, name)| !unhinted.contains_key(&name.place.id));
+    let stale = Vec::from_iter(stale.map(|(host, name)| name.path(*host)));
     let delete = |path: Path| async move { repository.files().delete(&path).await };
     let deletions = stream::iter(stale)
         .map(delete)
         .buffer_unordered(FILES_IN_FLIGHT);
     deletions.try_collect::<()>().await?;
 
-    hints
-        .iter()
-        .for_each(|it| _ = unhinted.remove(&it.place.id));
+    // A write-only host's own hint may lie, so its snapshots get a second one.
+    let proven = |(host, name)| Hint::proven(repository, host, name);
+    for hint in hints.into_iter().filter_map(proven) {
+        unhinted.remove(&hint.place.id);
+    }
     let records = super::read_all(repository, unhinted).await?.records;
     let snapshots = Vec::from_iter(records.iter().filter_map(|it| Snapshot::decode(it).ok()));
     let add = |snapshot: Snapshot| async move { write(repository, &snapshot, Author::Other).await };

@@ -20,7 +20,7 @@ use self::{
 use crate::{
     encoding::{Cursor, Malformed, Put},
     error::{Error, Result},
-    repository::{FILES_IN_FLIGHT, FileKind, Repository},
+    repository::{FILES_IN_FLIGHT, FileKind, OwnerId, Repository},
     store::Seen,
 };
 
@@ -35,6 +35,8 @@ pub struct SnapshotRecord {
     pub bytes: Vec<u8>,
     /// Puts snapshots in the order in which they began, whatever the clock has done.
     lease: LeaseName,
+    /// The write-only key that sealed it, and the host that the key was made for.
+    writer: Option<(OwnerId, String)>,
 }
 
 impl SnapshotRecord {
@@ -56,7 +58,7 @@ pub struct Listed {
     pub unreadable: Vec<(SnapshotId, Error)>,
 }
 
-/// Reads every snapshot's record.
+/// Reads every snapshot's record. A write-only key finds only its own.
 pub async fn list(repository: &Repository) -> Result<Listed> {
     read_all(repository, published(repository, "").await?).await
 }
@@ -70,6 +72,7 @@ async fn read_all(repository: &Repository, wanted: BTreeMap<SnapshotId, Seen>) -
         match outcome {
             Ok(Some(record)) => listed.records.push(record),
             Ok(None) => _ = absent.insert(id),
+            Err(error) if error.is_anothers() => {}
             Err(error) if error.is_unreadable() || matches!(error, Error::TooNew { .. }) => {
                 listed.unreadable.push((id, error))
             }
@@ -150,9 +153,7 @@ pub async fn load_listed(
     id: SnapshotId,
     listed: Option<Seen>,
 ) -> Result<Option<SnapshotRecord>> {
-    let name = id.to_string();
-    let content = repository.read_listed(SNAPSHOTS, &name, listed).await?;
-    decode_file(SNAPSHOTS, &name, id, content)
+    load_from(repository, SNAPSHOTS, &id.to_string(), id, listed).await
 }
 
 pub async fn load_from(
@@ -160,18 +161,16 @@ pub async fn load_from(
     kind: FileKind,
     name: &str,
     id: SnapshotId,
+    listed: Option<Seen>,
 ) -> Result<Option<SnapshotRecord>> {
-    decode_file(kind, name, id, repository.read(kind, name).await?)
-}
-
-fn decode_file(
-    kind: FileKind,
-    name: &str,
-    id: SnapshotId,
-    content: Option<Vec<u8>>,
-) -> Result<Option<SnapshotRecord>> {
-    let record = content.map(|content| decode(id, &content)).transpose();
-    record.map_err(|fault| fault.of(kind.path(name)))
+    let Some(file) = repository.read_listed(kind, name, listed).await? else {
+        return Ok(None);
+    };
+    let mut record = decode(id, &file.content).map_err(|fault| fault.of(kind.path(name)))?;
+    if let Some(owner) = file.owner {
+        record.writer = Some((owner, repository.host_of(owner).await?));
+    }
+    Ok(Some(record))
 }
 
 pub fn timestamp(time_ms: u64) -> Timestamp {
@@ -200,6 +199,7 @@ pub fn decode(id: SnapshotId, content: &[u8]) -> Result<SnapshotRecord, Malforme
             lease: LeaseId(cursor.varint()?),
         },
         bytes: cursor.blob()?.to_vec(),
+        writer: None,
     })
 }
 

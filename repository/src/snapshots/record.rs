@@ -6,6 +6,7 @@ use tenprint_protocol::catalogue::SnapshotId;
 use crate::{
     encoding::{Cursor, Malformed, Put},
     error::{Error, Result},
+    repository::OwnerId,
     snapshots::{SnapshotRecord, order::Place, states::LeaseName},
 };
 
@@ -48,6 +49,8 @@ pub struct Snapshot {
     pub origin: Origin,
     /// With `id`, its [`place`](Self::place).
     pub lease: LeaseName,
+    /// The write-only key that it was made with. Its `time` and `lease` are then only that host's word.
+    pub owner: Option<OwnerId>,
 }
 
 /// How a snapshot descends from others, in any repository. A backup descends from none.
@@ -205,6 +208,7 @@ impl Snapshot {
             resolved: Vec::new(),
             origin: Origin::default(),
             lease: record.place().lease,
+            owner: None,
         };
         if !input.is_empty() {
             (snapshot.empty_sources, snapshot.resolved) = (input.varint()?, paths(input)?);
@@ -214,6 +218,11 @@ impl Snapshot {
                 content: optional_id(input)?,
                 copy_of: optional_id(input)?,
             };
+        }
+        if let Some((owner, host)) = record.writer.clone() {
+            // With another's origin, it could pass for that snapshot's copy.
+            (snapshot.owner, snapshot.host, snapshot.origin) =
+                (Some(owner), host, Origin::default());
         }
         Ok(snapshot)
     }

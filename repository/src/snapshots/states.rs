@@ -10,9 +10,9 @@ use crate::{
 };
 
 /// Records that may or may not have been committed, by [`PendingName`].
-pub const PENDING: FileKind = FileKind::new("pending", 1);
+pub const PENDING: FileKind = FileKind::new("pending", 1).owned();
 /// Published records, by id.
-pub const SNAPSHOTS: FileKind = FileKind::new("snapshots", 1);
+pub const SNAPSHOTS: FileKind = FileKind::new("snapshots", 1).owned();
 /// Empty files, by id. A snapshot that has one does not exist, whatever else is stored.
 pub const TOMBSTONES: FileKind = FileKind::new("tombstones", 1);
 /// Empty files, by id. The snapshot's writer may yet publish it, so its tombstone stays for good.

@@ -90,7 +90,7 @@ pub struct Args {
     #[arg(long, value_name = "TAG,...")]
     tag: Vec<String>,
 
-    /// File the snapshot under this host [default: this machine's name]
+    /// File the snapshot under this host [default: this machine's name, or that of --key-file]
     #[arg(short = 'H', long, env = "TENPRINT_HOST")]
     host: Option<String>,
 
@@ -249,6 +249,10 @@ impl Args {
         Ok(Input::Files(sources.into(), excludes))
     }
 
+    pub fn host(&self) -> Option<&str> {
+        self.host.as_deref().filter(|host| !host.is_empty())
+    }
+
     /// All but the parent, which needs the repository.
     pub fn options(&self) -> BackupOptions {
         let mut options = BackupOptions::default();
@@ -258,11 +262,7 @@ impl Args {
                 .to_string_lossy()
                 .into_owned()
         };
-        options.host = self
-            .host
-            .clone()
-            .filter(|host| !host.is_empty())
-            .unwrap_or_else(machine);
+        options.host = self.host().map_or_else(machine, str::to_owned);
         options.tags = self.tag.iter().flat_map(|list| split_tags(list)).collect();
         options.reuse = match (self.force, self.ignore_inode, self.ignore_ctime) {
             (true, ..) => Reuse::Never,

@@ -91,7 +91,13 @@ async fn back_up(args: &Args, context: &Context, saved: &mut Option<Report>) -> 
     let mut input = args.input(&progress)?;
     let open = async {
         context.dial_ahead();
-        let repository = crate::repository::open(context).await?;
+        let repository = crate::repository::open_as_host(context).await?;
+        if let Some(host) = repository
+            .write_only_host()
+            .filter(|_| args.host().is_none())
+        {
+            options.host = host.into();
+        }
         if let Some(name) = &args.parent {
             options.parent =
                 Some(Snapshot::find(&repository, name, &SnapshotFilter::default()).await?);

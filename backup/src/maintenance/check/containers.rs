@@ -1,6 +1,6 @@
 //! Finding the chunks that cannot be read.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::TryStreamExt;
 use tenprint_protocol::Fingerprint;
@@ -8,6 +8,7 @@ use tenprint_repository::{
     Error as StoredError,
     container::{Content, Slice},
     container_id::ContainerId,
+    repository::OwnerId,
 };
 
 use super::{
@@ -32,6 +33,8 @@ pub(super) struct Harm {
     pub lost: ChunkSet,
     /// The containers that have such chunks, or that the store withholds.
     pub unsound: BTreeSet<ContainerId>,
+    /// Of every container that has one.
+    pub owners: BTreeMap<ContainerId, OwnerId>,
 }
 
 /// Reads every table, all listings, and the content of the `chosen` containers.
@@ -62,10 +65,16 @@ pub(super) async fn examine(
                 continue;
             }
         };
+        losses
+            .harm
+            .owners
+            .extend(container.owner().map(|owner| (id, owner)));
         for (fingerprint, want) in std::mem::take(losses.wants(id)?) {
             let Some(chunk) = copies(&container, fingerprint).find(|chunk| !chunk.has_gaps())
             else {
-                losses.note(id, [fingerprint], &lacks_chunks(id));
+                if want.is_claimed() {
+                    losses.note(id, [fingerprint], &lacks_chunks(id));
+                }
                 continue;
             };
             for slice in chunk.slices() {

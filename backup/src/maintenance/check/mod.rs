@@ -5,6 +5,7 @@ mod checked;
 mod containers;
 mod content;
 mod subset;
+mod suspects;
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -12,13 +13,13 @@ use tenprint_client::Cluster;
 use tenprint_protocol::catalogue::{Action, Purpose, Roots, SnapshotId};
 use tenprint_repository::{
     repository::Repository,
-    snapshots::{self, states::TOMBSTONES},
+    snapshots::{self, record::Snapshot, states::TOMBSTONES},
 };
 
 use self::checked::Checked;
 #[cfg(test)]
 pub(crate) use self::content::tests::faulty_chunks;
-pub use self::{blame::DamagedSnapshot, subset::Subset};
+pub use self::{blame::DamagedSnapshot, subset::Subset, suspects::Suspect};
 use crate::{
     error::{Error, Result},
     lease::Lease,
@@ -31,6 +32,7 @@ use crate::{
             marks::{Mark, Marks, Wants},
             snapshots::Named,
         },
+        receipts::Receipts,
     },
     sorter::{Sorted, Sorter},
 };
@@ -66,6 +68,10 @@ pub struct CheckReport {
     pub problems: BTreeSet<String>,
     /// The snapshots that cannot be restored in full.
     pub damaged: Vec<DamagedSnapshot>,
+    /// The write-only keys that wrote damaged containers.
+    pub suspects: Vec<Suspect>,
+    /// The snapshots of write-only hosts that the catalogue does not bear out. Each is among the problems.
+    pub disputed: Vec<SnapshotId>,
     /// How many snapshots were checked.
     pub snapshots: u64,
     /// How many containers were.
@@ -77,6 +83,19 @@ pub struct CheckReport {
 }
 
 impl CheckReport {
+    async fn add_disputes(&mut self, lease: &Lease, owned: &[Snapshot]) -> Result<()> {
+        let receipts = Receipts::under(lease).await?;
+        // One that has been forgotten meanwhile has left the catalogue.
+        let forgotten = lease.repository().names::<SnapshotId>(TOMBSTONES).await?;
+        for snapshot in owned.iter().filter(|it| !forgotten.contains(&it.id)) {
+            if let Some(dispute) = receipts.dispute(snapshot) {
+                self.disputed.push(snapshot.id);
+                self.add(dispute);
+            }
+        }
+        Ok(())
+    }
+
     fn add_unreadable(&mut self, error: &Error) {
         let before = self.errors;
         self.add(error.to_problem());
@@ -143,9 +162,10 @@ impl Findings {
         lease: Option<&Lease>,
         options: &CheckOptions,
     ) -> Result<Self> {
+        repository.require_password()?;
         // A check is of the store, so it takes nothing from the cache.
         let (repository, mut report) = (&repository.afresh(), CheckReport::default());
-        let (ids, uncatalogued, roots) = snapshots_to_check(repository, lease).await?;
+        let (ids, mut uncatalogued, roots) = snapshots_to_check(repository, lease).await?;
         let walk = Reachable::walk(
             repository,
             Named::from_iter(ids.iter().map(|&id| (id, None))),
@@ -158,7 +178,13 @@ impl Findings {
             chunks: marks,
             stray,
             unreadable,
+            owned,
         } = walk.await?;
+        if let Some(lease) = lease.filter(|_| !owned.is_empty()) {
+            report.add_disputes(lease, &owned).await?;
+            // Adopting one would settle the dispute in its host's favour.
+            uncatalogued.retain(|id| !report.disputed.contains(id));
+        }
         layout
             .faults
             .iter()
@@ -185,6 +211,12 @@ impl Findings {
                 Ok(()) => {}
             }
         }
+        report.suspects = suspects::of(&layout, &harm).await?;
+        let hiding = harm
+            .lost
+            .keys()
+            .filter_map(|&id| suspects::hiding(&layout, id));
+        hiding.for_each(|problem| report.add(problem));
         let lost = Arc::new(harm.lost);
         if !lost.is_empty() || !unreadable.is_empty() {
             unreadable

@@ -2,12 +2,12 @@
 //!
 //! Recipes, slices and the index go on naming the old ids.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::TryStreamExt;
 use tenprint_protocol::failpoint;
 use tenprint_repository::{
-    container::{Compactor, Container, Content, Keep, StoredChunk},
+    container::{Compactor, Container, Keep, Kind, StoredChunk},
     container_id::ContainerId,
     store::Created,
 };
@@ -46,14 +46,16 @@ pub(super) async fn run(
         .layout
         .headway
         .begin("compacting", Unit::Bytes, bytes);
-    for content in [Content::Metadata, Content::Data] {
-        let mut left: BTreeSet<_> = ids
-            .iter()
-            .copied()
-            .filter(|id| survey.usage[id].compactable == Some(content))
-            .collect();
+    let mut kinds = BTreeMap::<Kind, BTreeSet<_>>::new();
+    for &id in ids {
+        if let Some(kind) = survey.usage[&id].compactable {
+            kinds.entry(kind).or_default().insert(id);
+        }
+    }
+    // Listings first.
+    for (kind, mut left) in kinds.into_iter().rev() {
         while !left.is_empty() {
-            match compact(survey, &mut left, content, reaper).await {
+            match compact(survey, &mut left, kind, reaper).await {
                 Err(error) if error.is_disk_full() => {
                     tracing::warn!("compaction is put off: {error}");
                     return Ok(false);
@@ -70,7 +72,7 @@ pub(super) async fn run(
 async fn compact(
     survey: &Survey,
     left: &mut BTreeSet<ContainerId>,
-    content: Content,
+    kind: Kind,
     reaper: &mut Reaper<'_>,
 ) -> Result<()> {
     let Some(&last) = left.last() else {
@@ -90,7 +92,7 @@ async fn compact(
         }
         let output = match &mut open {
             Some(output) => output,
-            None => open.insert(Output::new(reaper, content, last).await?),
+            None => open.insert(Output::new(reaper, kind, last).await?),
         };
         let keep = |chunk: &StoredChunk| Basis::NamedOrIndexed.keep(chunk, &wants);
         match async { Ok::<_, Error>(output.compactor.copy(&source?, keep).await?) }.await {
@@ -114,7 +116,7 @@ async fn compact(
 }
 
 impl Output {
-    async fn new(reaper: &Reaper<'_>, content: Content, after: ContainerId) -> Result<Self> {
+    async fn new(reaper: &Reaper<'_>, kind: Kind, after: ContainerId) -> Result<Self> {
         let lease = reaper.lease;
         // Ids rise along forwarding records, and a backup may have drawn some since this lease did.
         let mut id = after;
@@ -123,7 +125,7 @@ impl Output {
         }
         Ok(Self {
             id,
-            compactor: Compactor::new(lease.repository(), id, content, lease.id()),
+            compactor: Compactor::new(lease.repository(), id, kind, lease.id())?,
             sources: Vec::new(),
             stored_bytes: 0,
             chunks: 0,
@@ -174,6 +176,8 @@ pub(super) async fn finish_interrupted(survey: &Survey, reaper: &mut Reaper<'_>)
         let wants = reader.of(old)?;
         if let [(_, Ok(source)), (_, Ok(target))] = &tables[..]
             && survey.settled.contains(old)
+            // Or the target may be one that a host has planted.
+            && (target.owner().is_none() || target.kind() == source.kind())
             && source
                 .table()
                 .chunks

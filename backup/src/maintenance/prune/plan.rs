@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use tenprint_repository::{
-    container::{Container, Content, Keep, StoredChunk},
+    container::{Container, Keep, Kind, StoredChunk},
     container_id::ContainerId,
 };
 
@@ -29,7 +29,7 @@ impl Basis {
             return Keep::Nothing;
         };
         let counts_index = self == Self::NamedOrIndexed;
-        if want.named || counts_index && want.indexed.is_some() {
+        if want.named || want.hidden || counts_index && want.indexed.is_some() {
             return Keep::Whole;
         }
         let by_indexed = want.sliced_by_indexed.iter().filter(|_| counts_index);
@@ -67,7 +67,7 @@ pub(super) struct Usage {
     named: u64,
     pub named_or_indexed: u64,
     /// What it holds, if it may be compacted.
-    pub compactable: Option<Content>,
+    pub compactable: Option<Kind>,
 }
 
 impl Usage {
@@ -84,7 +84,7 @@ impl Usage {
     pub(super) fn opaque(size: u64, wants: &Wants) -> Self {
         let is_named = wants
             .values()
-            .any(|want| want.named || !want.sliced_by_named.is_empty());
+            .any(|want| want.named || want.hidden || !want.sliced_by_named.is_empty());
         Self {
             named: if is_named { size.max(1) } else { 0 },
             named_or_indexed: size.max(1),
@@ -98,7 +98,7 @@ impl Usage {
             named: needed_bytes(container, wants, Basis::Named),
             // Whatever is marked in it, be it found there or not, keeps it.
             named_or_indexed: needed_bytes(container, wants, Basis::NamedOrIndexed).max(1),
-            compactable: Some(container.table().content),
+            compactable: Some(container.kind()),
         }
     }
 
@@ -227,6 +227,8 @@ impl Plan {
 
 #[cfg(test)]
 mod tests {
+    use tenprint_repository::container::Content;
+
     use super::*;
 
     #[test]
@@ -235,7 +237,10 @@ mod tests {
             let usage = Usage {
                 named,
                 named_or_indexed: 100,
-                compactable: Some(Content::Data),
+                compactable: Some(Kind {
+                    content: Content::Data,
+                    owner: None,
+                }),
                 size: 100,
             };
             (ContainerId(id as u64), usage)

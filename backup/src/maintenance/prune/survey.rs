@@ -127,6 +127,7 @@ impl Survey {
             chunks,
             stray,
             unreadable,
+            ..
         } = Reachable::walk(repository, ids, Some((lease, &roots)), &options.headway).await?;
         let (mut doubts, mut dead) = (Doubts::default(), Sorter::default());
         for (id, error) in &unreadable {
@@ -149,6 +150,7 @@ impl Survey {
             dead,
             revived: Sorter::default(),
             needs: Needs::default(),
+            behind_owners: BTreeSet::new(),
             doubts,
         };
         sweep.run(&chunks).await?;
@@ -266,6 +268,8 @@ struct Sweep<'a> {
     revived: Sorter<Mark>,
     /// The slices of the revived chunks.
     needs: Needs,
+    /// What lies behind an owner's container may be the only true copy.
+    behind_owners: BTreeSet<ContainerId>,
     doubts: Doubts,
 }
 
@@ -316,6 +320,10 @@ impl Sweep<'_> {
         wants: Wants,
     ) -> Result<()> {
         let (is_settled, is_doomed) = (self.settled.contains(id), self.layout.is_doomed(id));
+        if opened.as_ref().is_ok_and(|it| it.owner().is_some()) {
+            self.behind_owners.extend(self.layout.behind(id));
+        }
+        let hides_slices = opened.is_err() && self.behind_owners.contains(&id);
         for (fingerprint, want) in wants {
             let mut fault = Some(id);
             let found = opened
@@ -324,14 +332,14 @@ impl Sweep<'_> {
             for chunk in found.filter(|chunk| !chunk.has_gaps()) {
                 chunk
                     .slices()
-                    .try_for_each(|slice| self.bases.slice(slice, want.named))?;
+                    .try_for_each(|slice| self.bases.slice(slice, want.named || want.hidden))?;
                 let mut bases = chunk
                     .slices()
                     .map(|slice| self.layout.resolve(slice.container));
                 fault = bases.find(|&base| !self.layout.has(base));
             }
             let is_lost = self.layout.is_damaged(id, &fingerprint);
-            if let Some(at) = fault {
+            if let Some(at) = fault.filter(|_| want.is_claimed() || hides_slices) {
                 let error = match opened {
                     Err(error) => error.clone(),
                     Ok(_) if at == id => lacks_chunks(id),

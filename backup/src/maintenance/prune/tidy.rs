@@ -8,7 +8,7 @@ use tenprint_protocol::{
 };
 use tenprint_repository::{
     Error as StoredError,
-    repository::reserve::with_room,
+    repository::{SmallFile, reserve::with_room},
     snapshots::states::{self, PENDING, PendingName, SNAPSHOTS, TOMBSTONES},
     store::Created,
 };
@@ -62,12 +62,15 @@ async fn settle(lease: &Lease, roots: &Roots, name: PendingName) -> Result<(), S
         with_room(repository, || states::mark_late(repository, name.snapshot)).await?;
     }
     if is_root {
-        let content = match repository.read(PENDING, &pending).await {
-            Ok(Some(content)) => content,
-            Err(error) if !error.is_unreadable() => return Err(error),
-            // It is the only copy, and stays. The survey says if it still cannot be read.
-            _ => return Ok(()),
-        };
+        let SmallFile { owner, content } =
+            match repository.read_listed(PENDING, &pending, None).await {
+                Ok(Some(file)) => file,
+                Err(error) if !error.is_unreadable() => return Err(error),
+                // It is the only copy, and stays. The survey says if it still cannot be read.
+                _ => return Ok(()),
+            };
+        // Under a password holder's seal, whatever a write-only host has claimed would be believed.
+        let repository = &repository.writing_as(owner)?;
         if is_damaged {
             with_room(repository, || repository.replace(SNAPSHOTS, &id, &content)).await?;
         } else {

@@ -25,7 +25,7 @@ use crate::{
 pub(crate) const DOOMS: FileKind = FileKind::new("dooms", 1);
 
 /// By container, the chunks that a check found unreadable. Nothing may index them.
-pub(crate) const DAMAGED: FileKind = FileKind::new("damaged", 1);
+pub(crate) const DAMAGED: FileKind = FileKind::new("damaged", 1).common();
 
 const TABLES_IN_FLIGHT: usize = 16;
 
@@ -115,6 +115,15 @@ impl Layout {
     /// The end of the [`trail`](Self::trail). If the store does not have that, it is lost.
     pub(crate) fn resolve(&self, id: ContainerId) -> ContainerId {
         self.trail(id).last().unwrap_or(id)
+    }
+
+    /// The containers that a reader would come to if `id` were deleted, and then each of them.
+    pub(crate) fn behind(&self, id: ContainerId) -> impl Iterator<Item = ContainerId> {
+        let next = |id: &ContainerId| {
+            let home = self.resolve((*self.forwards.get(id)?)?);
+            (self.has(home) && !self.is_doomed(home)).then_some(home)
+        };
+        std::iter::successors(next(&id), next)
     }
 
     pub(crate) fn is_doomed(&self, id: ContainerId) -> bool {

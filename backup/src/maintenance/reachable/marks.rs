@@ -20,6 +20,7 @@ const NAMED: u32 = 0;
 const INDEXED: u32 = 1;
 const SLICED_BY_NAMED: u32 = 2;
 const SLICED_BY_INDEXED: u32 = 3;
+const HIDDEN: u32 = 4;
 
 /// One reason to keep a chunk, or a part of it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
@@ -39,10 +40,19 @@ pub(crate) struct Want {
     pub named: bool,
     /// The index has it, with this value.
     pub indexed: Option<u64>,
+    /// It is named or indexed in a container that has a forwarding record to this one. It need not be here.
+    pub hidden: bool,
     /// Named chunks have slices of these parts.
     pub sliced_by_named: Vec<Range<u32>>,
     /// So do chunks that only the index has.
     pub sliced_by_indexed: Vec<Range<u32>>,
+}
+
+impl Want {
+    /// Whether the container must have the whole chunk.
+    pub(crate) fn is_claimed(&self) -> bool {
+        self.named || self.indexed.is_some()
+    }
 }
 
 pub(crate) type Wants = BTreeMap<Fingerprint, Want>;
@@ -73,6 +83,7 @@ impl Merge<'_, Mark> {
             match mark.reason {
                 NAMED => want.named = true,
                 INDEXED => want.indexed = Some(mark.detail),
+                HIDDEN => want.hidden = true,
                 SLICED_BY_NAMED => want.sliced_by_named.push(range),
                 _ => want.sliced_by_indexed.push(range),
             }
@@ -111,17 +122,24 @@ impl Marker {
         reason: u32,
         detail: u64,
     ) -> Result<()> {
-        let mut container = id.0;
-        for id in self.layout.trail(id) {
-            self.touched.insert(id);
-            container = id.0;
+        let mut mark = |id, reason| {
+            self.touched.extend(self.layout.trail(id));
+            self.marks.push(Mark {
+                container: self.layout.resolve(id).0,
+                fingerprint,
+                reason,
+                detail,
+            })
+        };
+        mark(id, reason)?;
+        // A host can plant a container under the id of one that was compacted. The true bytes then lie behind it.
+        let reason = if reason <= INDEXED { HIDDEN } else { reason };
+        let mut front = self.layout.resolve(id);
+        for home in self.layout.behind(front) {
+            mark(self.layout.forwards[&front].unwrap_or(home), reason)?;
+            front = home;
         }
-        self.marks.push(Mark {
-            container,
-            fingerprint,
-            reason,
-            detail,
-        })
+        Ok(())
     }
 
     /// Marks an entry of the index.

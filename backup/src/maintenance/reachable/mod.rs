@@ -14,7 +14,9 @@ use std::{collections::BTreeMap, pin::pin, sync::Arc};
 
 use futures::TryStreamExt;
 use tenprint_protocol::catalogue::{Roots, SnapshotId};
-use tenprint_repository::{container_id::ContainerId, repository::Repository};
+use tenprint_repository::{
+    container_id::ContainerId, repository::Repository, snapshots::record::Snapshot,
+};
 
 use self::{
     layout::Layout,
@@ -38,6 +40,8 @@ pub(super) struct Reachable {
     pub stray: Sorted<Mark>,
     /// The snapshots that could not be read to their end, so that some of their chunks have no mark.
     pub unreadable: BTreeMap<SnapshotId, Error>,
+    /// The snapshots of write-only hosts.
+    pub owned: Vec<Snapshot>,
 }
 
 impl Reachable {
@@ -51,7 +55,7 @@ impl Reachable {
         let layout = Arc::new(Layout::read(repository, headway).await?);
         let (snapshots, containers) = (ids.len(), layout.containers.len());
         tracing::info!(snapshots, containers, "marking");
-        let (mut marker, unreadable) = Marker::new(&layout).snapshots(ids).await?;
+        let (mut marker, unreadable, owned) = Marker::new(&layout).snapshots(ids).await?;
         let (mut settled, mut stray) = (Settled::all(), Sorter::default());
         if let Some((lease, roots)) = index {
             settled = Settled::new(lease, roots);
@@ -83,6 +87,7 @@ impl Reachable {
             chunks: marker.finish(),
             stray: stray.finish(),
             unreadable,
+            owned,
         })
     }
 }

@@ -38,11 +38,12 @@ const SNAPSHOTS_AT_ONCE: usize = 8;
 pub(crate) type Named = BTreeMap<SnapshotId, Option<Seen>>;
 
 impl Marker {
-    /// Marks every chunk of the snapshots. Also returns those that cannot be read to their end.
+    /// Marks every chunk of the snapshots. Also returns those that cannot be read to their end,
+    /// and those of write-only hosts.
     pub(crate) async fn snapshots(
         self,
         named: Named,
-    ) -> Result<(Self, BTreeMap<SnapshotId, Error>)> {
+    ) -> Result<(Self, BTreeMap<SnapshotId, Error>, Vec<Snapshot>)> {
         let layout = self.layout.clone();
         let (repository, headway) = (&layout.repository, &layout.headway);
         let (mut snapshots, mut unreadable) = (Vec::new(), BTreeMap::new());
@@ -60,6 +61,7 @@ impl Marker {
         // Those that share the most follow each other, so that it is still remembered.
         snapshots.sort_by(|a, b| (&a.host, &a.paths, a.time).cmp(&(&b.host, &b.paths, b.time)));
 
+        let owned = Vec::from_iter(snapshots.iter().filter(|it| it.owner.is_some()).cloned());
         headway.begin("marking snapshots", Unit::Things, snapshots.len() as u64);
         let chunks = Chunks::new(repository);
         let _abandon = chunks.abandoned.clone().drop_guard();
@@ -87,7 +89,7 @@ impl Marker {
             unreadable.extend(fault);
         }
         let marker = std::mem::replace(&mut shared.lock().marker, Self::new(&layout));
-        Ok((marker, unreadable))
+        Ok((marker, unreadable, owned))
     }
 }
 
@@ -101,7 +103,7 @@ pub(crate) async fn load_root(
     if record.is_none() {
         let pending = repository.names::<PendingName>(PENDING).await?;
         if let Some(name) = pending.iter().find(|name| name.snapshot == id) {
-            record = snapshots::load_from(repository, PENDING, &name.to_string(), id).await?;
+            record = snapshots::load_from(repository, PENDING, &name.to_string(), id, None).await?;
         }
     }
     if record.is_none() {

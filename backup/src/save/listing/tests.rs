@@ -95,6 +95,7 @@ pub(crate) fn store(
         .iter()
         .for_each(|entry| builder.push(entry).unwrap());
     let snapshot = Snapshot {
+        owner: None,
         origin: Default::default(),
         lease: "1-1".parse().unwrap(),
         id: SnapshotId([1; 16]),

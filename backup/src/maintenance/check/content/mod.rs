@@ -16,7 +16,6 @@ use tenprint_repository::{
     container::{Container, Hashes, Piece, Smalls, Stretch, Whereabouts},
     container_id::ContainerId,
     cores::cores,
-    encoding::Malformed,
 };
 
 use self::parts::{HEADS, Parts, Position};
@@ -80,7 +79,7 @@ async fn verify_in_rounds(
     while !chosen.is_empty() {
         let round = Round::plan(layout, &mut chosen, most_loans, faults).await?;
         let (parts, rotten) = round.read(faults).await?;
-        parts.judge(layout, faults)?;
+        parts.judge(faults)?;
         // Or the next backup would slice the same bytes again.
         chosen.extend(rotten.into_iter().filter(|&id| ever_chosen.insert(id)));
     }
@@ -220,7 +219,7 @@ impl<'a> Round<'a> {
             }
             if self.own.contains(&id) {
                 match hashed {
-                    Ok(hashed) => hashed.judge(self.layout, &mut parts, faults)?,
+                    Ok(hashed) => hashed.judge(&mut parts, faults)?,
                     Err(error) => faults.add_container(id, &error)?,
                 }
                 (self.layout.headway)
@@ -269,7 +268,7 @@ impl Hashed {
         })
     }
 
-    fn judge(&self, layout: &Layout, parts: &mut Parts, faults: &mut impl Faults) -> Result<()> {
+    fn judge(&self, parts: &mut Parts, faults: &mut impl Faults) -> Result<()> {
         let (id, smalls) = match &self.smalls {
             Some(Ok(smalls)) => (self.container.id(), smalls),
             Some(Err(error)) => return blame_every_chunk(&self.container, error, faults),
@@ -284,6 +283,7 @@ impl Hashed {
                 }
             };
             if found.len() < smalls.of(number).len() {
+                parts.note(&self.container);
                 let listed = parts.digest(smalls.of(number).iter().map(|small| small.fingerprint));
                 let head = |ordinal| Position {
                     container: id.0,
@@ -298,7 +298,7 @@ impl Hashed {
                 }
             } else if !chunk.has_gaps() {
                 let found = Vec::from_iter(found.into_iter().map(|(_, fingerprint)| fingerprint));
-                if layout.repository.fingerprinter().combine(&found) != chunk.fingerprint {
+                if self.container.fingerprinter().combine(&found) != chunk.fingerprint {
                     faults.add(id, chunk.fingerprint, &misnamed(id))?;
                 }
             }
@@ -367,7 +367,7 @@ fn literal(container: &Container, chunk: usize, range: Range<u32>) -> Option<Str
 }
 
 fn misnamed(id: ContainerId) -> Error {
-    (Malformed("a chunk in it does not have its fingerprint").of(id.path())).into()
+    tenprint_repository::reader::misnamed(id).into()
 }
 
 /// The inner error says that they cannot be read, although the store works.

@@ -3,16 +3,20 @@
 use std::{
     collections::HashMap,
     hash::{BuildHasher, RandomState},
+    sync::Arc,
 };
 
 use bytemuck::{Pod, Zeroable};
+use tenprint_client::hash::Fingerprinter;
 use tenprint_protocol::Fingerprint;
-use tenprint_repository::{container::SmallFingerprint, container_id::ContainerId};
+use tenprint_repository::{
+    container::{Container, SmallFingerprint},
+    container_id::ContainerId,
+};
 
 use super::{Faults, misnamed};
 use crate::{
     error::{Error, Result},
-    maintenance::reachable::layout::Layout,
     sorter::Sorter,
 };
 
@@ -45,6 +49,8 @@ pub(super) struct Parts {
     errors: Vec<Error>,
     numbers: HashMap<String, u32>,
     hasher: RandomState,
+    /// By container. Each owner has its own for its listings.
+    fingerprinters: HashMap<ContainerId, Arc<Fingerprinter>>,
 }
 
 impl Parts {
@@ -66,13 +72,18 @@ impl Parts {
         })
     }
 
+    /// Must be called for each container that chunks are given heads in.
+    pub(super) fn note(&mut self, container: &Container) {
+        (self.fingerprinters).insert(container.id(), container.fingerprinter().clone());
+    }
+
     pub(super) fn digest(&self, smalls: impl Iterator<Item = SmallFingerprint>) -> Fingerprint {
         let mut digest = Fingerprint::MIN;
         digest.0[..8].copy_from_slice(&self.hasher.hash_one(Vec::from_iter(smalls)).to_le_bytes());
         digest
     }
 
-    pub(super) fn judge(mut self, layout: &Layout, faults: &mut impl Faults) -> Result<()> {
+    pub(super) fn judge(mut self, faults: &mut impl Faults) -> Result<()> {
         let sorted = std::mem::take(&mut self.parts).finish();
         let mut parts = sorted.read()?;
         let chunk_of = |part: &Part| (part.position.container, part.position.chunk);
@@ -89,7 +100,7 @@ impl Parts {
             let found = Vec::from_iter(smalls.iter().map(|small| small.fingerprint));
             if let Some(fault) = smalls.iter().find_map(|small| small.fault.checked_sub(1)) {
                 faults.add(id, first.fingerprint, &self.errors[fault as usize])?;
-            } else if layout.repository.fingerprinter().combine(&found) != first.fingerprint
+            } else if self.fingerprinters[&id].combine(&found) != first.fingerprint
                 || self.digest(found.iter().map(|&it| it.into())) != listed.fingerprint
             {
                 faults.add(id, first.fingerprint, &misnamed(id))?;

@@ -96,7 +96,7 @@ async fn every_lie_about_a_chunk_is_found_and_costs_no_other() {
     // The base lies between those that slice it, as it may after a compaction.
     for (counter, chunks) in [(2, &honest[..1]), (1, &honest[1..]), (3, &lies[..])] {
         let id = ContainerId::new(1, counter);
-        let mut builder = Builder::new(id, Content::Data, LeaseId(1));
+        let mut builder = Builder::new(&repository, id, Content::Data, LeaseId(1)).unwrap();
         for chunk in chunks {
             let piece = |piece: &Result<u8, u32>| match *piece {
                 Ok(_) => Piece::Literal { length },
@@ -125,8 +125,8 @@ async fn every_lie_about_a_chunk_is_found_and_costs_no_other() {
         }
         builder.close_frame();
         let drafts = builder.take_drafts().into_iter();
-        let frames = drafts.map(|draft| draft.seal(&repository, Default::default()).unwrap());
-        let payload = builder.finish(&repository, frames.collect()).unwrap();
+        let frames = drafts.map(|draft| draft.seal(Default::default()).unwrap());
+        let payload = builder.finish(frames.collect()).unwrap();
         repository.upload_container(id, payload).await.unwrap();
     }
     assert_eq!(
