@@ -6,24 +6,47 @@
 //!
 //! # Layers
 //!
-//! 1. `target`
-//! 2. `index`, `repository`, `wire`: the targets, by the crate whose parsers they drive
+//! 1. `target`, `released`: what a target is, and the messages of 0.1.0 as samples
+//! 2. `catalogue`, `index`, `node`, `program`, `repository`, `store`, `summary`, `wire`: the targets
 
+mod catalogue;
 mod index;
+mod node;
+mod program;
+mod released;
 mod repository;
+mod store;
+mod summary;
 mod target;
 mod wire;
 
 pub use target::Target;
 
 /// Every target.
-pub static TARGETS: [Target; 6] = [
+pub static TARGETS: &[Target] = &[
     wire::WIRE,
+    wire::FRAMES,
+    wire::CERTIFICATE,
+    catalogue::CATALOGUE,
+    node::PEER,
+    node::RECORD,
+    node::TORN,
     index::PAGES,
     index::MANIFEST,
     repository::TABLE,
     repository::RECIPE,
     repository::LISTING,
+    repository::SNAPSHOT,
+    repository::NAME,
+    repository::SHORTCUTS,
+    repository::CACHE,
+    store::LOCATION,
+    store::BUCKET,
+    store::AWS,
+    summary::SUMMARY,
+    program::PROFILE,
+    program::LIST,
+    program::VALUE,
 ];
 
 impl Target {

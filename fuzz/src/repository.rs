@@ -1,10 +1,10 @@
 //! What a repository holds, as it is once unsealed. docs/internals/repository-format.md gives the layouts.
 //!
-//! These parsers are private to `tenprint-backup`, so the checks are in there.
+//! These parsers are private to `tenprint-repository`, so the checks are in there.
 
 use tenprint_repository::{encoding::Put, fuzzing};
 
-use crate::target::Target;
+use crate::target::{Target, texts};
 
 /// A container's table as a blob, and then its small chunks.
 pub const TABLE: Target = Target {
@@ -26,6 +26,59 @@ pub const LISTING: Target = Target {
     check: fuzzing::check_listing,
     samples: listings,
 };
+
+/// A snapshot's file, without and with the fields that came after 0.1.0.
+pub const SNAPSHOT: Target = Target {
+    name: "snapshot",
+    check: fuzzing::check_snapshot,
+    samples: snapshots,
+};
+
+/// The name of a hint, or of a pending record.
+pub const NAME: Target = Target {
+    name: "name",
+    check: fuzzing::check_name,
+    samples: || {
+        let (token, id) = ("0123456789abcdef", "0123456789abcdef".repeat(2));
+        let hint = format!("{token}.{token}.1-27.{id}.b.{token}");
+        texts(&[&hint, &format!("1-27-{id}")])
+    },
+};
+
+/// A file of shortcuts.
+pub const SHORTCUTS: Target = Target {
+    name: "shortcuts",
+    check: fuzzing::check_shortcuts,
+    samples: || vec![varints(&[2, 1, 2, 1, 300, 1, 3, 2, 1 << 40])],
+};
+
+/// The cache's entry for a container. Its other entries are tables, listings and snapshots.
+pub const CACHE: Target = Target {
+    name: "cache",
+    check: fuzzing::check_cached_ending,
+    samples: || {
+        let (listed, lengths) = ([9; 16], [40_u32, 60].map(u32::to_le_bytes).concat());
+        vec![[&listed[..], &[7; 40], &lengths, b"\x01TPRC"].concat()]
+    },
+};
+
+fn snapshots() -> Vec<Vec<u8>> {
+    let one = |text: &str| [vec![1], blob(text.as_bytes())].concat();
+    let first = [
+        one("host"),
+        one("/home"),
+        one("tag"),
+        varints(&[3, 4000, 0]),
+        blob(b"home"),
+        blob(b"a block"),
+    ];
+    let later = [vec![0], one("/var/home"), blob(&[5; 16]), blob(&[])];
+    let file = |record: Vec<u8>| [varints(&[1 << 40, 1, 27]), blob(&record)].concat();
+    vec![
+        file(first.concat()),
+        file([first.concat(), later.concat()].concat()),
+    ]
+}
 
 fn varints(numbers: &[u64]) -> Vec<u8> {
     let mut out = Vec::new();

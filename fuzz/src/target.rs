@@ -9,3 +9,8 @@ pub struct Target {
     /// Inputs that are accepted, for mutations to start from.
     pub samples: fn() -> Vec<Vec<u8>>,
 }
+
+/// Samples that are text.
+pub fn texts(texts: &[&str]) -> Vec<Vec<u8>> {
+    texts.iter().map(|&text| text.into()).collect()
+}

@@ -1,22 +1,59 @@
-//! The requests and responses of the index service, and the batches in them.
+//! The requests and responses of the index service, the batches in them, the frames around them, and their callers.
 
 use serde::{Serialize, de::DeserializeOwned};
 use tenprint_protocol::{
-    Answers, Batch, Change, Claim, Claims, ClusterId, Entry, Epoch, Fence, Fingerprint,
-    IndexRequest, IndexResponse, Interval, Keyed, LeaseId, RangeId, RangeRef, Refusal, Route,
-    Write, WriteId,
-    admin::{AdminRequest, Setting},
-    limits,
-    transport::{decode, encode},
+    Advice, Answers, Batch, Change, Claim, ClaimRequest, Claims, ClusterId, Entry, Epoch, Fence,
+    Fingerprint, IndexRequest, IndexResponse, Interval, Keyed, LeaseId, LookupRequest, Outcomes,
+    Parts, RangeId, RangeRef, Refusal, Route, Wait, Write, WriteId,
+    admin::{AdminReply, AdminRequest, Overview, Program, Setting},
+    certificates, check_parts, limits,
+    transport::{decode, encode, fuzzing},
 };
 
-use crate::target::Target;
+use crate::{released, target::Target};
 
 pub const WIRE: Target = Target {
     name: "wire",
     check,
     samples,
 };
+
+/// All that one end of a connection sends, from its handshake on.
+pub const FRAMES: Target = Target {
+    name: "frames",
+    check: |input| {
+        let mut builder = tokio::runtime::Builder::new_current_thread();
+        let runtime = builder.enable_time().build().unwrap();
+        runtime.block_on(fuzzing::check_node(input))
+            | runtime.block_on(fuzzing::check_caller(input))
+    },
+    samples: conversations,
+};
+
+/// A caller's certificate, with its role and its scope.
+pub const CERTIFICATE: Target = Target {
+    name: "certificate",
+    check: certificates::fuzzing::check_certificate,
+    samples: certificates::fuzzing::certificates,
+};
+
+fn conversations() -> Vec<Vec<u8>> {
+    fn frame(message: impl Serialize) -> Vec<u8> {
+        let message = encode(&message).unwrap();
+        [&(message.len() as u32).to_be_bytes()[..], &message].concat()
+    }
+    let request = |id: u64, length| frame((0_u32, id, 1000_u32, vec![7_u8; length]));
+    let reply = |id: u64, body: Result<Vec<u8>, &str>| frame((id, body));
+    let refusal = b"it speaks wire version 1 and the caller version 2";
+    let conversations: [&[Vec<u8>]; 4] = [
+        &[b"\0\x02\x01".into(), request(1, 3), frame((1_u32, 1_u64))],
+        &[b"\0\x01\x02".into(), request(1, 2100), request(1, 0)],
+        &[vec![0, 0], reply(1, Ok(vec![7])), reply(2, Err("no"))],
+        &[vec![0, refusal.len() as u8], refusal.into()],
+    ];
+    let begun = |parts: &[Vec<u8>]| [b"TENPRINT".into(), parts.concat()].concat();
+    conversations.map(begun).into()
+}
 
 fn check(input: &[u8]) -> bool {
     let request = read(input).inspect(check_request);
@@ -36,11 +73,29 @@ fn read<T: Serialize + DeserializeOwned>(input: &[u8]) -> Option<T> {
 fn check_request(request: &IndexRequest) {
     match request {
         IndexRequest::Query { keys, .. } | IndexRequest::Claim { keys, .. } => check_batch(keys),
-        IndexRequest::Write { write, .. } => match &write.change {
-            Change::Insert(entries) | Change::RemoveIf(entries) => check_batch(entries),
-            Change::Remove(keys) => check_batch(keys),
-        },
+        IndexRequest::Write { write, .. } => check_write(write),
+        IndexRequest::WriteParts { parts, .. } => parts.iter().for_each(|it| check_write(&it.1)),
+        IndexRequest::LookUp {
+            request: LookupRequest { parts, .. },
+        }
+        | IndexRequest::TendClaims {
+            request: ClaimRequest::Release(parts) | ClaimRequest::Await(parts),
+            ..
+        } => check_keys_by_range(parts),
         _ => {}
+    }
+}
+
+fn check_write(write: &Write) {
+    match &write.change {
+        Change::Insert(entries) | Change::RemoveIf(entries) => check_batch(entries),
+        Change::Remove(keys) => check_batch(keys),
+    }
+}
+
+fn check_keys_by_range(parts: &Parts<Batch<Fingerprint>>) {
+    if check_parts(parts, |keys| keys.len()).is_ok() {
+        parts.iter().for_each(|(_, keys)| check_batch(keys));
     }
 }
 
@@ -51,6 +106,20 @@ fn check_response(response: &IndexResponse) {
         }
         IndexResponse::Claim(Ok(claims)) => {
             counts_for(&claims.answers).for_each(|count| check_claims(claims, count));
+        }
+        IndexResponse::LookUp(Ok(outcomes)) => {
+            for claims in outcomes.parts.iter().flatten() {
+                counts_for(&claims.answers).for_each(|count| check_claims(claims, count));
+            }
+        }
+        IndexResponse::WriteParts(Ok(outcomes)) => {
+            for answers in outcomes.parts.iter().flatten() {
+                counts_for(answers).for_each(|count| check_answers(answers, count));
+            }
+        }
+        IndexResponse::Admin(Ok(AdminReply::Overview(overview))) => {
+            assert!(overview.newest_version() >= overview.version);
+            assert!(overview.describe_version().starts_with("Cluster version"));
         }
         IndexResponse::Scan(Ok(entries)) => check_batch(entries),
         _ => {}
@@ -105,7 +174,34 @@ fn samples() -> Vec<Vec<u8>> {
     let requests = requests.iter().map(encode);
     let responses = responses(entries);
     let messages = requests.chain(responses.iter().map(encode));
-    messages.map(Result::unwrap).collect()
+    let mut messages = Vec::from_iter(messages.map(Result::unwrap));
+    let first = released::values(&["IndexRequest", "IndexResponse"]);
+    messages.extend(first.iter().filter_map(|message| as_overview(message)));
+    [messages, first].concat()
+}
+
+/// A status, as wire version 2 gives it.
+fn as_overview(message: &[u8]) -> Option<Vec<u8>> {
+    let IndexResponse::Admin(Ok(AdminReply::Status(status))) = decode(message).ok()? else {
+        return None;
+    };
+    let program = Program {
+        version: 2,
+        holds_version: Some(true),
+    };
+    let overview = Overview {
+        version: 1,
+        incarnation: 0,
+        rebuilds_due: 0,
+        programs: status.nodes.iter().map(|node| (node.id, program)).collect(),
+        reads: Default::default(),
+        lease_max_age: Default::default(),
+        requires_scopes: true,
+        revoked: Default::default(),
+        status: *status,
+    };
+    let reply = AdminReply::Overview(overview.into());
+    encode(&IndexResponse::Admin(Ok(reply))).ok()
 }
 
 fn requests(keys: Batch<Fingerprint>, entries: Batch<Entry>) -> Vec<IndexRequest> {
@@ -118,16 +214,32 @@ fn requests(keys: Batch<Fingerprint>, entries: Batch<Entry>) -> Vec<IndexRequest
             settled_below: 6,
         };
         let lease = Some(lease);
-        let write = Write { id, lease, change };
-        IndexRequest::Write { range, write }
+        Write { id, lease, change }
     };
     let fence = Fence {
         below: LeaseId(9),
         except: [lease].into(),
     };
     vec![
-        write(Change::Insert(entries)),
-        write(Change::Remove(keys.clone())),
+        IndexRequest::Write {
+            range,
+            write: write(Change::Remove(keys.clone())),
+        },
+        IndexRequest::WriteParts {
+            wait: Wait::Long,
+            parts: vec![(range, write(Change::Insert(entries)))],
+        },
+        IndexRequest::LookUp {
+            request: LookupRequest {
+                lease: Some(lease),
+                wait: Wait::Short,
+                parts: vec![(range, keys.clone()); 2],
+            },
+        },
+        IndexRequest::TendClaims {
+            lease,
+            request: ClaimRequest::Await(vec![(range, keys.clone())]),
+        },
         IndexRequest::Query {
             range,
             keys: keys.clone(),
@@ -147,11 +259,21 @@ fn responses(entries: Batch<Entry>) -> Vec<IndexResponse> {
         interval: Interval::ALL,
         addresses: vec!["node:7400".into()],
     };
+    let claims = Claims {
+        answers: answers.clone(),
+        pending: [false, true, false, false].into_iter().collect(),
+    };
+    let advice = Advice::default();
     vec![
         IndexResponse::Query(Ok(answers.clone())),
-        IndexResponse::Claim(Ok(Claims {
-            answers,
-            pending: [false, true, false, false].into_iter().collect(),
+        IndexResponse::Claim(Ok(claims.clone())),
+        IndexResponse::LookUp(Ok(Outcomes {
+            parts: vec![Ok(claims), Err(Refusal::Fenced(LeaseId(4)))],
+            advice,
+        })),
+        IndexResponse::WriteParts(Ok(Outcomes {
+            parts: vec![Ok(answers)],
+            advice,
         })),
         IndexResponse::Scan(Ok(entries)),
         IndexResponse::Write(Err(Refusal::StaleRoute(vec![route]))),

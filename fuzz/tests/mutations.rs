@@ -1,7 +1,9 @@
 //! Every fuzz target, on seeded mutations of its samples.
 
+use std::thread;
+
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus, seq::IndexedRandom};
-use tenprint_fuzz::Target;
+use tenprint_fuzz::{TARGETS, Target};
 
 /// Bytes at the edges of numbers, and those that paths give a meaning.
 const TELLING_BYTES: [u8; 8] = [0, 1, 2, 0x7f, 0x80, 0xff, b'.', b'/'];
@@ -27,14 +29,13 @@ struct Witness<'a>(&'a [u8]);
 
 impl Drop for Witness<'_> {
     fn drop(&mut self) {
-        if std::thread::panicking() {
+        if thread::panicking() {
             eprintln!("the input was b\"{}\"", self.0.escape_ascii());
         }
     }
 }
 
-fn survives(name: &str, cases: usize) {
-    let target = Target::named(name).unwrap();
+fn survives(target: &Target, cases: usize) {
     let check = |input: &[u8]| (target.check)(Witness(input).0);
     let samples = (target.samples)();
     for (number, sample) in samples.iter().enumerate() {
@@ -54,31 +55,14 @@ fn survives(name: &str, cases: usize) {
 }
 
 #[test]
-fn wire_messages() {
-    survives("wire", 20_000);
-}
-
-#[test]
-fn page_files() {
-    survives("pages", 500);
-}
-
-#[test]
-fn manifests() {
-    survives("manifest", 500);
-}
-
-#[test]
-fn container_tables() {
-    survives("table", 20_000);
-}
-
-#[test]
-fn recipes() {
-    survives("recipe", 20_000);
-}
-
-#[test]
-fn listings() {
-    survives("listing", 20_000);
+fn every_target_survives() {
+    let survives = |target: &'static Target| {
+        // These write files, or check every flag of the program.
+        let is_slow = ["pages", "manifest", "summary", "profile", "aws"].contains(&target.name);
+        let thread = thread::Builder::new().name(target.name.into());
+        (thread.spawn(move || survives(target, if is_slow { 500 } else { 10_000 }))).unwrap()
+    };
+    let threads = Vec::from_iter(TARGETS.iter().map(survives));
+    let failed = threads.into_iter().filter_map(|it| it.join().err());
+    assert_eq!(failed.count(), 0);
 }

@@ -20,6 +20,7 @@
 //! 8. `serving`: connections and their limits, and the services for clients and for nodes
 //! 9. `monitor`, `watch`: metrics, health and the status page, and the node's eye on itself
 //! 10. `node`: starting and stopping all of it
+//! 11. `fuzzing`
 //!
 //! This crate is a part of the `tenprint` binary, and its Rust interface may change.
 //! Other programs use `tenprint-client`.
@@ -32,6 +33,8 @@ mod disk;
 mod error;
 mod findings;
 mod folder;
+#[doc(hidden)]
+pub mod fuzzing;
 mod log;
 mod machine;
 mod messages;

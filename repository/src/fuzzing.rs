@@ -3,7 +3,12 @@
 //! Each parses any bytes as if their seal had been opened, says whether they were
 //! accepted, and panics if what was accepted breaks a promise of its type.
 
-pub use crate::{container::fuzzing::check_table, listing::fuzzing::check_listing};
+pub use crate::{
+    container::fuzzing::{check_cached_ending, check_shortcuts, check_table},
+    listing::fuzzing::check_listing,
+    snapshots::fuzzing::{check_name, check_snapshot},
+    store::fuzzing::{check_aws_config, check_bucket_answer, check_location},
+};
 use crate::{
     encoding::Cursor,
     recipe::{BRANCH_REFS, Recipe},

@@ -31,6 +31,7 @@ mod stats;
 mod tag;
 mod upgrade;
 
+pub use self::index::check_list;
 use crate::{context::Context, flags::Flags};
 
 #[derive(clap::Subcommand)]

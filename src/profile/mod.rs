@@ -64,6 +64,24 @@ pub fn complete(definition: &Command, arguments: Vec<OsString>) -> anyhow::Resul
     })
 }
 
+/// For fuzzing: whether `text` is a profile. No value in one may become a flag of its own.
+pub fn check(text: &str, definition: &Command) -> bool {
+    let Ok(profile) = Profile::parse(text, definition) else {
+        return false;
+    };
+    for setting in &profile.settings {
+        let long = setting.flag.get_long().map(|long| format!("--{long}"));
+        for argument in &setting.arguments {
+            let name = argument.split('=').next();
+            assert!(long.is_none() || long.as_deref() == name, "{argument}");
+            assert!(!argument.contains('\0'), "{argument:?}");
+        }
+    }
+    let Hooks { before, after } = &profile.hooks;
+    assert!(before.iter().chain(after).all(|words| !words.is_empty()));
+    true
+}
+
 fn add(
     settings: &[Setting],
     definition: &Command,

@@ -16,6 +16,7 @@ pub(crate) use database::{Edit, write_buffer_bytes};
 pub(crate) use group::LogStore;
 pub(crate) use pace::TICK;
 pub(crate) use store::Store;
+pub(crate) use torn::torn_from;
 pub(crate) use types::{
     Ballot, LogEntry, Members, Payload, Position, Types, from_stored, to_stored,
 };

@@ -90,7 +90,7 @@ pub(super) fn write_ahead_logs(folder: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 /// Where the last record begins, if it alone is unreadable.
-fn torn_from(file: &[u8]) -> Option<usize> {
+pub(crate) fn torn_from(file: &[u8]) -> Option<usize> {
     let (mut at, mut whole_until) = (0, 0);
     while let Some((kind, end)) = fragment(file, at) {
         if matches!(kind, WHOLE | LAST) {

@@ -12,6 +12,8 @@
 
 mod authority;
 mod folder;
+#[doc(hidden)]
+pub mod fuzzing;
 mod holder;
 mod role;
 mod scope;

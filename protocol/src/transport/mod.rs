@@ -7,6 +7,8 @@
 mod budget;
 mod dial;
 mod frames;
+#[doc(hidden)]
+pub mod fuzzing;
 mod handshake;
 mod link;
 mod listen;

@@ -107,7 +107,7 @@ impl Ending {
         }
     }
 
-    fn decode(entry: Vec<u8>) -> Option<(Seen, Self)> {
+    pub(super) fn decode(entry: Vec<u8>) -> Option<(Seen, Self)> {
         let (seen, bytes) = entry.split_first_chunk()?;
         let seen = Seen::from_bytes(*seen);
         let (version, table) = read_trailer(bytes, seen.size).ok()?;

@@ -1,8 +1,8 @@
-//! What any table must be like, once it is accepted.
+//! What any table, cached ending and file of shortcuts must be like, once it is accepted.
 
 use tenprint_client::chunk::MAX_CHUNK_BYTES;
 
-use super::{FRAME_BYTES, Smalls, Table, seals::decode_owned_table};
+use super::{FRAME_BYTES, Smalls, Table, ending::Ending, seals::decode_owned_table, shortcuts};
 use crate::encoding::Cursor;
 
 /// Takes a table of either version as a blob, and then its small chunks.
@@ -36,4 +36,27 @@ fn check_smalls(smalls: &Smalls, table: &Table) {
         assert_eq!(covered, if chunk.has_gaps() { 0 } else { chunk.length() });
     }
     assert_eq!(Smalls::decode(&smalls.encode(), table).as_ref(), Ok(smalls));
+}
+
+/// Takes the cache's entry for the end of a container.
+pub fn check_cached_ending(input: &[u8]) -> bool {
+    let Some((seen, ending)) = Ending::decode(input.to_vec()) else {
+        return false;
+    };
+    assert_eq!(
+        [&seen.to_bytes(), ending.table_and_trailer()].concat(),
+        input
+    );
+    assert!(ending.identity().len() as u64 <= seen.size);
+    true
+}
+
+/// Takes a file of shortcuts. Following them must end.
+pub fn check_shortcuts(input: &[u8]) -> bool {
+    let Ok(found) = shortcuts::decode(input) else {
+        return false;
+    };
+    assert!(found.iter().all(|(old, new)| old < new));
+    assert_eq!(shortcuts::decode(&shortcuts::encode(&found)), Ok(found));
+    true
 }

@@ -44,7 +44,7 @@ impl Repository {
     }
 }
 
-fn encode(shortcuts: &Shortcuts) -> Vec<u8> {
+pub(super) fn encode(shortcuts: &Shortcuts) -> Vec<u8> {
     let mut out = Vec::new();
     out.put_varint(shortcuts.len() as u64);
     for id in shortcuts.iter().flat_map(|(old, new)| [old, new]) {
@@ -53,7 +53,7 @@ fn encode(shortcuts: &Shortcuts) -> Vec<u8> {
     out
 }
 
-fn decode(content: &[u8]) -> Result<Shortcuts, Malformed> {
+pub(super) fn decode(content: &[u8]) -> Result<Shortcuts, Malformed> {
     let cursor = &mut Cursor::new(content);
     let count = if content.is_empty() {
         0

@@ -41,7 +41,7 @@ pub(super) struct Hint {
 }
 
 /// A file's name below its host's folder.
-struct Name {
+pub(super) struct Name {
     paths: Token,
     places: Token,
     place: Place,

@@ -1,6 +1,7 @@
 //! Finding a repository's snapshots, from the store alone.
 
 mod find;
+pub(crate) mod fuzzing;
 pub mod hints;
 pub mod order;
 pub mod record;

@@ -15,6 +15,7 @@
 mod backend;
 mod bucket;
 mod create;
+pub(crate) mod fuzzing;
 mod local;
 mod location;
 mod patience;

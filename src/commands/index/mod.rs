@@ -3,6 +3,8 @@
 mod list;
 mod spaces;
 
+pub use list::fuzzing::check_list;
+
 use std::{io::Write, path::PathBuf};
 
 use futures::{StreamExt, TryStreamExt};

@@ -190,7 +190,7 @@ impl Settings {
         )
     }
 
-    fn new(variables: impl Iterator<Item = (String, String)>) -> Result<Self, String> {
+    pub(super) fn new(variables: impl Iterator<Item = (String, String)>) -> Result<Self, String> {
         let variables = Variables(variables.filter(|(_, value)| !value.is_empty()).collect());
         let has_keys = variables.get("AWS_ACCESS_KEY_ID").is_some();
         let profile = match Profile::load(&variables) {

@@ -2,6 +2,7 @@
 
 mod answer;
 mod aws;
+pub(super) mod fuzzing;
 mod ini;
 mod listing;
 mod transport;

@@ -72,7 +72,7 @@ impl Address {
     }
 
     /// The program and its arguments. The path is not among them: it travels inside the protocol.
-    pub(super) fn command(&self) -> Vec<String> {
+    pub(crate) fn command(&self) -> Vec<String> {
         if let Some(command) = &self.command {
             return command.clone();
         }

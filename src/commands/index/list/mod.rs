@@ -3,6 +3,7 @@
 //! A list is read as its publisher wrote it. Its first bytes tell whether it is
 //! compressed and whether it is JSON, and its first lines whether it is a table.
 
+pub(super) mod fuzzing;
 mod json;
 mod line;
 mod source;
