@@ -63,6 +63,12 @@ impl CommandRecord {
     }
 }
 
+impl Default for Journal {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Journal {
     pub fn new() -> Self {
         Self {

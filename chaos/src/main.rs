@@ -1,35 +1,4 @@
-//! Fault runs on real `tenprint` processes, in the manner of Jepsen.
-//!
-//! A run founds a cluster behind proxies (`nodes`, `network`, `disk`), sets
-//! clients to work on it (`workload`), and injects faults on a seeded schedule
-//! (`faults`). The `journal` records what the clients saw, and `check` judges
-//! that alone. docs/internals/testing.md says what is checked.
-//!
-//! # Layers
-//!
-//! 1. `plan`, `history`, `budget`: what is asked for, and what clients can see
-//! 2. `check`, `journal`: the record of a run, and the judge of it
-//! 3. `disk`, `network`, `operator`, `stage`, `nodes`: the cluster and its surroundings
-//! 4. `workload`, `faults`: what is done to it
-//! 5. `report`, `timeline`, `evidence`: what is said of it
-//! 6. `run`: one seed from start to end
-
-mod budget;
-mod check;
-mod disk;
-mod evidence;
-mod faults;
-mod history;
-mod journal;
-mod network;
-mod nodes;
-mod operator;
-mod plan;
-mod report;
-mod run;
-mod stage;
-mod timeline;
-mod workload;
+//! The command line of `tenprint-chaos`, and a campaign of many seeds.
 
 use std::{
     collections::BTreeMap,
@@ -47,12 +16,13 @@ use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
 use parking_lot::Mutex;
 use rustix::process::{Resource, getrlimit, setrlimit};
-use tenprint_testkit::Sandbox;
-
-use crate::{
+use tenprint_chaos::{
+    disk,
     plan::{Kind, Plan},
     report::Report,
+    run,
 };
+use tenprint_testkit::Sandbox;
 
 const EXIT_CODES: &str = "\
 Exit codes: 0 passed; 1 a violation; 2 wrong usage; 3 a run, or a fault named in --faults, could not be made";

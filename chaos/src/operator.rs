@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use rand::seq::{IndexedRandom, IteratorRandom};
-use tenprint_client::{Cluster, Dialer, Fingerprint};
+use tenprint_client::{Cluster, Fingerprint};
 use tenprint_protocol::{
     NodeId, RangeId,
     admin::{AdminReply, AdminRequest, ClusterStatus, NodeState},
@@ -30,9 +30,9 @@ pub struct Operator {
 }
 
 impl Operator {
-    pub fn new(addresses: Vec<String>, journal: Arc<Journal>) -> Arc<Self> {
+    pub fn new(cluster: Cluster, journal: Arc<Journal>) -> Arc<Self> {
         Arc::new(Self {
-            cluster: Cluster::new(addresses, Dialer::loopback()),
+            cluster,
             journal,
             latest: Mutex::default(),
         })

@@ -67,7 +67,8 @@ pub fn run(plan: &Plan, seed: u64) -> Result<Report> {
 impl Stage {
     fn perform(&self, mut random: Random) -> Result<()> {
         let nodes = Nodes::start(self)?;
-        let operator = Operator::new(nodes.addresses(), self.journal.clone());
+        let cluster = Cluster::new(nodes.addresses(), Dialer::loopback());
+        let operator = Operator::new(cluster, self.journal.clone());
         let commands = Commands::new(self, nodes.addresses());
         let mut spaces = self.found(&nodes, &operator, &commands)?;
         let backups = Backups::new(self, &commands);

@@ -38,6 +38,8 @@ pub enum Anomaly {
     LostSnapshot,
     /// A snapshot is listed after it was forgotten.
     RevivedSnapshot,
+    /// Two holders got the same lease or container ids, or a fenced lease could write.
+    BrokenLease,
     /// A command failed that no fault gave a reason to.
     FailedCommand,
     /// A process panicked, or a node ended or found damage, with no fault to explain it.

@@ -1,6 +1,6 @@
 //! What clients do while the faults strike.
 
-pub mod backups;
-pub mod commands;
+pub(crate) mod backups;
+pub(crate) mod commands;
 pub mod index;
 mod source;
