@@ -2,20 +2,29 @@
 //!
 //! Such a disk is an ext4 image on a loop device. What was never synced lies in
 //! the mounted file system's cache and not in the image, so a copy of the image
-//! is what a power cut would have left.
+//! is what a power cut would have left. A cut that tears then puts back some of the
+//! sectors that the copy lacks.
 
 use std::{
     env,
     fs::{self, File},
-    os::unix::process::CommandExt,
+    os::unix::{
+        fs::{FileExt, MetadataExt},
+        process::CommandExt,
+    },
     path::{Path, PathBuf},
     process::Command,
 };
 
 use anyhow::{Context, Result, ensure};
+use rand::RngExt;
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
+use tenprint_testkit::bucket::files_below;
 
-const IMAGE_BYTES: u64 = 256 << 20;
+use crate::plan::Random;
+
+const IMAGE_BYTES: u64 = 512 << 20;
+const SECTOR_BYTES: usize = 512;
 /// Marks the process that has a mount namespace of its own.
 const UNSHARED_VARIABLE: &str = "TENPRINT_CHAOS_UNSHARED";
 
@@ -74,6 +83,36 @@ impl Disk {
         fs::rename(&copy, image)?;
         unmount(&self.root)?;
         mount(image, &self.root)
+    }
+
+    /// A power cut that each unsynced sector of a file under `folder` survives or not, by chance.
+    /// Returns how many files were left with some of them and without others.
+    pub fn tear(&self, folder: &str, random: &mut Random) -> Result<usize> {
+        let mut written = Vec::new();
+        for name in files_below(&self.root, folder) {
+            let path = self.root.join(name);
+            written.push((fs::metadata(&path)?.ino(), fs::read(&path)?, path));
+        }
+        self.lose_power()?;
+        let mut torn = 0;
+        for (inode, bytes, path) in written {
+            if !fs::metadata(&path).is_ok_and(|found| found.ino() == inode) {
+                continue;
+            }
+            let (durable, file) = (fs::read(&path)?, File::options().write(true).open(&path)?);
+            let (mut has_kept, mut has_lost) = (false, false);
+            for (at, sector) in (0..).step_by(SECTOR_BYTES).zip(bytes.chunks(SECTOR_BYTES)) {
+                if durable.get(at..at + sector.len()) != Some(sector) {
+                    let is_kept = random.random() && file.write_all_at(sector, at as u64).is_ok();
+                    (has_kept, has_lost) = (has_kept || is_kept, has_lost || !is_kept);
+                }
+            }
+            if has_kept {
+                file.sync_all()?;
+            }
+            torn += usize::from(has_kept && has_lost);
+        }
+        Ok(torn)
     }
 
     /// Takes all the free space but `left_bytes`.

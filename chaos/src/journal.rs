@@ -1,6 +1,6 @@
 //! All that a run records, on one clock.
 
-use std::time::Instant;
+use std::{collections::BTreeMap, time::Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use serde::Serialize;
@@ -24,7 +24,26 @@ pub struct Records {
     pub probes_us: Vec<u64>,
     pub splits: u64,
     pub moves: u64,
+    /// How often the workloads got to each of the paths that they aim at.
+    pub reached: BTreeMap<&'static str, u64>,
+    pub era: Era,
     pub violations: Vec<Violation>,
+}
+
+/// A recovery may lose the index's latest writes, so its promises hold only from one recovery to the next.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Era {
+    /// How many recoveries are complete.
+    pub number: u32,
+    /// A majority has been destroyed, and is yet to be recovered from.
+    pub is_over: bool,
+}
+
+impl Era {
+    /// Whether what was asked in the era `then`, and is answered in this one, is a promise.
+    pub fn continues(self, then: Self) -> bool {
+        self == then && !self.is_over
+    }
 }
 
 #[derive(Debug, Serialize)]
@@ -50,6 +69,21 @@ pub struct CommandRecord {
 impl CommandRecord {
     pub fn succeeded(&self) -> bool {
         self.code == Some(0)
+    }
+
+    /// Its stdout.
+    pub fn json<T: serde::de::DeserializeOwned>(&self) -> anyhow::Result<T> {
+        serde_json::from_str(&self.stdout).map_err(|cause| {
+            anyhow::anyhow!("cannot read the JSON of {:?}: {cause}", self.arguments)
+        })
+    }
+
+    /// The record, if the command succeeded, or else what went wrong.
+    pub fn ok(self) -> Result<Self, String> {
+        match self.succeeded() {
+            true => Ok(self),
+            false => Err(self.failure()),
+        }
     }
 
     /// What went wrong, for a violation's text.
@@ -83,6 +117,14 @@ impl Journal {
 
     pub fn records(&self) -> MutexGuard<'_, Records> {
         self.records.lock()
+    }
+
+    pub fn era(&self) -> Era {
+        self.records().era
+    }
+
+    pub fn reach(&self, path: &'static str) {
+        *self.records().reached.entry(path).or_default() += 1;
     }
 
     pub fn violation(&self, anomaly: Anomaly, detail: impl Into<String>) {

@@ -8,9 +8,9 @@
 //!
 //! # Layers
 //!
-//! 1. `plan`, `history`, `budget`: what is asked for, and what clients can see
+//! 1. `setup`, `plan`, `history`, `budget`: what is asked for, and what clients can see
 //! 2. `check`, `journal`: the record of a run, and the judge of it
-//! 3. `disk`, `network`, `operator`, `stage`, `nodes`: the cluster and its surroundings
+//! 3. `disk`, `machine`, `store`, `network`, `operator`, `stage`, `nodes`: the cluster and its surroundings
 //! 4. `workload`, `faults`: what is done to it
 //! 5. `report`, `timeline`, `evidence`: what is said of it
 //! 6. `run`: one seed from start to end
@@ -22,12 +22,15 @@ mod evidence;
 mod faults;
 pub mod history;
 pub mod journal;
+mod machine;
 mod network;
 mod nodes;
 pub mod operator;
 pub mod plan;
 pub mod report;
 pub mod run;
+pub mod setup;
 mod stage;
+mod store;
 mod timeline;
 pub mod workload;

@@ -19,8 +19,9 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use tenprint_chaos::{
     disk,
     plan::{Kind, Plan},
-    report::Report,
+    report::{Report, name_of},
     run,
+    setup::{Feature, Setup},
 };
 use tenprint_testkit::Sandbox;
 
@@ -54,6 +55,14 @@ struct Args {
     /// The kinds of fault [default: all but failover]
     #[arg(long, value_delimiter = ',', value_name = "A,B")]
     faults: Vec<Kind>,
+
+    /// What every run is made of [default: each seed draws its own]
+    #[arg(long, value_delimiter = ',', value_name = "A,B")]
+    setup: Vec<Feature>,
+
+    /// The tenprint binary of an earlier release, for runs with nodes of two versions
+    #[arg(long, value_name = "FILE")]
+    old_binary: Option<PathBuf>,
 
     /// The tenprint binary [default: the one beside this program]
     #[arg(long, value_name = "FILE")]
@@ -107,11 +116,20 @@ impl Args {
         );
         let beside = env::current_exe()?.with_file_name("tenprint");
         let binary = self.binary.clone().unwrap_or(beside);
+        for binary in self.old_binary.iter().chain([&binary]) {
+            ensure!(
+                binary.is_file(),
+                "{} is missing; build the whole workspace, or give another binary",
+                binary.display()
+            );
+        }
         ensure!(
-            binary.is_file(),
-            "{} is missing; build the whole workspace, or give --binary",
-            binary.display()
+            self.old_binary.is_some() || !self.setup.contains(&Feature::TwoVersions),
+            "two-versions needs --old-binary"
         );
+        // Failover times are compared between runs, so those have one set-up.
+        let is_fixed = !self.setup.is_empty() || kinds == [Kind::Failover];
+        let setup = is_fixed.then(|| Setup::of(self.setup.clone()));
         let scratch = self.dir.clone().unwrap_or_else(env::temp_dir);
         ensure!(
             scratch.is_dir(),
@@ -120,6 +138,8 @@ impl Args {
         );
         Ok(Plan {
             binary,
+            old_binary: self.old_binary.clone(),
+            setup: setup.transpose()?,
             scratch,
             out: self.out.clone(),
             duration: self.duration,
@@ -194,7 +214,8 @@ fn campaign(plan: &Plan, args: &Args) -> Report {
             });
             let evidence = format!("; see {}/seed-{seed}", plan.out.display());
             eprintln!(
-                "seed {seed}: {}{}",
+                "seed {seed} ({}): {}{}",
+                Vec::from_iter(report.setups.keys().map(name_of)).join(","),
                 report.headline(),
                 if report.has_passed() { "" } else { &evidence }
             );

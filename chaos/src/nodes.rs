@@ -5,22 +5,28 @@ use std::{
     io::Write,
     net::SocketAddr,
     path::PathBuf,
+    time::Duration,
 };
 
 use anyhow::Result;
-use tenprint_testkit::{Running, SickDisk, Signal};
+use tenprint_testkit::{Running, Signal};
 
-use crate::{check::Anomaly, disk::Disk, network::Party, plan::Kind, stage::Stage};
+use crate::{
+    budget::Budget, check::Anomaly, disk::Disk, machine::Machine, network::Party, setup::Feature,
+    stage::Stage,
+};
 
-const FOUNDERS: usize = 5;
+/// In a run with two versions, this many founders have the older one. They are the last.
+const OLD_FOUNDERS: usize = 3;
 
 /// One machine. It keeps its place, address and disk through restarts and wipes.
 pub struct Node {
     /// Before the disk, so that it dies before the disk is unmounted.
     process: Option<Running>,
     pub disk: Disk,
-    /// Only in a run whose disks may hang.
-    pub syncs: Option<SickDisk>,
+    pub machine: Machine,
+    /// It runs the earlier release.
+    pub is_old: bool,
     listen: SocketAddr,
     pub address: String,
     pub log: PathBuf,
@@ -28,9 +34,15 @@ pub struct Node {
     /// Its present data folder was tampered with.
     pub is_corrupted: bool,
     pub was_ever_corrupted: bool,
+    /// The operator has asked for the node in its present data folder to be removed.
+    pub may_be_removed: bool,
+    /// Its disk fails now.
+    pub is_failing: bool,
+    /// Its disk has failed since it last started.
+    pub has_met_failure: bool,
     started_on_full_disk: bool,
-    /// It could not start for lack of room.
-    waits_for_room: bool,
+    /// It could not go on for lack of room, or for its disk's errors.
+    waits_for_disk: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -69,8 +81,11 @@ impl<'a> Nodes<'a> {
             stage,
             all: Vec::new(),
         };
-        for _ in 0..FOUNDERS {
+        let founders = stage.setup.founders();
+        for place in 0..founders {
             nodes.add()?;
+            nodes.all[place].is_old =
+                stage.setup.has(Feature::TwoVersions) && place >= founders - OLD_FOUNDERS;
         }
         nodes.start_all()?;
         Ok(nodes)
@@ -81,19 +96,22 @@ impl<'a> Nodes<'a> {
         let place = self.all.len();
         let (listen, address) = self.stage.network.add_node(Party(place))?;
         let root = self.stage.sandbox.path(format!("node-{place}"));
-        let may_hang = self.stage.plan.kinds.contains(&Kind::DiskHang);
         self.all.push(Node {
             process: None,
             log: root.with_extension("log"),
             disk: Disk::new(root, self.stage.plan.needs_images())?,
-            syncs: may_hang.then(|| SickDisk::new(&self.stage.sandbox)),
+            machine: Machine::new(&self.stage.sandbox),
+            is_old: false,
             listen,
             address: address.to_string(),
             service: Service::Active,
             is_corrupted: false,
             was_ever_corrupted: false,
+            may_be_removed: false,
+            is_failing: false,
+            has_met_failure: false,
             started_on_full_disk: false,
-            waits_for_room: false,
+            waits_for_disk: false,
         });
         Ok(place)
     }
@@ -129,30 +147,51 @@ impl<'a> Nodes<'a> {
             "--- started at {} ms",
             self.stage.journal.now_us() / 1000
         )?;
-        let run =
-            (self
-                .stage
-                .sandbox
-                .run(["node", "--verbose", "--memory", "16M", "--join", &join]))
-            .args([
-                "--listen",
-                &node.listen.to_string(),
-                "--advertise",
-                &node.address,
-                "--data",
-            ])
+        let (stage, memory) = (self.stage, self.stage.setup.node_memory());
+        let sandbox = match stage.plan.old_binary.as_ref().filter(|_| node.is_old) {
+            Some(binary) => stage.sandbox.with_binary(binary),
+            None => stage.sandbox.clone(),
+        };
+        let (listen, certificate) = (node.listen.to_string(), stage.certificate("node"));
+        let mut run = sandbox
+            .run(["node", "--verbose", "--memory", memory, "--join", &join])
+            .args(["--listen", &listen, "--advertise", &node.address, "--data"])
             .arg(node.data())
             .env(
                 "TENPRINT_PLANTED_BUG",
-                self.stage.plan.plant.as_deref().unwrap_or_default(),
+                stage.plan.plant.as_deref().unwrap_or_default(),
             );
-        (node.started_on_full_disk, node.waits_for_room) = (node.disk.is_filled(), false);
-        let env = node.syncs.iter().flat_map(SickDisk::env);
-        node.process = Some(
-            run.configure(|command| command.envs(env).stderr(log))
-                .spawn(),
-        );
+        if !certificate.is_empty() {
+            run = run.args(["--certs", &certificate]);
+        }
+        if stage.setup.has(Feature::LargeFile) && !node.is_old {
+            // It then advises backups to roll.
+            run = run.args(["--least-lap", "200ms"]);
+        }
+        (node.started_on_full_disk, node.waits_for_disk) = (node.disk.is_filled(), false);
+        node.has_met_failure = node.is_failing;
+        let run = node.machine.host(run);
+        node.process = Some(run.configure(|command| command.stderr(log)).spawn());
         Ok(())
+    }
+
+    /// Restarts a node with the newer release, at once or after it has handed its leads over.
+    pub fn upgrade(&mut self, place: usize, signal: Signal) -> Result<()> {
+        self.all[place].signal(signal);
+        // A paused node, or one whose disk hangs, never gets to the end.
+        let mut budget = Budget::new(Duration::from_secs(2));
+        while (self.all[place].process.as_mut()).is_some_and(Running::is_running) && budget.pause()
+        {
+        }
+        self.kill(&[place]);
+        self.all[place].is_old = false;
+        self.start_one(place)
+    }
+
+    /// The places of the nodes in service that run the earlier release.
+    pub fn old(&self) -> Vec<usize> {
+        let is_old = |node: &Node| node.is_old && node.service != Service::Retired;
+        Vec::from_iter((0..self.all.len()).filter(|&place| is_old(&self.all[place])))
     }
 
     /// SIGKILL, to all of them before any is waited for.
@@ -171,19 +210,19 @@ impl<'a> Nodes<'a> {
         if node.data().exists() {
             fs::remove_dir_all(node.data())?;
         }
-        node.is_corrupted = false;
+        (node.is_corrupted, node.may_be_removed) = (false, false);
         Ok(File::open(node.disk.root())?.sync_all()?)
     }
 
     /// Deals with nodes that have ended by themselves.
     ///
-    /// A node may refuse to start on a full disk, and may give up on a data folder
-    /// that was tampered with. It is then started again once there is room, or
-    /// with an empty folder, as its message asks. Any other end is a violation.
+    /// A node may refuse to start on a full disk, and stop on one that fails. It is started again
+    /// once the disk is sound. It may give up on a data folder that was tampered with or whose node
+    /// was removed, and is then started with an empty one, as it asks. Any other end is a violation.
     pub fn supervise(&mut self) -> Result<()> {
         for place in 0..self.all.len() {
             let node = &mut self.all[place];
-            if node.waits_for_room && !node.disk.is_filled() {
+            if node.waits_for_disk && !node.disk.is_filled() && !node.is_failing {
                 self.start_one(place)?;
             } else if node
                 .process
@@ -200,12 +239,13 @@ impl<'a> Nodes<'a> {
         let node = &mut self.all[place];
         let log = String::from_utf8_lossy(&fs::read(&node.log)?).into_owned();
         let last_words = log.lines().last().unwrap_or_default();
-        if node.started_on_full_disk && last_words.contains("No space left") {
-            node.waits_for_room = true;
-        } else if node.is_corrupted
-            && ["damaged", "older copy"]
-                .iter()
-                .any(|it| last_words.contains(it))
+        let says = |words: &[&str]| words.iter().any(|it| last_words.contains(it));
+        if node.started_on_full_disk && says(&["No space left"])
+            || node.has_met_failure && says(&["Input/output error", "Read-only file system"])
+        {
+            node.waits_for_disk = true;
+        } else if node.is_corrupted && says(&["damaged", "older copy"])
+            || node.may_be_removed && says(&["was removed"])
         {
             self.wipe(place)?;
             self.start_one(place)?;

@@ -8,6 +8,7 @@ use tenprint_client::{Cluster, Fingerprint};
 use tenprint_protocol::{
     NodeId, RangeId,
     admin::{AdminReply, AdminRequest, ClusterStatus, NodeState},
+    limits::WIRE_VERSION,
 };
 use tokio::time::{sleep, timeout};
 
@@ -95,6 +96,15 @@ impl Operator {
             if let Some(request) = status.and_then(|status| any_move(&status, &mut random)) {
                 self.ask(request).await;
             }
+        }
+    }
+
+    /// Fails, with the cause, until the cluster version has risen as far as it can.
+    pub async fn await_newest_version(&self) -> Result<(), String> {
+        match self.ask(AdminRequest::Overview).await {
+            Some(AdminReply::Overview(overview)) if overview.version == WIRE_VERSION => Ok(()),
+            Some(AdminReply::Overview(overview)) => Err(overview.describe_version()),
+            _ => Err("the coordinator gives no overview".into()),
         }
     }
 

@@ -6,6 +6,8 @@ use clap::ValueEnum;
 use serde::Serialize;
 use tenprint_protocol::admin::Setting;
 
+use crate::setup::Setup;
+
 /// The same on every platform and in every version of `rand`.
 pub type Random = rand::rngs::Xoshiro256PlusPlus;
 
@@ -22,14 +24,24 @@ pub enum Kind {
     Delay,
     /// Nodes added, drained and wiped
     Membership,
-    /// Flipped bits, truncated or missing files on one node
+    /// Flipped bits, truncated or missing files on one node, or on two of five replicas
     Corrupt,
     /// No room on nodes or in the repository (needs root)
     DiskFull,
     /// A node's syncs hang, for longer than it keeps its leads
     DiskHang,
-    /// Loss of unsynced writes, on nodes and in the repository (needs root)
+    /// A node's syncs are slow
+    DiskSlow,
+    /// A node's syncs fail, or its file system turns read-only
+    DiskFail,
+    /// Unsynced writes are lost or torn, on nodes and in the repository (needs root)
     Power,
+    /// The repository's bucket or disk fails, stalls, lies or answers late
+    Store,
+    /// The wall clock of a node, or of the clients, jumps by up to a month
+    Clock,
+    /// Removals, splits, recoveries, rebuilds, drops and upgrades at bad moments
+    Operator,
     /// Given alone: SIGKILL of one leader of a healthy cluster, which no backup may fail on
     Failover,
 }
@@ -44,6 +56,9 @@ impl Kind {
 #[derive(Debug, Clone)]
 pub struct Plan {
     pub binary: PathBuf,
+    pub old_binary: Option<PathBuf>,
+    /// Without it, each seed draws its own.
+    pub setup: Option<Setup>,
     pub scratch: PathBuf,
     pub out: PathBuf,
     pub duration: Duration,
@@ -61,14 +76,9 @@ impl Plan {
         self.kinds == [Kind::Failover]
     }
 
-    /// Tiny pages and ranges. Leases and nodes time out within a fault, except in a failover run.
-    pub fn settings(&self) -> Vec<Setting> {
-        let mut settings = vec![
-            Setting::Ranges(2),
-            Setting::PageBytes(1 << 10),
-            Setting::SplitBytes(8 << 10),
-            Setting::ScrubEveryMs(3000),
-        ];
+    /// Leases and nodes time out within a fault, except in a failover run.
+    pub fn times(&self) -> Vec<Setting> {
+        let mut settings = vec![Setting::ScrubEveryMs(3000)];
         if !self.is_failover() {
             settings.extend([Setting::DeadAfterMs(4000), Setting::LeaseTtlMs(4000)]);
         }

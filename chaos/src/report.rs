@@ -7,7 +7,7 @@ use std::{
 
 use serde::Serialize;
 
-use crate::{check::Violation, history::Outcome, journal::Records, plan::Kind};
+use crate::{check::Violation, history::Outcome, journal::Records, plan::Kind, setup::Feature};
 
 /// One bug can break thousands of keys. All are counted, and a run's first few are shown.
 const FINDINGS_PER_RUN: usize = 10;
@@ -28,6 +28,10 @@ pub struct Report {
     pub faults_not_run: BTreeMap<Kind, String>,
     /// How many commands of each kind succeeded.
     pub commands: BTreeMap<String, u64>,
+    /// How many seeds had each feature.
+    pub setups: BTreeMap<Feature, u64>,
+    /// How often the workloads got to each of the paths that they aim at.
+    pub reached: BTreeMap<&'static str, u64>,
     pub failed_seeds: Vec<u64>,
     pub findings: Vec<Finding>,
     /// Runs that could not be made. They have not passed.
@@ -60,6 +64,7 @@ impl Report {
             longest_outage_ms: records.longest_outage_us().1 / 1000,
             splits: records.splits,
             moves: records.moves,
+            reached: records.reached.clone(),
             failed_seeds: Vec::from_iter((!records.violations.is_empty()).then_some(seed)),
             findings: records
                 .violations
@@ -95,6 +100,8 @@ impl Report {
         self.moves += other.moves;
         tally(&mut self.faults, other.faults);
         tally(&mut self.commands, other.commands);
+        tally(&mut self.setups, other.setups);
+        tally(&mut self.reached, other.reached);
         self.failed_seeds.extend(other.failed_seeds);
         self.findings.extend(other.findings);
         self.errors.extend(other.errors);
@@ -124,6 +131,12 @@ impl Report {
         }
         for (name, count) in &self.commands {
             writeln!(out, "  {count:>6} times `tenprint {name}` succeeded")?;
+        }
+        for (feature, count) in &self.setups {
+            writeln!(out, "  {count:>6} seeds with {}", name_of(feature))?;
+        }
+        for (name, count) in &self.reached {
+            writeln!(out, "  {count:>6} times reached: {name}")?;
         }
         for (kind, reason) in &self.faults_not_run {
             writeln!(out, "NOT RUN: {}: {reason}", name_of(kind))?;

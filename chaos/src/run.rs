@@ -1,32 +1,35 @@
 //! One run: a new cluster, workloads under faults, healing, and the checks.
 
-use std::{sync::Arc, thread, time::Duration};
+use std::{
+    sync::{Arc, mpsc},
+    thread::{self, ScopedJoinHandle},
+    time::Duration,
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use rand::SeedableRng;
-use tenprint_client::{Cluster, Dialer, Space};
-use tenprint_protocol::admin::AdminRequest;
-use tenprint_testkit::Sandbox;
+use tenprint_client::{Cluster, Space};
+use tenprint_protocol::admin::{AdminRequest, ClusterStatus, Problem};
 use tokio::task::JoinHandle;
-use tokio_util::sync::CancellationToken;
 
 use crate::{
     budget::{Budget, PATIENCE},
     check::{Anomaly, check_history},
-    disk::Disk,
     evidence,
     faults::Nemesis,
-    journal::Journal,
-    network::{Network, Party},
+    network::Party,
     nodes::Nodes,
     operator::{Operator, groups},
     plan::{Plan, Random},
     report::Report,
+    setup::{Feature, Setup},
     stage::Stage,
     workload::{
-        backups::{self, Backups},
+        backups::Backups,
+        bulk::{self, Bulk},
         commands::Commands,
-        index,
+        copies::Copies,
+        errands, index,
     },
 };
 
@@ -36,25 +39,15 @@ const PATIENCE_AFTER_VIOLATION: Duration = Duration::from_secs(10);
 
 /// Runs one seed. An error means that the run could not be made, and proves nothing.
 pub fn run(plan: &Plan, seed: u64) -> Result<Report> {
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
-        .enable_all()
-        .build()?;
-    let sandbox = Sandbox::new_in(&plan.binary, &plan.scratch);
-    let stage = Stage {
-        plan: plan.clone(),
-        journal: Arc::new(Journal::new()),
-        stop: CancellationToken::new(),
-        network: Network::new(runtime.handle().clone())?,
-        runtime,
-        repository: Disk::new(sandbox.path("store"), plan.needs_images())?,
-        sandbox,
-    };
-    let performed = stage.perform(Random::seed_from_u64(seed));
+    let mut random = Random::seed_from_u64(seed);
+    let drawn = Setup::draw(&mut random, plan.old_binary.is_some());
+    let stage = Stage::new(plan, plan.setup.clone().unwrap_or(drawn))?;
+    let performed = stage.perform(random);
     let mut records = std::mem::take(&mut *stage.journal.records());
     records.violations.extend(check_history(&records.calls));
     records.violations.sort_by_key(|violation| violation.at_us);
     let mut report = Report::of(seed, &records);
+    report.setups = stage.setup.features().map(|it| (it, 1)).collect();
     report.errors.extend(
         performed
             .err()
@@ -67,13 +60,18 @@ pub fn run(plan: &Plan, seed: u64) -> Result<Report> {
 impl Stage {
     fn perform(&self, mut random: Random) -> Result<()> {
         let nodes = Nodes::start(self)?;
-        let cluster = Cluster::new(nodes.addresses(), Dialer::loopback());
-        let operator = Operator::new(cluster, self.journal.clone());
+        let cluster = Cluster::new(nodes.addresses(), self.dialer()?);
+        let operator = Operator::new(cluster.clone(), self.journal.clone());
         let commands = Commands::new(self, nodes.addresses());
-        let mut spaces = self.found(&nodes, &operator, &commands)?;
-        let backups = Backups::new(self, &commands);
         let mut fork = || Random::from_rng(&mut random);
-        let mut nemesis = Nemesis::new(self, &operator, &commands, nodes, fork());
+        let mut spaces = self.found(&nodes, &operator)?;
+        let backups = Backups::new(self, &commands)?;
+        let copies =
+            (self.setup.has(Feature::Copy)).then(|| Copies::new(self, &commands, &backups, fork()));
+        let mut copies = copies.transpose()?;
+        let bulk = self.start_bulk_client(&cluster, fork())?;
+        let (sender, errands) = mpsc::sync_channel(0);
+        let mut nemesis = Nemesis::new(self, &operator, &commands, nodes, sender, fork());
 
         let space = spaces.pop().context("there is no client")?;
         let every = Duration::from_millis(if self.plan.is_failover() { 50 } else { 400 });
@@ -89,34 +87,57 @@ impl Stage {
                 .clone()
                 .run_until_cancelled_owned(operator.clone().stir(fork())),
         );
-        thread::scope(|scope| {
+        let dropped = thread::scope(|scope| {
             let stop = self.stop.clone().drop_guard();
-            let (backups, random) = (&backups, fork());
+            let (backups, commands, operator, random) = (&backups, &commands, &*operator, fork());
             scope.spawn(move || backups.prune_repeatedly(random));
-            let writers = Vec::from_iter((0..backups::CLIENTS).map(|client| {
+            let mut writers = Vec::from_iter(backups.clients().map(|client| {
                 let random = fork();
                 scope.spawn(move || backups.back_up_repeatedly(client, random))
             }));
+            writers
+                .extend((copies.as_mut()).map(|copies| scope.spawn(|| copies.copy_repeatedly())));
+            let random = fork();
+            let errands =
+                scope.spawn(move || errands::run(self, commands, operator, errands, random));
             // Whatever went wrong, a paused client must not keep its thread waiting.
             nemesis
                 .run()
                 .inspect_err(|_| commands.processes().clear())?;
             drop(stop);
-            writers
-                .into_iter()
-                .try_for_each(|writer| writer.join().ok().context("a workload panicked")?)
+            for writer in writers {
+                joined(writer, &mut nemesis)??;
+            }
+            joined(errands, &mut nemesis)
         })?;
         clients
             .into_iter()
             .try_for_each(|client| self.runtime.block_on(client))?;
+        let bulk = bulk.map(|bulk| self.runtime.block_on(bulk)).transpose()?;
 
         let mut budget = Budget::new(if self.has_failed() {
             PATIENCE_AFTER_VIOLATION
         } else {
             PATIENCE
         });
-        match self.heal(&mut nemesis, &operator, &space, &probe, &mut budget)? {
-            Ok(()) => backups.check_finally(&mut budget)?,
+        let read_everything = async || {
+            if let Some(bulk) = &bulk {
+                bulk.read_everything().await?;
+            }
+            errands::check_dropped(self, &cluster, &dropped).await?;
+            index::read_everything(&space, &self.journal).await
+        };
+        match self.heal(
+            &mut nemesis,
+            &operator,
+            &probe,
+            read_everything,
+            &mut budget,
+        )? {
+            Ok(()) => {
+                backups.check_finally(&mut budget)?;
+                (copies.as_mut()).map_or(Ok(()), |copies| copies.check_finally(&mut budget))?;
+            }
             Err(_) if self.has_failed() => {}
             Err(cause) => self.journal.violation(Anomaly::NotHealed, cause),
         }
@@ -124,15 +145,26 @@ impl Stage {
         nemesis.nodes.check_logs()
     }
 
-    /// Founds the cluster and the repository. Opens the space once for each client, and once more.
-    fn found(
+    /// Tiny ranges would split thousands of times over one of its batches.
+    fn start_bulk_client(
         &self,
-        nodes: &Nodes<'_>,
-        operator: &Arc<Operator>,
-        commands: &Commands<'_>,
-    ) -> Result<Vec<Space>> {
+        cluster: &Cluster,
+        random: Random,
+    ) -> Result<Option<JoinHandle<Bulk>>> {
+        if self.setup.has(Feature::Tiny) {
+            return Ok(None);
+        }
+        let cluster = cluster.clone().with_patience(bulk::PATIENCE);
+        let space = self.runtime.block_on(cluster.space(bulk::SPACE))?;
+        let bulk = Bulk::new(space, self.journal.clone(), random);
+        Ok(Some(self.runtime.spawn(bulk.run(self.stop.clone()))))
+    }
+
+    /// Founds the cluster. Opens the space once for each client, and once more.
+    fn found(&self, nodes: &Nodes<'_>, operator: &Arc<Operator>) -> Result<Vec<Space>> {
         let mut budget = Budget::new(PATIENCE);
-        let init = || operator.ask(AdminRequest::Init(self.plan.settings()));
+        let settings = [self.setup.settings(), self.plan.times()].concat();
+        let init = || operator.ask(AdminRequest::Init(settings.clone()));
         self.runtime.spawn(operator.clone().watch());
         let is_whole = || {
             let status = operator.status_since(0);
@@ -158,12 +190,11 @@ impl Stage {
             heard,
             "the nodes do not dial from their own addresses, so no link could be cut"
         );
-        let record = commands.run(&["init", "--no-encryption"]);
-        ensure!(record.succeeded(), "{}", record.failure());
 
         let open = |number| loop {
-            let dialer =
-                Dialer::loopback().with_loopback_source(self.network.host(Party::client(number)));
+            let dialer = self
+                .dialer()?
+                .with_loopback_source(self.network.host(Party::client(number)));
             let cluster = Cluster::new(nodes.addresses(), dialer).with_patience(index::PATIENCE);
             match self.runtime.block_on(cluster.space(SPACE)) {
                 Ok(space) => return Ok(space),
@@ -206,20 +237,21 @@ impl Stage {
         &self,
         nemesis: &mut Nemesis<'_>,
         operator: &Operator,
-        space: &Space,
         probe: &JoinHandle<()>,
+        read_everything: impl AsyncFn() -> Result<(), String>,
         budget: &mut Budget,
     ) -> Result<Result<(), String>> {
         let mut since_us = self.journal.now_us();
         loop {
             nemesis.tend()?;
             let (cause, has_time) = match operator.status_since(since_us) {
-                Some(status) if status.healthy && status.settled && probe.is_finished() => {
+                Some(status) if is_at_rest(&status) && probe.is_finished() => {
                     let examined = self.runtime.block_on(async {
                         for (range, _) in groups(&status) {
                             operator.verify(range).await?;
                         }
-                        index::read_everything(space, &self.journal).await
+                        operator.await_newest_version().await?;
+                        read_everything().await
                     });
                     let Err(cause) = examined else {
                         return Ok(Ok(()));
@@ -249,4 +281,19 @@ impl Stage {
         self.sandbox.write("last-status.log", status);
         Ok(())
     }
+}
+
+/// A repository that waits for its rebuild is for the checks of the repositories, which follow.
+fn is_at_rest(status: &ClusterStatus) -> bool {
+    let asks_for_rebuild = |problem: &Problem| problem.remedy.contains("rebuild-index");
+    status.settled && status.problems.iter().all(asks_for_rebuild)
+}
+
+/// Waits for a workload, whose last command may need a node that has yet to be started again.
+fn joined<T>(workload: ScopedJoinHandle<'_, T>, nemesis: &mut Nemesis<'_>) -> Result<T> {
+    while !workload.is_finished() {
+        nemesis.tend()?;
+        thread::sleep(Duration::from_millis(20));
+    }
+    workload.join().ok().context("a workload panicked")
 }

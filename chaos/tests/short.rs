@@ -27,7 +27,13 @@ fn a_run_with_every_kind_of_fault_finds_no_violation() {
     let sandbox = sandbox();
     let report: Value = chaos(
         &sandbox,
-        &["--seed", "1", "--duration", "15s", "--timeline"],
+        &[
+            "--setup",
+            "tiny,tls,bucket,copy",
+            "--duration",
+            "15s",
+            "--timeline",
+        ],
     )
     .ok()
     .json();
@@ -35,7 +41,7 @@ fn a_run_with_every_kind_of_fault_finds_no_violation() {
     for figure in ["operations", "faults_injected", "longest_outage_ms"] {
         assert!(report[figure].as_u64() > Some(0), "{figure} in {report}");
     }
-    for command in ["backup", "prune", "check", "restore"] {
+    for command in ["backup", "prune", "check", "restore", "copy"] {
         assert!(
             report["commands"][command].as_u64() > Some(0),
             "{command} in {report}"
@@ -54,6 +60,8 @@ fn wrong_usage_is_refused_before_anything_starts() {
     for (arguments, hint) in [
         (["--faults", "kill,flood"], "partition"),
         (["--faults", "kill,failover"], "give it alone"),
+        (["--setup", "tiny,medium"], "give one of"),
+        (["--setup", "two-versions"], "needs --old-binary"),
         (["--duration", "0s"], "2s to 1h"),
         (["--binary", "/nowhere"], "/nowhere is missing"),
     ] {

@@ -1,91 +1,132 @@
-//! Faults of disks: wipes, corruption, lack of room, hangs and loss of power.
+//! Faults of disks: wipes, corruption, lack of room and loss of power.
 
 use std::{
     fs::{self, File},
     io,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
+    thread::sleep,
+    time::Duration,
 };
 
 use anyhow::Result;
-use rand::{RngExt, seq::IndexedRandom};
-use tenprint_protocol::admin::NodeState;
+use rand::{
+    RngExt,
+    seq::{IndexedRandom, SliceRandom},
+};
+use tenprint_protocol::{NodeId, admin::NodeState};
 
 use super::{Injected, Nemesis, Undo, names, processes::kill};
-use crate::plan::Random;
+use crate::{nodes::Nodes, operator::groups, plan::Random};
 
-/// Whether the fragile machine's data may be destroyed now.
+/// A machine whose data may be destroyed.
+pub struct Fragile {
+    pub place: usize,
+    /// The node that it was when its data was last put at risk.
+    risked: Option<NodeId>,
+}
+
+impl Fragile {
+    pub fn new(place: usize) -> Self {
+        let risked = None;
+        Self { place, risked }
+    }
+
+    /// Whether this node's data is gone, though the cluster may not know yet.
+    pub fn has_lost(&self, nodes: &Nodes<'_>, id: NodeId) -> bool {
+        self.risked == Some(id) && !nodes.all[self.place].is_corrupted
+    }
+}
+
+/// The node on a fragile machine, if its data may be destroyed now.
 ///
 /// A wipe makes it a new node. Until the cluster has replaced the old one, a
-/// range may count both among its three voters, and a second wipe would take a majority.
-fn may_destroy(nemesis: &mut Nemesis<'_>) -> bool {
-    let machine = &nemesis.nodes.all[nemesis.fragile];
-    let Some(status) = nemesis.operator.status_since(0).filter(|_| machine.is_up()) else {
-        return false;
-    };
-    let at_address = Vec::from_iter(
-        status
-            .nodes
-            .iter()
-            .filter(|node| node.address == machine.address),
-    );
-    let [node] = at_address[..] else {
-        return false;
-    };
-    let is_current = machine.is_corrupted || Some(node.id) > nemesis.risked;
-    let is_replicated = crate::operator::groups(&status).all(|(_, voters)| voters.len() >= 3);
-    let may = is_current && is_replicated && node.state == NodeState::Up;
-    if may {
-        nemesis.risked = Some(node.id);
+/// range may count both among its voters, and a second wipe could take a majority.
+fn destroyable(nemesis: &Nemesis<'_>, fragile: &Fragile) -> Option<NodeId> {
+    let machine = &nemesis.nodes.all[fragile.place];
+    let status = nemesis
+        .operator
+        .status_since(0)
+        .filter(|_| machine.is_up())?;
+    let mut at_address = (status.nodes.iter()).filter(|node| node.address == machine.address);
+    let node = at_address.next().filter(|_| at_address.next().is_none())?;
+    let is_current =
+        machine.is_corrupted || machine.may_be_removed || Some(node.id) > fragile.risked;
+    let is_replicated = groups(&status).all(|(_, voters)| {
+        let is_gone = |voter: &NodeId| *voter != node.id && nemesis.given_up.contains(voter);
+        voters.len() >= nemesis.stage.setup.replicas() && !voters.iter().any(is_gone)
+    });
+    (is_current && is_replicated && node.state == NodeState::Up).then_some(node.id)
+}
+
+/// Draws `count` fragile machines whose data may be destroyed now, as their places and their nodes.
+pub fn risk(nemesis: &mut Nemesis<'_>, count: usize) -> Option<Vec<(usize, NodeId)>> {
+    nemesis.fragile.shuffle(&mut nemesis.random);
+    let chosen = nemesis.fragile.get(..count)?.iter();
+    let chosen = chosen.map(|it| Some((it.place, destroyable(nemesis, it)?)));
+    let chosen = chosen.collect::<Option<Vec<_>>>()?;
+    for (fragile, &(_, id)) in nemesis.fragile.iter_mut().zip(&chosen) {
+        fragile.risked = Some(id);
     }
-    may
+    Some(chosen)
 }
 
 pub fn wipe(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
-    if !may_destroy(nemesis) {
+    let Some(&[(place, _)]) = risk(nemesis, 1).as_deref() else {
         return Ok(None);
-    }
-    nemesis.nodes.wipe(nemesis.fragile)?;
-    Ok(Some(kill(nemesis, vec![nemesis.fragile])))
+    };
+    nemesis.nodes.wipe(place)?;
+    Ok(Some(kill(nemesis, vec![place])))
 }
 
 /// Damages a page file or a manifest, while its node runs or while it is down.
 pub fn corrupt_pages(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
     let is_offline = nemesis.random.random();
-    corrupt(nemesis, "replicas", is_offline)
+    corrupt(nemesis, 1, "replicas", is_offline)
 }
 
 /// Damages one of the files that hold the Raft logs and votes.
 pub fn corrupt_log(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
-    corrupt(nemesis, "logs", true)
+    corrupt(nemesis, 1, "logs", true)
 }
 
-fn corrupt(nemesis: &mut Nemesis<'_>, folder: &str, is_offline: bool) -> Result<Option<Injected>> {
-    let place = nemesis.fragile;
-    if !may_destroy(nemesis) {
+pub fn corrupt_two(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
+    let folder = ["replicas", "logs"][nemesis.random.random_range(0..2)];
+    corrupt(nemesis, 2, folder, true)
+}
+
+fn corrupt(
+    nemesis: &mut Nemesis<'_>,
+    machines: usize,
+    folder: &str,
+    is_offline: bool,
+) -> Result<Option<Injected>> {
+    let Some(chosen) = risk(nemesis, machines) else {
         return Ok(None);
-    }
-    let stopped = is_offline.then(|| kill(nemesis, vec![place]));
-    let node = &mut nemesis.nodes.all[place];
-    (node.is_corrupted, node.was_ever_corrupted) = (true, true);
-    let (data, mut files) = (node.data(), Vec::new());
-    list_files(&data.join(folder), &mut files);
-    // A running node may delete the file first.
-    let damaged = files.choose(&mut nemesis.random).and_then(|file| {
-        let how = damage(file, &mut nemesis.random).ok()?;
-        Some(format!(
-            "node-{place}: {} {how}",
-            file.strip_prefix(&data).ok()?.display()
-        ))
-    });
-    let Some(detail) = damaged else {
-        return nemesis.nodes.start_one(place).map(|()| None);
     };
-    let undo = stopped.map_or(Undo::Nothing, |killed| killed.undo);
+    let places = Vec::from_iter(chosen.into_iter().map(|(place, _)| place));
+    let stopped = is_offline.then(|| kill(nemesis, places.clone()));
+    let mut details = Vec::new();
+    for &place in &places {
+        let node = &mut nemesis.nodes.all[place];
+        (node.is_corrupted, node.was_ever_corrupted) = (true, true);
+        let (data, mut files) = (node.data(), Vec::new());
+        list_files(&data.join(folder), &mut files);
+        // A running node may delete the file first.
+        details.extend(files.choose(&mut nemesis.random).and_then(|file| {
+            let how = damage(file, &mut nemesis.random).ok()?;
+            let name = file.strip_prefix(&data).ok()?.display();
+            Some(format!("node-{place}: {name} {how}"))
+        }));
+    }
+    if details.is_empty() {
+        let started = (places.iter()).try_for_each(|&place| nemesis.nodes.start_one(place));
+        return started.map(|()| None);
+    }
     Ok(Some(Injected {
-        detail,
+        detail: details.join("; "),
         lasts_ms: 0..300,
-        undo,
+        undo: stopped.map_or(Undo::Nothing, |killed| killed.undo),
     }))
 }
 
@@ -143,31 +184,16 @@ pub fn fill_nodes(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
 }
 
 pub fn fill_repository(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
-    let (disk, left_bytes) = (
-        &nemesis.stage.repository,
-        room_left(&mut nemesis.random).min(512 << 10),
-    );
-    if disk.is_filled() {
+    let Some(disk) = nemesis.stage.store.disk().filter(|it| !it.is_filled()) else {
         return Ok(None);
-    }
+    };
+    let left_bytes = room_left(&mut nemesis.random).min(512 << 10);
     disk.fill(left_bytes)?;
     let detail = format!("{left_bytes} bytes left");
     Ok(Some(Injected {
         detail,
         lasts_ms: 1000..3500,
         undo: Undo::RoomInRepository,
-    }))
-}
-
-pub fn hang_disk(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
-    Ok(nemesis.any_target().and_then(|place| {
-        let syncs = nemesis.nodes.all[place].syncs.as_ref();
-        syncs.filter(|syncs| !syncs.is_sick())?.hang();
-        Some(Injected {
-            detail: names(&[place]),
-            lasts_ms: 3000..8000,
-            undo: Undo::CureDisk(place),
-        })
     }))
 }
 
@@ -194,16 +220,43 @@ pub fn power_all(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
     places.map(|places| cut_power(nemesis, places)).transpose()
 }
 
+/// Cuts the power of one node or of all, in the middle of their syncs.
+pub fn tear(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
+    let mut places = match nemesis.random.random() {
+        true => nemesis.nodes.up(),
+        false => Vec::from_iter(nemesis.any_target()),
+    };
+    let all = &nemesis.nodes.all;
+    places.retain(|&place| !all[place].is_old && !all[place].machine.syncs.is_sick());
+    if places.is_empty() {
+        return Ok(None);
+    }
+    // A node syncs so soon after it writes that a cut at a random moment would seldom find anything to tear.
+    (places.iter()).for_each(|&place| all[place].machine.syncs.hang());
+    sleep(Duration::from_millis(nemesis.random.random_range(50..400)));
+    let killed = kill(nemesis, places.clone());
+    for place in places {
+        let node = &nemesis.nodes.all[place];
+        node.machine.syncs.cure();
+        if node.disk.tear("data", &mut nemesis.random)? > 0 {
+            nemesis.stage.journal.reach("torn-file");
+        }
+    }
+    Ok(Some(Injected {
+        lasts_ms: 0..600,
+        ..killed
+    }))
+}
+
 /// The clients are on the repository's machine, and die with it.
 pub fn power_repository(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
+    let Some(disk) = nemesis.stage.store.disk() else {
+        return Ok(None);
+    };
     let mut clients = nemesis.commands.processes();
     let killed = Vec::from_iter(clients.values().map(|client| client.subcommand.clone()));
     clients.clear();
-    nemesis.stage.repository.lose_power()?;
+    disk.lose_power()?;
     let detail = format!("during [{}]", killed.join(", "));
-    Ok(Some(Injected {
-        detail,
-        lasts_ms: 0..1,
-        undo: Undo::Nothing,
-    }))
+    Ok(Some(Injected::at_once(detail)))
 }

@@ -5,17 +5,22 @@
 
 mod damage;
 mod links;
+mod machines;
+mod operations;
 mod processes;
+mod stores;
 
 use std::{
+    collections::BTreeSet,
+    sync::mpsc::SyncSender,
     thread::sleep,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
-use tenprint_protocol::NodeId;
-use tenprint_testkit::{SickDisk, Signal};
+use tenprint_protocol::{NodeId, admin::AdminRequest};
+use tenprint_testkit::Signal;
 
 use crate::{
     journal::FaultRecord,
@@ -23,11 +28,14 @@ use crate::{
     operator::Operator,
     plan::{Kind, Random},
     stage::Stage,
-    workload::commands::Commands,
+    workload::{commands::Commands, errands::Errand},
 };
 
 const TICK: Duration = Duration::from_millis(20);
 const AT_ONCE: usize = 2;
+/// After this many faults comes a lull. Without it, few commands would get as far as their later steps.
+const FAULTS_PER_BURST: usize = 6;
+const LULL: Duration = Duration::from_secs(3);
 
 /// Tries to inject a fault. `None` means that it has no target now.
 type Inject = fn(&mut Nemesis<'_>) -> Result<Option<Injected>>;
@@ -62,16 +70,43 @@ impl Kind {
             Self::Corrupt => &[
                 ("corrupt-pages", damage::corrupt_pages),
                 ("corrupt-log", damage::corrupt_log),
+                ("corrupt-two-nodes", damage::corrupt_two),
             ],
             Self::DiskFull => &[
                 ("disk-full-nodes", damage::fill_nodes),
                 ("disk-full-repository", damage::fill_repository),
             ],
-            Self::DiskHang => &[("disk-hang", damage::hang_disk)],
+            Self::DiskHang => &[("disk-hang", machines::hang_disk)],
+            Self::DiskSlow => &[("disk-slow", machines::slow_disk)],
+            Self::DiskFail => &[
+                ("disk-fail", machines::fail_disk),
+                ("disk-read-only", machines::turn_read_only),
+            ],
             Self::Power => &[
                 ("power-node", damage::power_node),
                 ("power-all", damage::power_all),
                 ("power-repository", damage::power_repository),
+                ("power-torn", damage::tear),
+            ],
+            Self::Store => &[
+                ("store-errors", stores::fail),
+                ("store-stall", stores::stall),
+                ("store-late", stores::answer_late),
+                ("store-lies", stores::lie),
+                ("store-outage", stores::go_away),
+            ],
+            Self::Clock => &[
+                ("clock-node", machines::shift_node_clock),
+                ("clock-clients", machines::shift_clients_clock),
+            ],
+            Self::Operator => &[
+                ("operator-remove", operations::remove),
+                ("operator-undrain", operations::drain_and_undrain),
+                ("operator-split", operations::split),
+                ("operator-recover", operations::recover),
+                ("operator-rebuild", operations::rebuild),
+                ("operator-drop", operations::drop_space),
+                ("operator-upgrade", operations::upgrade),
             ],
             Self::Failover => &[("failover", processes::fail_over)],
         }
@@ -85,6 +120,17 @@ struct Injected {
     undo: Undo,
 }
 
+impl Injected {
+    /// A fault that is over once it has struck.
+    fn at_once(detail: impl Into<String>) -> Self {
+        Self {
+            detail: detail.into(),
+            lasts_ms: 0..1,
+            undo: Undo::Nothing,
+        }
+    }
+}
+
 enum Undo {
     Nothing,
     Start(Vec<usize>),
@@ -94,6 +140,10 @@ enum Undo {
     RoomOnNodes(Vec<usize>),
     RoomInRepository,
     CureDisk(usize),
+    MendStore,
+    /// That of a node, or else of the clients.
+    SetClock(Option<usize>),
+    Undrain(NodeId),
 }
 
 struct Active {
@@ -114,10 +164,16 @@ pub struct Nemesis<'a> {
     active: Vec<Active>,
     /// When the last fault was undone.
     calm_since_us: u64,
-    /// The only machine whose data is ever destroyed, since the loss of a majority is not survivable.
-    fragile: usize,
-    /// The node that the fragile machine was when its data was last put at risk.
-    risked: Option<NodeId>,
+    /// When a drained node was last dealt with.
+    retired_us: u64,
+    /// The only machines whose data is destroyed with no recovery. They are too few for a majority.
+    fragile: Vec<damage::Fragile>,
+    /// The nodes that were destroyed ahead of a recovery, or that the operator asked to remove.
+    given_up: BTreeSet<NodeId>,
+    /// Takes one only while the operator has nothing else to do.
+    errands: SyncSender<Errand>,
+    /// The files that the store has lied about.
+    lies: stores::Lies,
 }
 
 impl<'a> Nemesis<'a> {
@@ -126,9 +182,12 @@ impl<'a> Nemesis<'a> {
         operator: &'a Operator,
         commands: &'a Commands<'a>,
         nodes: Nodes<'a>,
+        errands: SyncSender<Errand>,
         mut random: Random,
     ) -> Self {
-        let fragile = random.random_range(0..nodes.all.len());
+        let newer = Vec::from_iter((0..nodes.all.len()).filter(|&place| !nodes.all[place].is_old));
+        let fragile = newer.sample(&mut random, stage.setup.fragile_machines());
+        let fragile = fragile.copied().map(damage::Fragile::new).collect();
         Self {
             stage,
             operator,
@@ -137,12 +196,15 @@ impl<'a> Nemesis<'a> {
             random,
             active: Vec::new(),
             calm_since_us: 0,
+            retired_us: 0,
             fragile,
-            risked: None,
+            given_up: BTreeSet::new(),
+            errands,
+            lies: stores::Lies::default(),
         }
     }
 
-    /// Injects faults for the run's duration, and then undoes what is left of them.
+    /// Injects faults for the run's duration, undoes what is left of them, and finishes any upgrade.
     pub fn run(&mut self) -> Result<()> {
         let mut schedule = Random::from_rng(&mut self.random);
         let (start, mut due) = (Instant::now(), Instant::now() + Duration::from_secs(1));
@@ -159,15 +221,29 @@ impl<'a> Nemesis<'a> {
             if Instant::now() >= due && self.active.len() < AT_ONCE {
                 self.random = Random::from_rng(&mut schedule);
                 if self.inject()? {
-                    due =
-                        Instant::now() + Duration::from_millis(self.random.random_range(300..2200));
+                    due = self.next_due();
                 }
             }
         }
         while !self.active.is_empty() {
             self.undo(0)?;
         }
+        for place in self.nodes.old() {
+            self.nodes.upgrade(place, Signal::TERM)?;
+        }
         self.nodes.start_all()
+    }
+
+    fn next_due(&mut self) -> Instant {
+        match self.active.iter().map(|fault| fault.until).max() {
+            Some(end)
+                if !self.stage.plan.is_failover()
+                    && self.next_number().is_multiple_of(FAULTS_PER_BURST) =>
+            {
+                end + LULL
+            }
+            _ => Instant::now() + Duration::from_millis(self.random.random_range(200..1400)),
+        }
     }
 
     /// Does an operator's chores: restarts nodes that asked for it, and retires drained ones.
@@ -229,12 +305,27 @@ impl<'a> Nemesis<'a> {
             Undo::RoomOnNodes(places) => places
                 .into_iter()
                 .try_for_each(|place| self.nodes.all[place].disk.make_room())?,
-            Undo::CureDisk(place) => self.nodes.all[place].syncs.iter().for_each(SickDisk::cure),
-            Undo::RoomInRepository => self.stage.repository.make_room()?,
+            Undo::CureDisk(place) => {
+                self.nodes.all[place].machine.syncs.cure();
+                self.nodes.all[place].is_failing = false;
+            }
+            Undo::RoomInRepository => {
+                (self.stage.store.disk()).map_or(Ok(()), |it| it.make_room())?
+            }
+            Undo::MendStore => stores::mend(self.stage),
+            Undo::SetClock(Some(place)) => self.nodes.all[place].machine.clock.shift(0),
+            Undo::SetClock(None) => self.stage.clients.clock.shift(0),
+            Undo::Undrain(id) => _ = self.ask(AdminRequest::Undrain(id)),
         }
         self.calm_since_us = self.stage.journal.now_us();
         self.stage.journal.records().faults[number].ended_us = self.calm_since_us;
         Ok(())
+    }
+
+    /// Says whether the cluster agreed in time.
+    fn ask(&self, request: AdminRequest) -> bool {
+        let reply = self.operator.ask(request);
+        self.stage.runtime.block_on(reply).is_some()
     }
 
     /// The place of a node that is up.
@@ -265,6 +356,12 @@ impl<'a> Nemesis<'a> {
         } else {
             self.coordinator()
         }
+    }
+
+    /// The same, for the faults that only this release is built to bear.
+    fn any_newer_target(&mut self) -> Option<usize> {
+        let place = self.any_target();
+        place.filter(|&place| !self.nodes.all[place].is_old)
     }
 }
 

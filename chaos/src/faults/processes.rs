@@ -8,9 +8,9 @@ use tenprint_testkit::Signal;
 use super::{Injected, Nemesis, Undo, names};
 use crate::{network::Party, nodes::Service};
 
-/// A drain leaves at least this many, so that replicas still have somewhere to move.
-const LEAST_ACTIVE_NODES: usize = 4;
-const MOST_ACTIVE_NODES: usize = 6;
+/// Nodes beyond the number of replicas. A drain leaves some, so that replicas still have somewhere to move.
+const LEAST_SPARE_NODES: usize = 1;
+const MOST_SPARE_NODES: usize = 3;
 
 /// Kills nodes, which are started again when the fault ends.
 pub fn kill(nemesis: &mut Nemesis<'_>, places: Vec<usize>) -> Injected {
@@ -69,7 +69,7 @@ pub fn fail_over(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
     }))
 }
 
-/// Signals a backup, forget or prune that is under way. Returns its id and what it is.
+/// Signals a command that is under way, unless it is a restore. Returns its id and what it is.
 fn signal_client(nemesis: &mut Nemesis<'_>, signal: Signal) -> Option<(u64, String)> {
     let mut processes = nemesis.commands.processes();
     let writers = processes
@@ -89,11 +89,7 @@ fn signal_client(nemesis: &mut Nemesis<'_>, signal: Signal) -> Option<(u64, Stri
 
 pub fn kill_client(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
     let killed = signal_client(nemesis, Signal::KILL);
-    Ok(killed.map(|(_, detail)| Injected {
-        detail,
-        lasts_ms: 0..1,
-        undo: Undo::Nothing,
-    }))
+    Ok(killed.map(|(_, detail)| Injected::at_once(detail)))
 }
 
 /// Some of these pauses outlast the client's lease, and some do not.
@@ -117,37 +113,30 @@ pub fn pause_node(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
     }))
 }
 
-fn active_nodes(nemesis: &Nemesis<'_>) -> usize {
-    nemesis
-        .nodes
-        .all
-        .iter()
-        .filter(|node| node.service == Service::Active)
-        .count()
+fn spare_nodes(nemesis: &Nemesis<'_>) -> usize {
+    let active = (nemesis.nodes.all.iter()).filter(|node| node.service == Service::Active);
+    active.count() - nemesis.stage.setup.replicas()
 }
 
 pub fn add_node(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
-    if active_nodes(nemesis) >= MOST_ACTIVE_NODES || nemesis.nodes.all.len() >= Party::MOST_NODES {
+    if spare_nodes(nemesis) >= MOST_SPARE_NODES || nemesis.nodes.all.len() >= Party::MOST_NODES {
         return Ok(None);
     }
     let place = nemesis.nodes.add()?;
     nemesis.nodes.start_one(place)?;
     *nemesis.commands.addresses.lock() = nemesis.nodes.addresses();
-    Ok(Some(Injected {
-        detail: names(&[place]),
-        lasts_ms: 0..1,
-        undo: Undo::Nothing,
-    }))
+    Ok(Some(Injected::at_once(names(&[place]))))
 }
 
 pub fn drain_node(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
     let status = nemesis
         .operator
         .status_since(0)
-        .filter(|_| active_nodes(nemesis) > LEAST_ACTIVE_NODES);
+        .filter(|_| spare_nodes(nemesis) > LEAST_SPARE_NODES);
     let id = status.and_then(|status| Some(status.nodes.choose(&mut nemesis.random)?.id));
     let may_go = |&(_, place): &(_, usize)| {
-        place != nemesis.fragile && nemesis.nodes.all[place].service == Service::Active
+        nemesis.fragile.iter().all(|it| it.place != place)
+            && nemesis.nodes.all[place].service == Service::Active
     };
     let Some((id, place)) = id
         .and_then(|id| Some((id, nemesis.place_of(id)?)))
@@ -157,20 +146,13 @@ pub fn drain_node(nemesis: &mut Nemesis<'_>) -> Result<Option<Injected>> {
     };
     // Marked first, because a request that gets no answer may still take effect.
     nemesis.nodes.all[place].service = Service::Draining;
-    let reply = nemesis
-        .stage
-        .runtime
-        .block_on(nemesis.operator.ask(AdminRequest::Drain(id)));
-    Ok(reply.map(|_| Injected {
-        detail: names(&[place]),
-        lasts_ms: 0..1,
-        undo: Undo::Nothing,
-    }))
+    let has_begun = nemesis.ask(AdminRequest::Drain(id));
+    Ok(has_begun.then(|| Injected::at_once(names(&[place]))))
 }
 
-/// Removes the nodes that the cluster reports as drained, and switches them off.
+/// Removes the drained nodes that are to go, and switches them off. The others go back into service.
 pub fn retire_drained(nemesis: &mut Nemesis<'_>) {
-    let Some(status) = nemesis.operator.status_since(0) else {
+    let Some(status) = nemesis.operator.status_since(nemesis.retired_us) else {
         return;
     };
     for drained in status
@@ -178,13 +160,16 @@ pub fn retire_drained(nemesis: &mut Nemesis<'_>) {
         .iter()
         .filter(|node| node.state == NodeState::Drained)
     {
-        if let Some(place) = nemesis.place_of(drained.id) {
-            nemesis
-                .stage
-                .runtime
-                .block_on(nemesis.operator.ask(AdminRequest::Remove(drained.id)));
+        let Some(place) = nemesis.place_of(drained.id) else {
+            continue;
+        };
+        if nemesis.nodes.all[place].service == Service::Draining {
+            nemesis.ask(AdminRequest::Remove(drained.id));
             nemesis.nodes.all[place].service = Service::Retired;
             nemesis.nodes.kill(&[place]);
+        } else {
+            nemesis.ask(AdminRequest::Undrain(drained.id));
         }
+        nemesis.retired_us = nemesis.stage.journal.now_us();
     }
 }

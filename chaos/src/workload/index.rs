@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     check::Anomaly,
     history::{Call, Item, Key, Outcome, Request},
-    journal::Journal,
+    journal::{Era, Journal},
     plan::Random,
 };
 
@@ -30,6 +30,8 @@ pub const READERS: usize = 2;
 pub const PATIENCE: Duration = Duration::from_millis(1500);
 
 const BUCKETS: u32 = 16;
+/// After a recovery, the clients go on with keys that nobody has used.
+const KEYS_PER_ERA: Key = 1 << 20;
 const HOT_BUCKET_US: u64 = 300_000;
 const NEWEST_KEYS: u32 = 24;
 /// A long run adds keys more slowly, so that it ends with no more ranges than this one.
@@ -57,8 +59,12 @@ impl Client {
     pub async fn run(mut self, stop: CancellationToken) {
         let (start_us, mut seen) = (self.journal.now_us(), BTreeMap::new());
         while !stop.is_cancelled() {
-            let items = self.draw(self.journal.now_us() - start_us, &seen);
-            let call = self.perform(items).await;
+            let era = self.journal.era();
+            let items = self.draw(self.journal.now_us() - start_us, era, &seen);
+            let mut call = self.perform(items).await;
+            if !self.journal.era().continues(era) {
+                call.outcome = Outcome::Unknown;
+            }
             if call.outcome == Outcome::Answered {
                 seen.extend(
                     call.items
@@ -76,7 +82,7 @@ impl Client {
     }
 
     /// The items of the next call, all of one kind.
-    fn draw(&mut self, elapsed_us: u64, seen: &BTreeMap<Key, u64>) -> Vec<Item> {
+    fn draw(&mut self, elapsed_us: u64, era: Era, seen: &BTreeMap<Key, u64>) -> Vec<Item> {
         let kind = if self.is_reader() {
             0
         } else {
@@ -92,6 +98,7 @@ impl Client {
         };
         let keys = self.keys(elapsed_us, if kind < 8 { 16 } else { 4 });
         keys.into_iter()
+            .map(|key| key + era.number * KEYS_PER_ERA)
             .map(|key| Item {
                 key,
                 request: request(key),
@@ -206,8 +213,8 @@ pub async fn read_everything(space: &Space, journal: &Journal) -> Result<(), Str
             );
         }
     }
-    let items = answers
-        .into_iter()
+    let first_key = journal.era().number * KEYS_PER_ERA;
+    let items = (answers.split_off(&first_key).into_iter())
         .map(|(key, answer)| Item {
             key,
             request: Request::Query,

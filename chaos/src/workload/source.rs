@@ -15,6 +15,11 @@ const CHOICE_OF_BLOCKS: u64 = 24;
 /// A file stays the same for this many generations.
 const LIFETIME: u64 = 3;
 
+/// This client has one large file, of which so much changes that a few generations call for capping.
+pub const LARGE_CLIENT: u64 = 3;
+const LARGE_BYTES: usize = 8 << 20;
+const LARGE_CHANGE: f64 = 0.35;
+
 /// One generation of one client's files.
 ///
 /// Blocks drop out of use and come back, so backups keep meeting chunks that a
@@ -43,6 +48,13 @@ impl Source {
     }
 
     pub fn files(self) -> Files {
+        if self.client == LARGE_CLIENT {
+            let mut content = data::bytes(u64::MAX, LARGE_BYTES);
+            for generation in 0..self.generation {
+                data::rewrite_pages(&mut content, generation, LARGE_CHANGE);
+            }
+            return [("large".into(), content)].into();
+        }
         let file = |number| {
             let version = (self.generation + number) / LIFETIME;
             let mut random = Random::seed_from_u64(self.client << 48 | number << 32 | version);

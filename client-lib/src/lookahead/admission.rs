@@ -156,6 +156,9 @@ impl Lookahead {
             true if oldest > 2 * advice.lap() => Mode::FarEnough,
             true => Mode::Rolling,
         };
+        if rolls && *shared.mode.borrow() == Mode::Holding {
+            tracing::info!("rolling: the index is slow, so new chunks will be read twice");
+        }
         shared
             .mode
             .send_if_modified(|old| std::mem::replace(old, mode) != mode);

@@ -21,7 +21,7 @@
 //! 1. `data`, `needs`, `spawn`, `tree`, `wait`: seeded data, comparisons and waiting
 //! 2. `command`, `failpoints`: one process
 //! 3. `sandbox`, `disk`, `mischief`, `bucket`: where processes run, and the stores that they use
-//! 4. `node`, `cluster`, `http`, `sick_disk`: nodes, and what tests do to them
+//! 4. `node`, `cluster`, `http`, `sick_disk`, `wrong_clock`: nodes, and what tests do to them
 
 pub mod bucket;
 mod cluster;
@@ -38,6 +38,7 @@ mod sick_disk;
 mod spawn;
 pub mod tree;
 mod wait;
+mod wrong_clock;
 
 pub use cluster::TestCluster;
 pub use command::{Output, Run, Running};
@@ -50,3 +51,4 @@ pub use rustix::process::Signal;
 pub use sandbox::{PASSWORD, Sandbox};
 pub use sick_disk::SickDisk;
 pub use wait::{wait_for, wait_until};
+pub use wrong_clock::WrongClock;

@@ -81,7 +81,7 @@ impl Mischief {
     }
 
     /// For long runs, whose requests would fill the memory.
-    pub(crate) fn unlogged(repository: PathBuf) -> Self {
+    pub fn unlogged(repository: PathBuf) -> Self {
         let mischief = Self::new(repository);
         mischief.state().is_unlogged = true;
         mischief

@@ -91,6 +91,17 @@ impl Sandbox {
         command
     }
 
+    /// A library to preload, which is compiled from C when it is first asked for.
+    pub(crate) fn library(&self, name: &str, source: &str) -> PathBuf {
+        let library = self.path(format!("{name}.so"));
+        if !library.exists() {
+            let compiler = Run::new(Command::new("cc")).args(["-shared", "-fPIC", "-o"]);
+            let source = self.write(format!("{name}.c"), source);
+            compiler.arg(&library).arg(source).ok();
+        }
+        library
+    }
+
     pub(crate) fn new_folder(&self, prefix: &str) -> PathBuf {
         let folder = TempDir::with_prefix_in(prefix, self.folder.path());
         folder.expect("a folder can be made in the sandbox").keep()

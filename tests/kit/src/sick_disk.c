@@ -1,8 +1,8 @@
-// Preloaded into a node, this makes its syncs hang or fail while a test says so.
+// Preloaded into a node, this makes its syncs drag, hang or fail while a test says so.
 // With EROFS its writes fail too.
 //
-// The file that SICK_DISK names holds an error number, or 0 for a hang, the least size
-// of an affected file, and the text that its path must contain.
+// The file that SICK_DISK names holds an error number, 0 for a hang or a negated delay in microseconds,
+// then the least size of an affected file, and the text that its path must contain.
 
 #define _GNU_SOURCE
 #include <errno.h>
@@ -33,6 +33,7 @@ static int sickness(int descriptor) {
 static int sync_unless_sick(long call, int descriptor) {
     int number;
     while ((number = sickness(descriptor)) == 0) usleep(20000);
+    if (number < -1) usleep(-number);
     if (number < 0) return syscall(call, descriptor);
     errno = number;
     return -1;

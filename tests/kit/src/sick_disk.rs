@@ -1,14 +1,14 @@
-//! A disk whose syncs hang or fail. It works on any build, and needs no privilege.
+//! A disk whose syncs drag, hang or fail. It works on any build, and needs no privilege.
 
 use std::{
     fs,
     path::{Path, PathBuf},
-    process::Command,
+    time::Duration,
 };
 
 use rustix::io::Errno;
 
-use crate::{command::Run, node::TestNode, sandbox::Sandbox};
+use crate::{node::TestNode, sandbox::Sandbox};
 
 const SOURCE: &str = include_str!("sick_disk.c");
 
@@ -21,12 +21,7 @@ pub struct SickDisk {
 impl SickDisk {
     /// A disk for the processes that are given its [`env`](Self::env). Needs `cc`, as linking Rust does.
     pub fn new(sandbox: &Sandbox) -> Self {
-        let library = sandbox.path("sick_disk.so");
-        if !library.exists() {
-            let compiler = Run::new(Command::new("cc")).args(["-shared", "-fPIC", "-o"]);
-            let source = sandbox.write("sick_disk.c", SOURCE);
-            compiler.arg(&library).arg(source).ok();
-        }
+        let library = sandbox.library("sick_disk", SOURCE);
         let order = sandbox.new_folder("sick-disk-").join("order");
         Self { library, order }
     }
@@ -50,6 +45,11 @@ impl SickDisk {
     /// No sync returns until the disk is [cured](Self::cure).
     pub fn hang(&self) {
         self.order(0, 0, "");
+    }
+
+    /// Each sync takes this much longer.
+    pub fn slow_down(&self, delay: Duration) {
+        self.order(-(delay.as_micros() as i32), 0, "");
     }
 
     /// Only the syncs of this file hang, once it has grown to `bytes`.
