@@ -299,8 +299,7 @@ impl Lease {
 
     /// Whether another lease can commit nothing more, going by the `roots` that this one has read.
     pub(crate) fn has_outlived(&self, other: LeaseName, roots: &Roots) -> bool {
-        other.generation < self.generation()
-            || other.generation == self.generation() && roots.fence.stops(other.lease)
+        has_outlived(self.generation(), other, roots)
     }
 
     pub(crate) async fn receipts(&self) -> Result<BTreeMap<SnapshotId, Receipt>> {
@@ -316,6 +315,12 @@ impl Lease {
             _ => Err(unfitting_reply()),
         }
     }
+}
+
+/// Whether `other` can commit nothing more, going by `roots` that were read in `generation`.
+pub fn has_outlived(generation: u32, other: LeaseName, roots: &Roots) -> bool {
+    other.generation < generation
+        || other.generation == generation && roots.fence.stops(other.lease)
 }
 
 impl fmt::Debug for Lease {

@@ -15,6 +15,8 @@ mod reachable;
 mod rebuild;
 mod receipts;
 mod retention;
+#[doc(hidden)]
+pub mod rules;
 mod stats;
 mod upgrade;
 

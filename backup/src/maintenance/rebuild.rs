@@ -25,6 +25,7 @@ use crate::{
         BATCH_ENTRIES,
         headway::Headway,
         reachable::{entries, layout::Layout, marks::Mark, slices::Needs},
+        rules::lasting_home,
     },
     sorter::{Sorted, Sorter},
 };
@@ -154,21 +155,6 @@ fn homes_of_bases(
         lasting_home(layout, slice.container).filter(|&home| !layout.is_damaged(home, &slice.base))
     });
     homes.collect()
-}
-
-/// Where `id` leads once every deletion that may be under way has happened.
-fn lasting_home(layout: &Layout, mut id: ContainerId) -> Option<ContainerId> {
-    while let Some(&target) = layout.forwards.get(&id) {
-        if layout
-            .dooms
-            .values()
-            .any(|doom| doom.forwards.contains(&id))
-        {
-            return None;
-        }
-        id = target?;
-    }
-    (layout.has(id) && !layout.is_doomed(id)).then_some(id)
 }
 
 async fn retire_earlier_spaces(lease: &Lease, cluster: &Cluster) -> Result<()> {

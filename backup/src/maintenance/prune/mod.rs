@@ -25,7 +25,10 @@ use self::{plan::Basis, reap::Reaper, survey::Survey};
 use crate::{
     error::Result,
     lease::Lease,
-    maintenance::headway::{Headway, Unit},
+    maintenance::{
+        headway::{Headway, Unit},
+        rules::{self, Course},
+    },
 };
 
 /// How to prune.
@@ -107,10 +110,7 @@ async fn run(lease: &Lease, options: &PruneOptions) -> Result<PruneReport> {
         drop(survey);
         survey = Survey::take(lease, options).await?;
     }
-    // While an earlier removal is being waited out, another would only prolong the wait.
-    let removes = survey.has_outwaited_removal() && !survey.dead_entries.is_empty();
-    // Compaction is better done after the removal, unless backups will prevent it then.
-    let compacts = !removes || survey.roots.backups > 0;
+    let Course { removes, compacts } = Course::new(&survey.roots, !survey.dead_entries.is_empty());
     sweep(&survey, options, compacts, &mut reaper).await?;
     if removes {
         reaper.report.entries_removed = survey.dead_entries.remove(lease, &options.headway).await?;
@@ -120,7 +120,7 @@ async fn run(lease: &Lease, options: &PruneOptions) -> Result<PruneReport> {
             .insert(lease, &options.headway)
             .await?;
         failpoint::pause("prune-removed").await;
-        if lease.roots().await?.backups_before_removal == 0 {
+        if rules::has_outwaited_removal(&lease.roots().await?) {
             drop(survey);
             sweep(
                 &Survey::take(lease, options).await?,

@@ -77,12 +77,8 @@ impl<'a> Reaper<'a> {
     pub(super) async fn clear_records(&mut self, survey: &Survey) -> Result<()> {
         let (layout, repository) = (&survey.layout, self.lease.repository());
         let deleted = std::mem::take(&mut self.deleted);
-        let is_gone = |id: &ContainerId| !layout.has(*id) || deleted.contains(id);
-        let is_forgotten = |id: &ContainerId| is_gone(id) && !survey.is_touched(*id);
-
-        let is_spent = |id: &ContainerId| is_forgotten(id) && survey.settled.contains(*id);
-        let forwards: Vec<_> = layout.forwards.keys().copied().filter(is_spent).collect();
-        for ids in forwards.chunks(IDS_PER_DOOM) {
+        let spent = survey.marked().spent_records(&deleted);
+        for ids in spent.forwards.chunks(IDS_PER_DOOM) {
             self.carry_out(Doom {
                 forwards: ids.iter().copied().collect(),
                 ..Doom::default()
@@ -90,27 +86,12 @@ impl<'a> Reaper<'a> {
             .await?;
         }
         let compacted = std::mem::take(&mut self.compacted);
+        let is_spent = |id: &ContainerId| survey.marked().is_spent(*id, &deleted);
         if let Err(error) = shortcuts::update(layout, &compacted, is_spent).await {
             tracing::warn!("restores may follow long chains of forwarding records: {error}");
         }
-        let was_compacted =
-            |id: &ContainerId| deleted.contains(id) || is_gone(id) && layout.resolve(*id) != *id;
-        let healed = layout
-            .damaged
-            .keys()
-            .filter(|id| is_forgotten(id) || was_compacted(id));
-        repository
-            .delete_all(DAMAGED, Vec::from_iter(healed))
-            .await?;
-
-        // What is needed can only have been doomed by a prune that then failed its check,
-        // unless it is being compacted. Each doomed forwarding record was needed, or has just gone.
-        let is_void =
-            |id: &ContainerId| survey.is_touched(*id) && !layout.forwards.contains_key(id);
-        let is_over = |doom: &Doom| doom.containers.iter().all(|id| is_gone(id) || is_void(id));
-        let over = layout.dooms.iter().filter(|(_, doom)| is_over(doom));
-        let names = Vec::from_iter(over.map(|(name, _)| name));
-        Ok(repository.delete_all(DOOMS, names).await?)
+        repository.delete_all(DAMAGED, spent.damaged).await?;
+        Ok(repository.delete_all(DOOMS, spent.dooms).await?)
     }
 
     /// However long this process stalls after the check, whoever comes next sees the

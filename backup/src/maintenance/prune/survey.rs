@@ -29,6 +29,7 @@ use crate::{
         slices::{Needs, copies, lacks_chunks},
         snapshots::Named,
     },
+    maintenance::rules::{self, Amendment, Marked},
     sorter::{Merge, Sorted, Sorter},
 };
 
@@ -119,7 +120,11 @@ impl Survey {
             roots.snapshots = &roots.snapshots - &repository.names(TOMBSTONES).await?;
         }
         failpoint::pause("prune-rooted").await;
-        let mut ids = Named::from_iter(roots.snapshots.union(&roots.pins).map(|&id| (id, None)));
+        let mut ids = Named::from_iter(
+            rules::root_snapshots(&roots)
+                .into_iter()
+                .map(|id| (id, None)),
+        );
         ids.extend(published.into_iter().map(|(id, seen)| (id, Some(seen))));
         let Reachable {
             layout,
@@ -174,18 +179,16 @@ impl Survey {
         Ok(survey)
     }
 
-    /// Whether every backup that may have seen a removed entry had ended.
-    pub(super) fn has_outwaited_removal(&self) -> bool {
-        self.roots.removing.is_none() && self.roots.backups_before_removal == 0
-    }
-
     pub(super) fn may_delete(&self) -> bool {
-        self.has_outwaited_removal() && self.doubts.0.is_empty()
+        rules::has_outwaited_removal(&self.roots) && self.doubts.0.is_empty()
     }
 
-    /// Whether anything that must stay is in this container, or is reached by way of its id.
-    pub(super) fn is_touched(&self, id: ContainerId) -> bool {
-        self.chunks.touched.contains(&id) || self.bases.touched.contains(&id)
+    pub(super) fn marked(&self) -> Marked<'_> {
+        Marked {
+            holdings: &self.layout,
+            settled: &self.settled,
+            touched: [&self.chunks.touched, &self.bases.touched],
+        }
     }
 
     pub(super) fn plan(&self, basis: Basis, max_unused: f64, max_repack: u64) -> Plan {
@@ -201,26 +204,16 @@ impl Survey {
 
     /// Compactions that got as far as their record, from their source to their target.
     pub(super) fn interrupted(&self) -> impl Iterator<Item = (ContainerId, ContainerId)> {
-        let layout = &self.layout;
-        let forwards = layout
-            .forwards
-            .iter()
-            .filter_map(|(&old, &new)| Some((old, new?)));
-        forwards.filter(|&(old, new)| layout.has(old) && layout.has(new) && !layout.is_doomed(new))
+        rules::interrupted(&self.layout)
     }
 
     async fn weigh(&self) -> Result<BTreeMap<ContainerId, Usage>> {
-        let settled = self
-            .layout
-            .containers
-            .iter()
-            .filter(|(id, _)| self.settled.contains(**id));
-        let mut usage: BTreeMap<_, _> = settled
-            .map(|(&id, &size)| (id, Usage::unneeded(size)))
-            .collect();
+        let unneeded = |id| (id, Usage::unneeded(self.layout.containers[&id]));
+        let marked = self.marked();
+        let mut usage = BTreeMap::from_iter(marked.open_to_judgement().into_iter().map(unneeded));
         let mut tables = self.layout.sweep(
             "weighing containers",
-            usage.keys().copied().filter(|&id| self.is_touched(id)),
+            usage.keys().copied().filter(|&id| marked.is_touched(id)),
         );
         let mut reader = self.wants()?;
         while let Some((id, opened)) = tables.try_next().await? {
@@ -234,13 +227,6 @@ impl Survey {
                 weighed.compactable = None;
             }
             usage.insert(id, weighed);
-        }
-        // A stalled prune may delete the source at any moment, so while anything names
-        // that, the target must stay as it is.
-        for (source, target) in self.interrupted() {
-            if self.is_touched(source) {
-                usage.remove(&target);
-            }
         }
         Ok(usage)
     }
@@ -319,7 +305,6 @@ impl Sweep<'_> {
         opened: &Result<Container>,
         wants: Wants,
     ) -> Result<()> {
-        let (is_settled, is_doomed) = (self.settled.contains(id), self.layout.is_doomed(id));
         if opened.as_ref().is_ok_and(|it| it.owner().is_some()) {
             self.behind_owners.extend(self.layout.behind(id));
         }
@@ -354,11 +339,10 @@ impl Sweep<'_> {
                     self.doubts.add(&error);
                 }
             }
-            match (want.indexed, want.named && !is_lost) {
-                (Some(value), false) if is_settled => {
-                    self.dead.push(Mark::indexed(id, fingerprint, value))?
-                }
-                (None, true) if !is_doomed && fault.is_none() => opened
+            let is_needed = want.named && !is_lost;
+            match Amendment::new(self.layout, self.settled, id, want.indexed, is_needed) {
+                Amendment::Dead(value) => self.dead.push(Mark::indexed(id, fingerprint, value))?,
+                Amendment::Revived if fault.is_none() => opened
                     .iter()
                     .try_for_each(|it| self.revive(it, fingerprint))?,
                 _ => {}

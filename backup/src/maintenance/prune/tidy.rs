@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use tenprint_protocol::{
-    catalogue::{Action, Roots, SnapshotId},
+    catalogue::{Action, SnapshotId},
     failpoint,
 };
 use tenprint_repository::{
@@ -16,7 +16,7 @@ use tenprint_repository::{
 use crate::{
     error::Result,
     lease::{Lease, stamp},
-    maintenance::BATCH_ENTRIES,
+    maintenance::{BATCH_ENTRIES, rules},
 };
 
 pub(super) async fn snapshots(lease: &Lease) -> Result<()> {
@@ -27,30 +27,28 @@ pub(super) async fn snapshots(lease: &Lease) -> Result<()> {
     }
     let pending = repository.names::<PendingName>(PENDING).await?;
     let roots = lease.roots().await?;
+    let kept = rules::root_snapshots(&roots);
     for name in pending {
         if lease.has_outlived(name.writer, &roots) {
-            settle(lease, &roots, name).await?;
+            settle(lease, name, kept.contains(&name.snapshot)).await?;
         }
     }
-    // A pinned record is still a root. Nothing that is out of the catalogue can be pinned anew.
-    let unpinned = &BTreeSet::from_iter(forgotten) - &roots.pins;
+    let unpinned = rules::unpinned(&BTreeSet::from_iter(forgotten), &roots);
     let mut published = repository.names(SNAPSHOTS).await?;
     if !unpinned.is_disjoint(&published) {
         (repository.delete_all(SNAPSHOTS, &unpinned & &published)).await?;
-        // A tombstone goes only once its record is seen to be gone.
         published = repository.names(SNAPSHOTS).await?;
     }
     failpoint::pause("prune-before-tombstones").await;
-    let spent = &(&unpinned - &published) - &states::late(repository).await?;
+    let spent = rules::spent_tombstones(&unpinned, &published, &states::late(repository).await?);
     repository.delete_all(TOMBSTONES, spent).await?;
     stamp::clear(lease, &roots).await
 }
 
 /// Publishes a pending record if it was committed and has no sound copy, and deletes it.
-async fn settle(lease: &Lease, roots: &Roots, name: PendingName) -> Result<(), StoredError> {
+async fn settle(lease: &Lease, name: PendingName, is_root: bool) -> Result<(), StoredError> {
     let repository = lease.repository();
     let (id, pending) = (name.snapshot.to_string(), name.to_string());
-    let is_root = roots.snapshots.contains(&name.snapshot) || roots.pins.contains(&name.snapshot);
     let is_damaged = match repository.read(SNAPSHOTS, &id).await {
         Ok(Some(_)) => return repository.delete(PENDING, &pending).await,
         Ok(None) => false,

@@ -44,22 +44,36 @@ pub(crate) struct Layout {
     pub inventory: Arc<Inventory>,
     pub headway: Headway,
     tables: Arc<Cache<ContainerId, Option<Container>>>,
+    holdings: Holdings,
+    /// Some doom record cannot be read, so any container that no snapshot needs may be in it.
+    pub has_unread_doom: bool,
+    /// Why some of the records could not be read.
+    pub faults: Vec<Error>,
+}
+
+/// The part of a layout that decisions are made on.
+#[derive(Debug, Clone, Default, Hash)]
+pub struct Holdings {
     /// With their sizes.
     pub containers: BTreeMap<ContainerId, u64>,
     /// `None` is a record that cannot be read.
     pub forwards: BTreeMap<ContainerId, Option<ContainerId>>,
     /// By the name of their record.
     pub dooms: BTreeMap<String, Doom>,
-    /// Some doom record cannot be read, so any container that no snapshot needs may be in it.
-    pub has_unread_doom: bool,
     /// A record that cannot be read is here as empty, and stands for all of its container.
     pub damaged: ChunkSet,
-    /// Why some of the records above could not be read.
-    pub faults: Vec<Error>,
 }
 
-#[derive(Debug, Default, PartialEq)]
-pub(crate) struct Doom {
+impl std::ops::Deref for Layout {
+    type Target = Holdings;
+
+    fn deref(&self) -> &Holdings {
+        &self.holdings
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Hash)]
+pub struct Doom {
     pub containers: BTreeSet<ContainerId>,
     pub forwards: BTreeSet<ContainerId>,
 }
@@ -92,28 +106,32 @@ impl Layout {
             tables: Arc::new(Cache::new(TABLES_HELD_BYTES, |it| {
                 it.as_ref().map_or(512, Container::weight)
             })),
-            containers,
-            forwards,
-            dooms,
+            holdings: Holdings {
+                containers,
+                forwards,
+                dooms,
+                damaged,
+            },
             has_unread_doom,
-            damaged,
             faults,
         })
     }
+}
 
-    pub(crate) fn has(&self, id: ContainerId) -> bool {
+impl Holdings {
+    pub fn has(&self, id: ContainerId) -> bool {
         self.containers.contains_key(&id)
     }
 
     /// The ids that a reader tries, in turn, for a chunk that is said to be in `id`.
-    pub(crate) fn trail(&self, id: ContainerId) -> impl Iterator<Item = ContainerId> {
+    pub fn trail(&self, id: ContainerId) -> impl Iterator<Item = ContainerId> {
         std::iter::successors(Some(id), |id| {
             *self.forwards.get(id).filter(|_| !self.has(*id))?
         })
     }
 
     /// The end of the [`trail`](Self::trail). If the store does not have that, it is lost.
-    pub(crate) fn resolve(&self, id: ContainerId) -> ContainerId {
+    pub fn resolve(&self, id: ContainerId) -> ContainerId {
         self.trail(id).last().unwrap_or(id)
     }
 
@@ -132,12 +150,14 @@ impl Layout {
             .any(|doom| doom.containers.contains(&id))
     }
 
-    pub(crate) fn is_damaged(&self, id: ContainerId, chunk: &Fingerprint) -> bool {
+    pub fn is_damaged(&self, id: ContainerId, chunk: &Fingerprint) -> bool {
         self.damaged
             .get(&id)
             .is_some_and(|chunks| chunks.is_empty() || chunks.contains(chunk))
     }
+}
 
+impl Layout {
     /// Reads tables, in the order of `ids`. They may come from the cache.
     pub(crate) fn open(&self, ids: impl IntoIterator<Item = ContainerId>) -> Tables {
         let (repository, tables) = (self.repository.clone(), self.tables.clone());

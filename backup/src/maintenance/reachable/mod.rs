@@ -58,7 +58,7 @@ impl Reachable {
         let (mut marker, unreadable, owned) = Marker::new(&layout).snapshots(ids).await?;
         let (mut settled, mut stray) = (Settled::all(), Sorter::default());
         if let Some((lease, roots)) = index {
-            settled = Settled::new(lease, roots);
+            settled = Settled::new(lease.generation(), roots);
             let mut batches = pin!(entries::scan(lease.space()));
             // Fingerprints are uniform, so their first bytes tell how far the scan has come.
             headway.begin("reading the index", Unit::Share, u32::MAX.into());

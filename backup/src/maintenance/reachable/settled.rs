@@ -5,10 +5,8 @@ use std::collections::BTreeMap;
 use tenprint_protocol::catalogue::Roots;
 use tenprint_repository::container_id::ContainerId;
 
-use crate::lease::Lease;
-
 /// Tells the containers whose writers can insert nothing more from those of running backups.
-pub(crate) struct Settled {
+pub struct Settled {
     /// The first id that had not been granted.
     end: ContainerId,
     /// The open leases' blocks, as their ends by their starts.
@@ -17,12 +15,8 @@ pub(crate) struct Settled {
 
 impl Settled {
     /// As of `roots`, whose fence must have been logged in every range.
-    pub(crate) fn new(lease: &Lease, roots: &Roots) -> Self {
-        let id = |counter: u64| {
-            ContainerId::new(lease.generation(), 0)
-                .0
-                .saturating_add(counter)
-        };
+    pub fn new(generation: u32, roots: &Roots) -> Self {
+        let id = |counter: u64| ContainerId::new(generation, 0).0.saturating_add(counter);
         Self {
             end: ContainerId(id(roots.next_counter)),
             open: roots
@@ -40,7 +34,7 @@ impl Settled {
         }
     }
 
-    pub(crate) fn contains(&self, id: ContainerId) -> bool {
+    pub fn contains(&self, id: ContainerId) -> bool {
         let block = self.open.range(..=id.0).next_back();
         id < self.end && block.is_none_or(|(_, &end)| end <= id.0)
     }
