@@ -43,7 +43,7 @@ const CHANCES: [(Feature, f64); 8] = [
     (Feature::TwoVersions, 0.25),
     (Feature::Tls, 0.5),
     (Feature::Encryption, 0.4),
-    (Feature::WriteOnly, 0.0),
+    (Feature::WriteOnly, 0.7),
     (Feature::Bucket, 0.5),
     (Feature::LargeFile, 0.3),
     (Feature::Copy, 0.4),

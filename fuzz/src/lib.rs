@@ -7,10 +7,11 @@
 //! # Layers
 //!
 //! 1. `target`, `released`: what a target is, and the messages of 0.1.0 as samples
-//! 2. `catalogue`, `index`, `node`, `program`, `repository`, `store`, `summary`, `wire`: the targets
+//! 2. `catalogue`, `index`, `keys`, `node`, `program`, `repository`, `store`, `summary`, `wire`: the targets
 
 mod catalogue;
 mod index;
+mod keys;
 mod node;
 mod program;
 mod released;
@@ -40,6 +41,8 @@ pub static TARGETS: &[Target] = &[
     repository::NAME,
     repository::SHORTCUTS,
     repository::CACHE,
+    keys::KEY,
+    keys::OWNED,
     store::LOCATION,
     store::BUCKET,
     store::AWS,

@@ -108,7 +108,14 @@ fn tables() -> Vec<Vec<u8>> {
         varints(&[2, piece(9, 1), piece(5, 0)]),
     ];
     let smalls = [&[1, 2][..], &[4; 16], &[6], &[5; 16], &[8, 0]].concat();
-    vec![blob(&empty), [blob(&table.concat()), smalls].concat()]
+    // Version 2 begins with the key to its frames.
+    let owned = [blob(&[6; 32]), table.concat()].concat();
+    let with_smalls = |table: &[u8]| [blob(table), smalls.clone()].concat();
+    vec![
+        blob(&empty),
+        with_smalls(&table.concat()),
+        with_smalls(&owned),
+    ]
 }
 
 fn recipe(depth: u8, sizes: &[u64]) -> Vec<u8> {

@@ -29,6 +29,8 @@ pub(crate) use losses::refuse_lost_chunks;
 pub use prune::{PruneOptions, PruneReport, prune};
 pub use rebuild::{RebuildReport, rebuild_index};
 pub use receipts::Receipts;
+#[doc(hidden)]
+pub use receipts::check_vouched;
 pub use retention::{GroupBy, Period, Retention, Verdict};
 pub use stats::{Stats, stats};
 pub use tenprint_repository::repository::reserve::make_room;

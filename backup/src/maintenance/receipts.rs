@@ -177,6 +177,12 @@ fn decode(content: &[u8]) -> Result<Claims, Malformed> {
     Ok(claims)
 }
 
+/// For fuzzing: whether `content` is a file of vouched claims. It must survive being written again.
+pub fn check_vouched(content: &[u8]) -> bool {
+    let claims = decode(content);
+    (claims.inspect(|claims| assert_eq!(decode(&encode(claims)).as_ref(), Ok(claims)))).is_ok()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -84,6 +84,15 @@ impl Rooted {
             }
         }
         let mut kept = Tables::new();
+        // Where a container and its forwarding target both exist, both are marked.
+        for &(mut front, chunk) in wants.keys() {
+            for home in holdings.behind(front) {
+                touched.extend(holdings.trail(holdings.forwards[&front].unwrap_or(home)));
+                let copied = tables[&home].get(&chunk);
+                kept.entry(home).or_default().extend(copied);
+                front = home;
+            }
+        }
         for ((id, chunk), want) in wants {
             let is_there = tables.get(&id).is_some_and(|it| it.contains(&chunk));
             let is_needed = want.is_named && !holdings.is_damaged(id, &fingerprint(chunk));

@@ -136,7 +136,7 @@ impl Holdings {
     }
 
     /// The containers that a reader would come to if `id` were deleted, and then each of them.
-    pub(crate) fn behind(&self, id: ContainerId) -> impl Iterator<Item = ContainerId> {
+    pub fn behind(&self, id: ContainerId) -> impl Iterator<Item = ContainerId> {
         let next = |id: &ContainerId| {
             let home = self.resolve((*self.forwards.get(id)?)?);
             (self.has(home) && !self.is_doomed(home)).then_some(home)
