@@ -11,15 +11,15 @@ BUILT = $(if $(filter file,$(origin BINARY)),build)
 
 LINUX = $(TARGET)/linux
 
-CHAOS_JOBS ?= $(shell echo $$((3 * $$(nproc))))
+CHAOS_JOBS ?= $(shell echo $$((2 * $$(nproc))))
 CHAOS_DIR ?= /dev/shm
-# The release that `make test-upgrade` starts from. Give a ready binary, and it is not compiled.
+# The release that `make test-upgrade` and `make chaos` start from. Give a ready binary, and it is not compiled.
 OLD_COMMIT = e3e79bd
 OLD_BINARY ?= $(TARGET)/releases/$(OLD_COMMIT)/tenprint
 # For each fuzz target.
 FUZZ_SECONDS ?= 60
 
-.PHONY: build check test test-store-faults test-stores test-upgrade chaos chaos-planted fuzz demo lint setup deb deploy-test
+.PHONY: build check test test-store-faults test-stores test-upgrade chaos chaos-planted model fuzz demo lint setup deb deploy-test
 
 build: setup
 	cargo build --release --locked
@@ -57,9 +57,10 @@ $(TARGET)/releases/%/tenprint: | setup
 	scripts/build-release $* "$@"
 
 # The long fault run. Faults of power and full disks need root.
-chaos: setup
+chaos: setup $(OLD_BINARY)
 	cargo build --release --workspace --locked
-	$(RELEASE)/tenprint-chaos --seeds 100 --least-faults 1200 --duration 18s --jobs $(CHAOS_JOBS) --dir $(CHAOS_DIR)
+	$(RELEASE)/tenprint-chaos --seeds 50 --least-faults 2000 --duration 60s --jobs $(CHAOS_JOBS) --dir $(CHAOS_DIR) \
+		--old-binary "$(OLD_BINARY)"
 
 # Shows that the checker catches each planted bug. Needs root.
 # The second build leaves a tenprint without the bugs in the usual place.
@@ -68,6 +69,11 @@ chaos-planted: setup
 	cp $(RELEASE)/tenprint $(RELEASE)/tenprint-planted
 	cargo build --release --workspace --locked
 	TMPDIR=$(CHAOS_DIR) chaos/planted $(RELEASE)/tenprint-chaos $(RELEASE)/tenprint-planted
+
+# Searches the larger scenes of prune's model.
+model: setup
+	cargo build --release --workspace --locked --bin tenprint-model
+	xargs -L 1 $(RELEASE)/tenprint-model <model/scenes
 
 fuzz: setup
 	fuzz/run $(FUZZ_SECONDS)

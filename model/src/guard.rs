@@ -32,7 +32,7 @@ pub enum Guard {
     ForwardStays,
     /// The source of an interrupted compaction is compared with the target before it goes
     Comparison,
-    /// That target stays while anything names the source
+    /// That target is marked too, and stays while anything names the source
     TargetStays,
     /// Prune marks a snapshot late when it finds it unpublished
     PruneMarksLate,

@@ -20,6 +20,10 @@ pub enum Start {
     HalfDead,
     /// The same, and b has left the index
     HalfRemoved,
+    /// The same, and a later prune cannot read a compaction's target through
+    Withheld,
+    /// The first snapshot names both, and the index has neither, as with capped copies
+    Unindexed,
     /// The first snapshot names both, and b has rotted unnoticed
     Rotten,
 }
@@ -29,9 +33,11 @@ impl Start {
     pub(crate) fn prologue(self) -> &'static [Role] {
         match self {
             Self::Empty => &[],
-            Self::Kept | Self::Rotten => &[Role::BackupBoth],
+            Self::Kept | Self::Unindexed | Self::Rotten => &[Role::BackupBoth],
             Self::Dead => &[Role::BackupBoth, Role::Forget],
-            Self::HalfDead | Self::HalfRemoved => &[Role::BackupBoth, Role::BackupA, Role::Forget],
+            Self::HalfDead | Self::HalfRemoved | Self::Withheld => {
+                &[Role::BackupBoth, Role::BackupA, Role::Forget]
+            }
         }
     }
 }

@@ -130,12 +130,15 @@ impl Tables {
         let mut parts = parts.map(|number| self.parts[number as usize].clone());
         if let [Part::Store(store), Part::Index(index), _] = &mut parts {
             store.may_be_late = scene.late;
-            if scene.start == Start::Rotten {
-                store
+            store.withholds_targets = scene.start == Start::Withheld;
+            let entries = &mut index.0.entry(1).or_default().entries;
+            match scene.start {
+                Start::Rotten => store
                     .rot
-                    .extend(store.containers.keys().map(|&id| (id, 'b')));
-            } else if scene.start == Start::HalfRemoved {
-                (index.0.values_mut()).for_each(|space| _ = space.entries.remove(&'b'));
+                    .extend(store.containers.keys().map(|&id| (id, 'b'))),
+                Start::HalfRemoved | Start::Withheld => _ = entries.remove(&'b'),
+                Start::Unindexed => entries.clear(),
+                _ => {}
             }
         }
         *self = Self {

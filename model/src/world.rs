@@ -62,6 +62,8 @@ pub struct Store {
     pub late: BTreeSet<Snapshot>,
     /// The chunks whose bytes are not those that were written.
     pub rot: BTreeSet<(ContainerId, Chunk)>,
+    /// No prune can read the target of another's compaction through.
+    pub withholds_targets: bool,
     /// Whether a write may yet be given up, and the one that was, until it lands.
     pub may_be_late: bool,
     pub in_flight: Option<Write>,

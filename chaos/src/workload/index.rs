@@ -177,6 +177,9 @@ async fn send(space: &Space, items: &[Item]) -> Result<Vec<Option<u64>>, IndexEr
 ///
 /// It ends on an acknowledgement, so that an outage at the end of the run counts in full.
 pub async fn probe(space: Space, journal: Arc<Journal>, every: Duration, stop: CancellationToken) {
+    // An outage that begins at once counts too.
+    let began_us = journal.now_us();
+    journal.records().probes_us.push(began_us);
     loop {
         let is_last = stop.is_cancelled();
         // An empty fence goes through each range's log, and changes nothing.

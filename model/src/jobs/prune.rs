@@ -163,6 +163,7 @@ impl Phase {
                 && table(io, old)?.is_some()
                 && let Some(copied) = table(io, new)?
                 && (copied.is_superset(&survey.kept_in(old)) || !io.keeps(Guard::Comparison))
+                && io.store("reads the target through", |it| !it.withholds_targets)?
             {
                 finished.insert(old);
             }

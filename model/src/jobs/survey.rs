@@ -85,7 +85,7 @@ impl Rooted {
         }
         let mut kept = Tables::new();
         // Where a container and its forwarding target both exist, both are marked.
-        for &(mut front, chunk) in wants.keys() {
+        for &(mut front, chunk) in wants.keys().filter(|_| io.keeps(Guard::TargetStays)) {
             for home in holdings.behind(front) {
                 touched.extend(holdings.trail(holdings.forwards[&front].unwrap_or(home)));
                 let copied = tables[&home].get(&chunk);
