@@ -174,11 +174,11 @@ pub async fn load_from(
     Ok(Some(record))
 }
 
+/// A time past the calendar's end becomes its last whole millisecond, so that it can be stored again as it is.
 pub fn timestamp(time_ms: u64) -> Timestamp {
-    let time = i64::try_from(time_ms)
-        .ok()
-        .and_then(|ms| Timestamp::from_millisecond(ms).ok());
-    time.unwrap_or(Timestamp::MAX)
+    let since_1970 = std::time::Duration::from_millis(time_ms);
+    (Timestamp::UNIX_EPOCH.checked_add(since_1970))
+        .unwrap_or_else(|_| Timestamp::constant(Timestamp::MAX.as_second(), 999_000_000))
 }
 
 pub fn encode(time: Timestamp, lease: LeaseName, bytes: &[u8]) -> Vec<u8> {
@@ -217,6 +217,15 @@ mod tests {
             (record.time.as_millisecond(), &*record.bytes),
             (300, &b"ab"[..])
         );
+    }
+
+    #[test]
+    fn a_time_past_the_calendars_end_is_the_same_when_it_is_stored_again() {
+        let last_ms = Timestamp::MAX.as_millisecond().unsigned_abs();
+        for time in [last_ms - 1, last_ms, last_ms + 1, u64::MAX].map(timestamp) {
+            let content = encode(time, "4-7".parse().unwrap(), &[]);
+            assert_eq!(decode(SnapshotId([0; 16]), &content).unwrap().time, time);
+        }
     }
 
     #[tokio::test]
