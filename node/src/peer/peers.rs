@@ -6,6 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures::future::OptionFuture;
 use parking_lot::{Mutex, RwLock};
 use tarpc::{client::RpcError, context::Context};
 use tenprint_coordinator::NodeIdentity;
@@ -27,6 +28,9 @@ use crate::{
 };
 
 const WARN_EVERY: Duration = Duration::from_secs(600);
+/// How long a probe of a connection may take. A call that may take longer is probed for.
+const PROBE_TIME: Duration = Duration::from_secs(20);
+const PROBE_EVERY: Duration = Duration::from_secs(2);
 
 /// Each has a connection of its own, so that bulk data never delays a pulse or a vote.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -200,13 +204,18 @@ impl Peers {
             .entry((address.into(), lane))
             .or_insert_with(dial)
             .clone();
-        let call = |client, rpc, version| {
+        let call = |client: PeerClient, rpc, version| {
+            let probes = (time > PROBE_TIME).then(|| Box::pin(self.probe(client.clone(), rpc)));
             let reply = self
                 .check_version(version)
                 .map(|()| call(client, rpc, version));
             async move {
                 match reply {
-                    Ok(reply) => reply.await.map(Ok),
+                    Ok(reply) => tokio::select! {
+                        biased;
+                        reply = reply => reply.map(Ok),
+                        Some(error) = OptionFuture::from(probes) => Err(error),
+                    },
                     Err(reason) => Ok(Err(TransportError::Refused(reason).into())),
                 }
             }
@@ -216,6 +225,20 @@ impl Peers {
             .flatten()
             .inspect_err(|error| self.warn_of_mismatch(address, error))
             .map_err(|error| unavailable(format!("{address}: {error}")))
+    }
+
+    /// Resolves when the connection turns out to be dead.
+    ///
+    /// A machine that loses power closes nothing, so a caller that only waited would wait out its whole time.
+    async fn probe(&self, client: PeerClient, rpc: Context) -> RpcError {
+        loop {
+            self.clock.sleep(PROBE_EVERY).await;
+            match self.clock.timeout(PROBE_TIME, client.hello(rpc)).await {
+                Ok(Ok(_)) => {}
+                Ok(Err(error)) => return error,
+                Err(_) => return RpcError::DeadlineExceeded,
+            }
+        }
     }
 
     /// A node that is down comes back, but a wrong certificate or version needs an operator.
@@ -282,5 +305,56 @@ impl Peers {
             |client, rpc, envelope| async move { client.order(rpc, envelope, order).await },
         );
         done.await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tenprint_protocol::transport::{Budget, Listener, serve};
+    use tokio::sync::Notify;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_long_call_ends_soon_when_the_other_machine_has_lost_power() {
+        let (mut listener, dialer) = Listener::in_process();
+        // Like a machine that has restarted, it says nothing until more bytes come, and then resets.
+        tokio::spawn(async move {
+            let incoming = listener.accept().await.unwrap();
+            let (.., connection) = incoming.greet(|_, _, _| Ok(())).await.unwrap();
+            let (budget, more) = (Budget::new(0, 0), Notify::new());
+            let handle = |_, request| {
+                if !matches!(request, PeerRequest::Found { .. }) {
+                    more.notify_one();
+                }
+                std::future::pending::<Result<PeerResponse, _>>()
+            };
+            tokio::select! {
+                _ = serve(connection, &budget, |_| 0, handle) => {}
+                () = more.notified() => {}
+            }
+        });
+        let root = tempfile::tempdir().unwrap();
+        let identity = NodeIdentity {
+            token: 1,
+            start: 1,
+            address: "here".into(),
+            zone: None,
+        };
+        let folder = Arc::new(DataFolder::open(root.path()).unwrap());
+        let peers = Peers::new(
+            identity,
+            dialer,
+            Clock::SYSTEM,
+            Directory::default(),
+            folder,
+        );
+        let call =
+            |client: PeerClient, rpc| async move { client.found(rpc, Settings::default()).await };
+        let refusal = peers
+            .call_address("there", Lane::Pages, 3 * PROBE_TIME, call)
+            .await;
+        let refusal = refusal.unwrap_err().to_string();
+        assert!(refusal.contains("the connection broke"), "{refusal}");
     }
 }
