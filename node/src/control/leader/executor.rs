@@ -37,9 +37,30 @@ struct Job {
     task: JoinHandle<Option<()>>,
     /// The node that the job waits on.
     leader: Option<NodeId>,
+    is_hand_over: bool,
 }
 
 impl Jobs {
+    /// A lead that is on its way counts for neither node, so a plan made meanwhile would overshoot, again and again.
+    fn are_handing_over(&self) -> bool {
+        self.0.values().any(|job| job.is_hand_over)
+    }
+
+    fn hand_over(&mut self, office: &Office, range: RangeId, to: NodeId) {
+        if self.is_free(range) {
+            self.start(office, range, |office| async move {
+                office
+                    .order_leader(range, Order::HandOver { range, to })
+                    .await?;
+                office.soon(|| office.leader_of(range) == Ok(to)).await;
+                Ok(())
+            });
+            self.0
+                .entry(range)
+                .and_modify(|job| job.is_hand_over = true);
+        }
+    }
+
     fn is_free(&self, range: RangeId) -> bool {
         !self.0.contains_key(&range)
     }
@@ -62,6 +83,7 @@ impl Jobs {
                 Job {
                     task,
                     leader: office.leader_of(range).ok(),
+                    is_hand_over: false,
                 },
             );
         }
@@ -114,20 +136,14 @@ async fn round(office: &Office, jobs: &mut Jobs) -> Result<(), Refusal> {
         return Ok(());
     }
     let observed = office.observed(&state);
+    let are_handing_over = jobs.are_handing_over();
     for action in blocking(move || plan(&state, &observed)).await {
         match action {
             Action::Split(range) => jobs.start(office, range, |office| async move {
                 office.split(range).await.map(drop)
             }),
-            Action::TransferLeader { range, to } => {
-                jobs.start(office, range, |office| async move {
-                    office
-                        .order_leader(range, Order::HandOver { range, to })
-                        .await?;
-                    office.soon(|| office.leader_of(range) == Ok(to)).await;
-                    Ok(())
-                })
-            }
+            Action::TransferLeader { .. } if are_handing_over => {}
+            Action::TransferLeader { range, to } => jobs.hand_over(office, range, to),
             Action::Move { range, from, to } if jobs.is_free(range) => {
                 office
                     .commit(Command::StartMove {
