@@ -19,7 +19,7 @@ OLD_BINARY ?= $(TARGET)/releases/$(OLD_COMMIT)/tenprint
 # For each fuzz target.
 FUZZ_SECONDS ?= 60
 
-.PHONY: build check test test-store-faults test-stores test-upgrade chaos chaos-planted model fuzz demo lint setup deb deploy-test
+.PHONY: build check test test-store-faults test-stores test-upgrade chaos chaos-planted sim sim-planted model fuzz demo lint setup deb deploy-test
 
 build: setup
 	cargo build --release --locked
@@ -58,21 +58,31 @@ $(TARGET)/releases/%/tenprint: | setup
 
 # The long fault run. Faults of power and full disks need root.
 chaos: setup $(OLD_BINARY)
-	cargo build --release --workspace --locked
+	cargo build --release --workspace --exclude tenprint-sim --locked
 	$(RELEASE)/tenprint-chaos --seeds 50 --least-faults 2000 --duration 60s --jobs $(CHAOS_JOBS) --dir $(CHAOS_DIR) \
 		--old-binary "$(OLD_BINARY)"
 
 # Shows that the checker catches each planted bug. Needs root.
 # The second build leaves a tenprint without the bugs in the usual place.
 chaos-planted: setup
-	cargo build --release --workspace --locked --bin tenprint --features tenprint/planted-bugs
+	cargo build --release --workspace --exclude tenprint-sim --locked --bin tenprint --features tenprint/planted-bugs
 	cp $(RELEASE)/tenprint $(RELEASE)/tenprint-planted
-	cargo build --release --workspace --locked
+	cargo build --release --workspace --exclude tenprint-sim --locked
 	TMPDIR=$(CHAOS_DIR) chaos/planted $(RELEASE)/tenprint-chaos $(RELEASE)/tenprint-planted
+
+# 100,000 faults in the simulator. Other release builds leave it out, or its features would reach tenprint.
+sim: setup
+	cargo build --release --locked -p tenprint-sim
+	$(RELEASE)/tenprint-sim --least-faults 100000 --jobs $$(nproc)
+
+# Shows that the simulator catches each planted bug.
+sim-planted: setup
+	cargo build --release --locked -p tenprint-sim --features planted-bugs
+	sim/planted $(RELEASE)/tenprint-sim $$(nproc)
 
 # Searches the larger scenes of prune's model.
 model: setup
-	cargo build --release --workspace --locked --bin tenprint-model
+	cargo build --release --workspace --exclude tenprint-sim --locked --bin tenprint-model
 	xargs -L 1 $(RELEASE)/tenprint-model <model/scenes
 
 fuzz: setup

@@ -3,7 +3,8 @@
 use std::{io, path::PathBuf};
 
 use tenprint_protocol::{
-    ClusterId, NodeId, Refusal, certificates::CertificateError, transport::TransportError,
+    ClusterId, NodeId, Refusal, certificates::CertificateError, simulation,
+    transport::TransportError,
 };
 
 /// Why a node cannot start, or cannot go on.
@@ -71,7 +72,7 @@ pub(crate) fn unavailable(cause: impl ToString) -> Refusal {
 
 /// Runs `work` off the async threads. It finishes even if the caller stops waiting.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
+    match simulation::spawn_blocking(work).await {
         Ok(value) => value,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
         // The runtime is shutting down, and is about to drop this task too.

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use tenprint_protocol::{
     RangeId, Refusal,
     limits::{FIRST_VERSION, WIRE_VERSION},
-    printable,
+    printable, simulation,
 };
 
 use crate::{
@@ -267,7 +267,7 @@ impl DataFolder {
 
 /// Makes a file's content, or a folder's names, durable.
 pub(crate) fn sync(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
+    simulation::sync_all(&File::open(path)?)
 }
 
 /// Deletes a folder that nothing needs. Failing to costs only space.

@@ -75,6 +75,17 @@ impl Node {
         Ok(node)
     }
 
+    /// Like [`start`](Self::start), on a network of the caller's making, without TLS or a status page.
+    pub async fn start_on(
+        config: NodeConfig,
+        listener: Listener,
+        dialer: Dialer,
+    ) -> Result<Self, NodeError> {
+        config.check()?;
+        let folder = DataFolder::open(&config.data)?;
+        Self::launch(config, folder, listener, dialer).await
+    }
+
     /// A whole cluster of one node inside this process, reached only through [`dialer`](Self::dialer).
     pub async fn embedded(data: &Path) -> Result<Self, NodeError> {
         let config = NodeConfig {

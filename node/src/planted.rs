@@ -1,4 +1,4 @@
-//! Bugs that are planted to show that `tenprint-chaos` catches them.
+//! Bugs that are planted to show that `tenprint-chaos` and `tenprint-sim` catch them.
 //!
 //! Only a build with the feature `planted-bugs` has them, and it has the one
 //! that `TENPRINT_PLANTED_BUG` names.
@@ -13,6 +13,10 @@ pub(crate) enum Bug {
     NoReadIndex,
     /// A split's child gets the pages, but not its share of the memtable.
     SplitDropsMemtable,
+    /// A split's child does not inherit the outcomes of recent writes, so a retry takes effect twice.
+    SplitForgetsWrites,
+    /// A joint membership is stored and sent as its new side alone.
+    JointDropsOldVoters,
 }
 
 impl Bug {
@@ -21,6 +25,8 @@ impl Bug {
             Self::NoFsync => "no-fsync",
             Self::NoReadIndex => "no-read-index",
             Self::SplitDropsMemtable => "split-drops-table",
+            Self::SplitForgetsWrites => "split-forgets-writes",
+            Self::JointDropsOldVoters => "joint-drops-old-voters",
         };
         cfg!(feature = "planted-bugs")
             && env::var_os("TENPRINT_PLANTED_BUG").is_some_and(|planted| planted == name)

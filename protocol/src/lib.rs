@@ -14,7 +14,7 @@
 //!
 //! # Layers
 //!
-//! 1. `failpoint`, `ids`, `limits`, `text`: what everything shares
+//! 1. `failpoint`, `ids`, `limits`, `simulation`, `text`: what everything shares
 //! 2. `fingerprint`, `route`, `refusal`, `batch`, `answers`, `write`, `parts`: the index's requests and answers
 //! 3. `certificates`, `transport`: connections, and who may make them
 //! 4. `hosts`, `catalogue`, `settings`, `status`, `overview`, `admin`: requests to the coordinator
@@ -37,6 +37,8 @@ mod refusal;
 mod route;
 mod service;
 mod settings;
+#[doc(hidden)]
+pub mod simulation;
 mod status;
 mod text;
 pub mod transport;

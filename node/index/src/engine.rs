@@ -8,7 +8,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tenprint_protocol::{Advice, Interval};
+use tenprint_protocol::{
+    Advice, Interval,
+    simulation::{self, Delay},
+};
+use tokio::sync::Notify;
 
 use crate::{
     error::Result,
@@ -124,11 +128,7 @@ impl Engine {
     fn start(&self, folder: Arc<Folder>, manifest: Manifest) -> Result<RangeIndex> {
         let mut running = self.resources.upkeep.lock();
         if running.is_none() {
-            let (ranges, builder) = (Arc::downgrade(&self.ranges), thread::Builder::new());
-            let handle = builder
-                .name("index-upkeep".into())
-                .spawn(move || keep_up(&ranges))?;
-            *running = Some(handle.thread().clone());
+            *running = Some(start_upkeep(Arc::downgrade(&self.ranges))?);
         }
         drop(running);
         Ok(RangeIndex::new(&self.ranges, folder, manifest))
@@ -173,14 +173,39 @@ impl RangeIndex {
     }
 }
 
-/// Ends when the engine and every handle of a range have been dropped.
-fn keep_up(ranges: &Weak<Ranges>) {
-    while let Some(open) = ranges.upgrade().map(|ranges| ranges.open()) {
+/// Returns what wakes it. It ends when the engine and every handle of a range have been dropped.
+fn start_upkeep(ranges: Weak<Ranges>) -> Result<Box<dyn Fn() + Send>> {
+    let keep_up = move || {
+        let open = ranges.upgrade()?.open();
         let soonest = open.into_iter().map(|range| range.keep_up()).max();
-        match soonest.unwrap_or(Next::WhenAsked) {
-            Next::WhenAsked => thread::park(),
-            Next::Soon => thread::park_timeout(TICK),
+        Some(soonest.unwrap_or(Next::WhenAsked))
+    };
+    if simulation::is_on() {
+        let asked = Arc::new(Notify::new());
+        tokio::spawn(keep_up_in_task(keep_up, asked.clone()));
+        return Ok(Box::new(move || asked.notify_one()));
+    }
+    let builder = thread::Builder::new().name("index-upkeep".into());
+    let handle = builder.spawn(move || {
+        while let Some(next) = keep_up() {
+            match next {
+                Next::WhenAsked => thread::park(),
+                Next::Soon => thread::park_timeout(TICK),
+                Next::Now => {}
+            }
+        }
+    })?;
+    let thread = handle.thread().clone();
+    Ok(Box::new(move || thread.unpark()))
+}
+
+async fn keep_up_in_task(keep_up: impl Fn() -> Option<Next>, asked: Arc<Notify>) {
+    while let Some(next) = keep_up() {
+        match next {
+            Next::WhenAsked => asked.notified().await,
+            Next::Soon => _ = tokio::time::timeout(TICK, asked.notified()).await,
             Next::Now => {}
         }
+        simulation::wait(Delay::Turn).await;
     }
 }

@@ -9,15 +9,15 @@ use std::{
 };
 
 use parking_lot::RwLock;
-use rocksdb::{
-    BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode, LogLevel, Options, WriteBatch,
-    WriteOptions,
-};
-use serde::Serialize;
+use rocksdb::{BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode, LogLevel, Options};
 use tokio::sync::watch;
 
 use super::{
-    LogEntry, anchor::Anchor, footprint::Footprint, pace::Pace, to_stored, torn::TornRecord,
+    anchor::Anchor,
+    footprint::Footprint,
+    pace::Pace,
+    table::{Edit, Route, Table, into_io},
+    torn::TornRecord,
     watermark::Watermark,
 };
 use crate::{folder::DataFolder, planted::Bug};
@@ -27,38 +27,9 @@ use crate::{folder::DataFolder, planted::Bug};
 const DIRECT_BYTES: usize = 2 << 20;
 const FULL_DISK_RETRY: Duration = Duration::from_millis(250);
 
-/// One change. The edits of one write are atomic.
-pub(crate) enum Edit {
-    Put(Vec<u8>, Vec<u8>),
-    /// A put that does not count as progress: see [`Store::sequence`](super::Store::sequence).
-    Note(Vec<u8>, Vec<u8>),
-    /// Encoded on the writer's thread, since it may be megabytes.
-    PutEntry(Vec<u8>, LogEntry),
-    /// From the first key up to, but without, the second.
-    DeleteRange(Vec<u8>, Vec<u8>),
-}
-
-impl Edit {
-    pub fn put(key: impl Into<Vec<u8>>, value: &impl Serialize) -> io::Result<Self> {
-        Ok(Self::Put(key.into(), to_stored(value)?))
-    }
-
-    pub fn note(key: impl Into<Vec<u8>>, value: &impl Serialize) -> io::Result<Self> {
-        Ok(Self::Note(key.into(), to_stored(value)?))
-    }
-
-    pub(super) fn size_bytes(&self) -> usize {
-        match self {
-            Self::Put(_, value) | Self::Note(_, value) => value.len(),
-            Self::PutEntry(_, entry) => entry.size_bytes(),
-            Self::DeleteRange(..) => 0,
-        }
-    }
-}
-
 pub(super) struct Database {
     /// `None` once closed, and while it cannot be reopened for lack of room.
-    open: RwLock<Option<DB>>,
+    open: RwLock<Option<Box<dyn Table>>>,
     options: Options,
     path: PathBuf,
     reserve: PathBuf,
@@ -92,7 +63,7 @@ impl Database {
             Err(error) if is_full(&error) => database.release_reserve_and_reopen()?,
             opened => opened?,
         }
-        let sequence = database.read(|db| Ok(db.latest_sequence_number()))?;
+        let sequence = database.read(|db| Ok(db.sequence()))?;
         database.sequence.store(sequence, Relaxed);
         database.measure();
         Ok(database)
@@ -101,7 +72,7 @@ impl Database {
     pub fn reclaim(&self) {
         self.footprint.begin_reclaim();
         if let Some(db) = &*self.open.read() {
-            db.compact_range(None::<&[u8]>, None::<&[u8]>);
+            db.compact();
         }
         self.measure();
     }
@@ -152,6 +123,17 @@ impl Database {
     fn reopen(&self) -> io::Result<()> {
         let mut open = self.open.write();
         *open = None;
+        let db = self.open_table()?;
+        self.watermark.check(db.sequence())?;
+        *open = Some(db);
+        Ok(())
+    }
+
+    fn open_table(&self) -> io::Result<Box<dyn Table>> {
+        #[cfg(feature = "simulation")]
+        if tenprint_protocol::simulation::is_on() {
+            return Ok(Box::new(super::stand_in::StandIn::open(&self.path)?));
+        }
         let db = match DB::open(&self.options, &self.path).map_err(into_io) {
             Err(damage) if damage.kind() == io::ErrorKind::InvalidData => {
                 if !self.cut_off_torn_records()? {
@@ -161,9 +143,7 @@ impl Database {
             }
             opened => opened?,
         };
-        self.watermark.check(db.latest_sequence_number())?;
-        *open = Some(db);
-        Ok(())
+        Ok(Box::new(db))
     }
 
     /// Says whether there were any, and none of them had been acknowledged. Otherwise the files stay as they were.
@@ -174,7 +154,7 @@ impl Database {
         }
         torn.iter().try_for_each(TornRecord::cut_off)?;
         let rest = DB::open_for_read_only(&self.options, &self.path, false);
-        if !rest.is_ok_and(|rest| self.watermark.check(rest.latest_sequence_number()).is_ok()) {
+        if !rest.is_ok_and(|rest| self.watermark.check(rest.sequence()).is_ok()) {
             return torn
                 .iter()
                 .try_for_each(TornRecord::put_back)
@@ -194,10 +174,10 @@ impl Database {
         self.reopen()
     }
 
-    pub fn read<T>(&self, read: impl Fn(&DB) -> io::Result<T>) -> io::Result<T> {
+    pub fn read<T>(&self, read: impl FnOnce(&dyn Table) -> io::Result<T>) -> io::Result<T> {
         loop {
             if let Some(db) = &*self.open.read() {
-                return read(db);
+                return read(&**db);
             }
             if self.closing.load(Relaxed) {
                 return Err(closed());
@@ -228,36 +208,26 @@ impl Database {
     }
 
     fn write(&self, edits: &[Edit]) -> io::Result<()> {
-        let (mut batch, bytes) = (
-            WriteBatch::default(),
-            edits.iter().map(Edit::size_bytes).sum::<usize>(),
-        );
-        for edit in edits {
-            match edit {
-                Edit::Put(key, value) | Edit::Note(key, value) => batch.put(key, value),
-                Edit::PutEntry(key, entry) => batch.put(key, to_stored(entry)?),
-                Edit::DeleteRange(from, to) => batch.delete_range(from, to),
-            }
-        }
-        let (mut options, is_direct) = (WriteOptions::default(), bytes >= DIRECT_BYTES);
-        options.disable_wal(is_direct);
-        let is_synced = is_direct || !skips_fsync(edits);
-        options.set_sync(is_synced && !is_direct);
+        let bytes = edits.iter().map(Edit::size_bytes).sum::<usize>();
+        let route = match bytes {
+            DIRECT_BYTES.. => Route::Direct,
+            _ if skips_fsync(edits) => Route::Unsynced,
+            _ => Route::Synced,
+        };
         let open = self.open.read();
         let db = open.as_ref().ok_or_else(closed)?;
         let deletes = edits
             .iter()
             .any(|edit| matches!(edit, Edit::DeleteRange(..)));
         self.pace.time(|| {
-            let written = db.write_opt(batch, &options);
-            let written = written.and_then(|()| if is_direct { db.flush() } else { Ok(()) });
+            let written = db.write(edits, route);
             // A folder that is gone explains a failure better than RocksDB does.
-            self.anchor.check().and(written.map_err(into_io))?;
+            self.anchor.check().and(written)?;
             self.footprint.note_write(bytes as u64, deletes);
-            if is_synced {
-                self.watermark.raise(db.latest_sequence_number());
+            if route != Route::Unsynced {
+                self.watermark.raise(db.sequence());
                 if !edits.iter().all(|edit| matches!(edit, Edit::Note(..))) {
-                    self.sequence.store(db.latest_sequence_number(), Relaxed);
+                    self.sequence.store(db.sequence(), Relaxed);
                 }
             }
             Ok(())
@@ -269,7 +239,7 @@ pub(crate) fn write_buffer_bytes(memory_bytes: u64) -> u64 {
     (memory_bytes / 64).clamp(1 << 20, 32 << 20)
 }
 
-fn options(memory_bytes: u64) -> Options {
+pub(super) fn options(memory_bytes: u64) -> Options {
     let mut options = Options::default();
     options.create_if_missing(true);
     // Fingerprints do not compress.
@@ -291,18 +261,6 @@ fn options(memory_bytes: u64) -> Options {
     blocks.set_block_cache(&Cache::new_lru_cache(1 << 20));
     options.set_block_based_table_factory(&blocks);
     options
-}
-
-pub(super) fn into_io(error: rocksdb::Error) -> io::Error {
-    let says = |text| error.as_ref().contains(text);
-    let kind = match error.kind() {
-        rocksdb::ErrorKind::Corruption => io::ErrorKind::InvalidData,
-        // RocksDB looks only for files that another of its files names.
-        _ if says("No such file") => io::ErrorKind::InvalidData,
-        _ if says("No space left") || says("quota exceeded") => io::ErrorKind::StorageFull,
-        _ => io::ErrorKind::Other,
-    };
-    io::Error::new(kind, error)
 }
 
 fn is_full(error: &io::Error) -> bool {

@@ -36,6 +36,13 @@ impl Pace {
         done
     }
 
+    /// The same for a simulated disk.
+    pub(super) async fn time_wait(&self, wait: impl Future<Output = ()>) {
+        self.steps.fetch_add(1, Relaxed);
+        wait.await;
+        self.steps.fetch_add(1, Relaxed);
+    }
+
     /// Lets one [`TICK`] pass. Says whether the disk is due for a probe.
     pub(super) fn tick(&self) -> bool {
         let steps = self.steps.load(Relaxed);

@@ -1,4 +1,4 @@
-//! The node's store of logs and metadata, and the thread that groups its writes into fsyncs.
+//! The node's store of logs and metadata.
 
 use std::{
     io,
@@ -6,32 +6,21 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
     },
-    thread::{self, JoinHandle},
 };
 
-use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 
 use super::{
     Edit,
-    database::{Database, closed, into_io},
+    database::{Database, closed},
     footprint::Footprint,
     from_stored,
     pace::Pace,
+    table::{Table, Take},
+    writer::Writer,
 };
 use crate::folder::DataFolder;
-
-const QUEUED_JOBS: usize = 1024;
-const GROUP_BYTES: usize = 8 << 20;
-
-type Done = Box<dyn FnOnce(io::Result<()>) + Send>;
-
-enum Job {
-    Write(Vec<Edit>, Done),
-    Probe,
-    Stop,
-}
 
 /// Raft logs and node metadata.
 ///
@@ -41,8 +30,7 @@ enum Job {
 /// - Any other write error is final: see [`failure`](Self::failure).
 pub(crate) struct Store {
     database: Arc<Database>,
-    jobs: mpsc::Sender<Job>,
-    writer: Mutex<Option<JoinHandle<()>>>,
+    writer: Writer,
     /// What all logs together hold in memory, and how much they may.
     pub(super) cached_bytes: AtomicUsize,
     pub(super) cache_limit_bytes: usize,
@@ -51,16 +39,10 @@ pub(crate) struct Store {
 impl Store {
     pub fn open(folder: &DataFolder, memory_bytes: u64) -> io::Result<Self> {
         let database = Arc::new(Database::open(folder, memory_bytes)?);
-        let (jobs, queue) = mpsc::channel(QUEUED_JOBS);
-        let writer = thread::Builder::new().name("log-writer".into()).spawn({
-            let database = database.clone();
-            move || write_jobs(&database, queue)
-        })?;
         let cache_limit_bytes = (memory_bytes / 16) as usize;
         Ok(Self {
+            writer: Writer::start(&database)?,
             database,
-            jobs,
-            writer: Mutex::new(Some(writer)),
             cached_bytes: AtomicUsize::new(0),
             cache_limit_bytes,
         })
@@ -72,10 +54,7 @@ impl Store {
         edits: Vec<Edit>,
         done: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> io::Result<()> {
-        self.jobs
-            .send(Job::Write(edits, Box::new(done)))
-            .await
-            .map_err(|_| closed())
+        self.writer.submit(edits, Box::new(done)).await
     }
 
     /// Writes durably.
@@ -88,44 +67,34 @@ impl Store {
 
     /// [`write`](Self::write), for threads that may block.
     pub fn write_blocking(&self, edits: Vec<Edit>) -> io::Result<()> {
-        futures::executor::block_on(self.write(edits))
+        self.writer.block_on(self.write(edits))
     }
 
     /// Blocks.
     pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> io::Result<Option<T>> {
-        self.database.read(|db| {
-            db.get_pinned(key)
-                .map_err(into_io)?
-                .map(|value| from_stored(&value))
-                .transpose()
-        })
+        Ok(self.read(|table, take| table.get(key, take))?.pop())
     }
 
     /// The values under `prefix`, in key order. Blocks.
     pub fn all<T: DeserializeOwned>(&self, prefix: &[u8]) -> io::Result<Vec<T>> {
-        self.database.read(|db| {
-            let (mut cursor, mut values) = (db.raw_iterator(), Vec::new());
-            cursor.seek(prefix);
-            while let Some((_, value)) = cursor.item().filter(|(key, _)| key.starts_with(prefix)) {
-                values.push(from_stored(value)?);
-                cursor.next();
-            }
-            cursor.status().map_err(into_io).map(|()| values)
-        })
+        self.read(|table, take| table.all(prefix, take))
     }
 
     /// The value of the greatest key from `first` to `last`. Blocks.
     pub fn last<T: DeserializeOwned>(&self, first: &[u8], last: &[u8]) -> io::Result<Option<T>> {
-        self.database.read(|db| {
-            let mut cursor = db.raw_iterator();
-            cursor.seek_for_prev(last);
-            cursor.status().map_err(into_io)?;
-            cursor
-                .item()
-                .filter(|&(key, _)| key >= first)
-                .map(|(_, value)| from_stored(value))
-                .transpose()
-        })
+        Ok(self
+            .read(|table, take| table.last(first, last, take))?
+            .pop())
+    }
+
+    fn read<T: DeserializeOwned>(
+        &self,
+        find: impl FnOnce(&dyn Table, Take<'_>) -> io::Result<()>,
+    ) -> io::Result<Vec<T>> {
+        let mut values = Vec::new();
+        let mut take = |bytes: &[u8]| from_stored(bytes).map(|value| values.push(value));
+        self.database.read(|table| find(table, &mut take))?;
+        Ok(values)
     }
 
     /// Grows with every write that is on the disk, also over restarts, and is 0 in a new store.
@@ -158,7 +127,7 @@ impl Store {
     /// Lets one tick pass, and has an idle disk probed.
     pub fn tick(&self) {
         if self.pace().tick() && !self.is_stalled() {
-            let _ = self.jobs.try_send(Job::Probe);
+            self.writer.probe();
         }
     }
 
@@ -195,48 +164,7 @@ impl Store {
     /// Finishes the queued writes and closes the files. Blocks.
     pub fn close(&self) {
         self.stop_waiting();
-        let _ = futures::executor::block_on(self.jobs.send(Job::Stop));
-        if let Some(writer) = self.writer.lock().take() {
-            let _ = writer.join();
-        }
+        self.writer.finish();
         self.database.close();
-    }
-}
-
-fn write_jobs(database: &Database, mut queue: mpsc::Receiver<Job>) {
-    let mut next = queue.blocking_recv();
-    while let Some(Job::Write(..) | Job::Probe) = next {
-        let (mut edits, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
-        while let Some(Job::Write(more, done)) =
-            next.take_if(|job| matches!(job, Job::Write(..)) && bytes < GROUP_BYTES)
-        {
-            bytes += more.iter().map(Edit::size_bytes).sum::<usize>();
-            edits.extend(more);
-            waiting.push(done);
-            next = queue.try_recv().ok();
-        }
-        let result = if waiting.is_empty() {
-            next = None;
-            database.probe()
-        } else {
-            database.write_when_there_is_room(&edits)
-        };
-        // Before the writers hear of it, so that none takes it for damage to its own replica.
-        if let Err(error) = &result {
-            database.fail(error);
-        }
-        for done in waiting {
-            done(
-                result
-                    .as_ref()
-                    .copied()
-                    .map_err(|error| io::Error::new(error.kind(), error.to_string())),
-            );
-        }
-        if result.is_err() {
-            // A later write must not land past the hole that this one leaves.
-            return;
-        }
-        next = next.or_else(|| queue.blocking_recv());
     }
 }

@@ -18,6 +18,7 @@ use tenprint_protocol::{
 };
 
 use super::{Command, Outcome};
+use crate::{planted::Bug, random::Random};
 
 const STORED_VERSION: u8 = 1;
 
@@ -28,7 +29,21 @@ openraft::declare_raft_types!(
         R = Result<Outcome, Refusal>,
         NodeId = ReplicaId,
         Node = EmptyNode,
+        AsyncRuntime = Runtime,
 );
+
+#[cfg(not(feature = "simulation"))]
+type Runtime = openraft::impls::TokioRuntime;
+#[cfg(feature = "simulation")]
+type Runtime = openraft::rt::deterministic_rng::DeterministicRng<openraft::impls::TokioRuntime>;
+
+/// Has the Raft that `start` starts draw its chance from `random`, in a build that can be simulated.
+pub(crate) fn seeded<F: Future>(random: Random, start: F) -> impl Future<Output = F::Output> {
+    #[cfg(feature = "simulation")]
+    let start = Runtime::scope(random.number(), start);
+    let _ = random;
+    start
+}
 
 pub(crate) fn to_stored<T: Serialize>(value: &T) -> io::Result<Vec<u8>> {
     encode(&(STORED_VERSION, value))
@@ -175,8 +190,12 @@ impl Members {
 
 impl From<&Membership<ReplicaId, EmptyNode>> for Members {
     fn from(membership: &Membership<ReplicaId, EmptyNode>) -> Self {
+        let mut voters = membership.get_joint_config().clone();
+        if Bug::JointDropsOldVoters.is_planted() && voters.len() > 1 {
+            voters.remove(0);
+        }
         Self {
-            voters: membership.get_joint_config().clone(),
+            voters,
             learners: membership.learner_ids().collect(),
         }
     }

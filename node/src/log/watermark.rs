@@ -8,6 +8,8 @@
 
 use std::{fs::File, io, os::unix::fs::FileExt, path::Path, time::SystemTime};
 
+use tenprint_protocol::simulation;
+
 /// A sequence number and its complement, both little-endian.
 pub(super) struct Watermark(File);
 
@@ -49,7 +51,7 @@ impl Watermark {
     pub fn sync(&self) -> io::Result<()> {
         match self.0.set_modified(SystemTime::now()) {
             Err(error) if error.kind() == io::ErrorKind::ReadOnlyFilesystem => Err(error),
-            _ => self.0.sync_all(),
+            _ => simulation::sync_all(&self.0),
         }
     }
 }

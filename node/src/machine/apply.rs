@@ -149,7 +149,11 @@ impl Machine {
         halved.epoch = Epoch(epoch.0 + 1);
         let voters = members.all_voters();
         let first_ids = voters.iter().map(|voter| ReplicaId::first(voter.node));
-        let bookmark = Bookmark::birth(Version::FIRST, first_ids, State::Range(halved.clone()));
+        let mut inherited = halved.clone();
+        if Bug::SplitForgetsWrites.is_planted() {
+            inherited.forget_writers();
+        }
+        let bookmark = Bookmark::birth(Version::FIRST, first_ids, State::Range(inherited));
 
         failpoint::pause_blocking("split-committed");
         let folder =

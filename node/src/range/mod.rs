@@ -52,6 +52,11 @@ impl RangeState {
         self.writers.forget_outcomes(silent_since_ms, keep_bytes);
     }
 
+    /// For a [planted bug](crate::planted).
+    pub fn forget_writers(&mut self) {
+        self.writers = Writers::default();
+    }
+
     pub fn raise_fence(&mut self, fence: &Fence) {
         self.fence = self.fence.union(fence);
     }

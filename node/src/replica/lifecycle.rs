@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     error::{blocking, unavailable},
-    log::{LogEntry, LogStore, Members, Payload, Position},
+    log::{LogEntry, LogStore, Members, Payload, Position, seeded},
     machine::{Adapter, Home, Machine, is_passing},
     messages::LEADER_SILENCE,
     range::ClaimBook,
@@ -160,7 +160,8 @@ async fn join_group(
         stop: stop.clone(),
     };
     let network = Network::new(context, range);
-    let raft = Raft::new(id, Arc::new(raft_config()), network, log.clone(), adapter).await;
+    let raft = Raft::new(id, Arc::new(raft_config()), network, log.clone(), adapter);
+    let raft = seeded(context.random, raft).await;
     let raft = raft.map_err(|error| error.to_string())?;
     Ok(Arc::new(Replica {
         range,

@@ -15,7 +15,7 @@ use std::{
 
 use openraft::Snapshot;
 use tenprint_index::{IndexError, MANIFEST};
-use tenprint_protocol::{RangeId, Refusal, failpoint};
+use tenprint_protocol::{RangeId, Refusal, failpoint, simulation};
 
 use super::{Replica, context::ReplicaContext, lifecycle::discard_older, registry::Registry};
 use crate::{
@@ -106,7 +106,7 @@ pub(crate) async fn piece(
             .open(&path)?;
         file.write_all_at(&piece.bytes, piece.offset)?;
         if piece.is_last {
-            file.sync_all()?;
+            simulation::sync_all(&file)?;
             fs::rename(path, folder.join(&piece.name))?;
         }
         io::Result::Ok(())

@@ -10,7 +10,7 @@ use std::{
 
 use futures::{StreamExt, TryStreamExt, stream};
 use tenprint_index::MANIFEST;
-use tenprint_protocol::{Refusal, failpoint};
+use tenprint_protocol::{Refusal, failpoint, simulation};
 
 use super::registry::Registry;
 use crate::{
@@ -35,7 +35,7 @@ struct Export(PathBuf);
 impl Drop for Export {
     fn drop(&mut self) {
         let path = std::mem::take(&mut self.0);
-        drop(tokio::task::spawn_blocking(move || folder::remove(&path)));
+        drop(simulation::spawn_blocking(move || folder::remove(&path)));
     }
 }
 
@@ -118,6 +118,8 @@ fn list(folder: &Path, random: Random) -> io::Result<Vec<(String, u64)>> {
             ));
         }
     }
+    // The order of a listing is the file system's, and a simulation must not depend on it.
+    files[1..].sort_unstable();
     Ok(files)
 }
 

@@ -3,19 +3,18 @@
 use std::{
     io,
     net::{IpAddr, SocketAddr},
+    sync::Arc,
 };
 
 use rustls::pki_types::ServerName;
 use tokio::{
-    io::DuplexStream,
     net::{TcpSocket, TcpStream},
-    sync::mpsc,
     time::timeout,
 };
 use tokio_rustls::TlsConnector;
 
 use super::{
-    Connection, Security, Service, TransportError, handshake,
+    Connection, Connector, Security, Service, TransportError, handshake,
     socket::{Stream, tls_error},
 };
 use crate::{
@@ -23,16 +22,14 @@ use crate::{
     limits,
 };
 
-const IN_PROCESS_BUFFER_BYTES: usize = 256 << 10;
-
 /// Makes connections to nodes.
 #[derive(Debug, Clone)]
-pub struct Dialer(pub(super) Way);
+pub struct Dialer(Way);
 
 #[derive(Debug, Clone)]
-pub(super) enum Way {
+enum Way {
     Tcp(Security, Option<IpAddr>),
-    InProcess(mpsc::Sender<DuplexStream>),
+    InProcess(Arc<dyn Connector>),
 }
 
 impl Dialer {
@@ -44,6 +41,12 @@ impl Dialer {
     /// Dials in plain TCP, and only loopback addresses.
     pub fn loopback() -> Self {
         Self::new(Security::Loopback)
+    }
+
+    /// Dials through `connector`, with no socket.
+    #[doc(hidden)]
+    pub fn through(connector: impl Connector + 'static) -> Self {
+        Self(Way::InProcess(Arc::new(connector)))
     }
 
     /// Makes calls to loopback addresses come from `source`, if that is an IPv4
@@ -95,12 +98,7 @@ impl Dialer {
     async fn open(&self, address: &str) -> Result<Box<dyn Stream>, TransportError> {
         let (security, source) = match &self.0 {
             Way::Tcp(security, source) => (security, *source),
-            Way::InProcess(listener) => {
-                let (ours, theirs) = tokio::io::duplex(IN_PROCESS_BUFFER_BYTES);
-                let sent = listener.send(theirs).await;
-                sent.map_err(|_| io::Error::from(io::ErrorKind::ConnectionRefused))?;
-                return Ok(Box::new(ours));
-            }
+            Way::InProcess(connector) => return Ok(connector.connect(address).await?),
         };
         let stream = connect(&security.resolve(address).await?, source).await?;
         stream.set_nodelay(true)?;

@@ -4,7 +4,7 @@ use std::{fmt, io, net::SocketAddr, sync::Arc};
 
 use rustls::pki_types::CertificateDer;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt, DuplexStream},
+    io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpSocket, TcpStream},
     sync::mpsc,
     time::timeout,
@@ -12,9 +12,8 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 
 use super::{
-    Connection, Dialer, Security, Service, TransportError,
-    dial::Way,
-    handshake,
+    Connection, Dialer, Security, Service, TransportError, handshake,
+    in_process::Direct,
     socket::{Stream, tls_error},
 };
 use crate::{
@@ -33,7 +32,7 @@ pub struct Listener(Door);
 
 enum Door {
     Tcp(TcpListener, Option<Certificates>),
-    InProcess(mpsc::Receiver<DuplexStream>),
+    InProcess(mpsc::Receiver<Box<dyn Stream>>, Option<SocketAddr>),
 }
 
 impl Listener {
@@ -59,16 +58,21 @@ impl Listener {
     pub fn in_process() -> (Self, Dialer) {
         let (sender, receiver) = mpsc::channel(BACKLOG as usize);
         (
-            Self(Door::InProcess(receiver)),
-            Dialer(Way::InProcess(sender)),
+            Self(Door::InProcess(receiver, None)),
+            Dialer::through(Direct(sender)),
         )
+    }
+
+    /// A listener that takes these streams as a socket at `address` would, without TLS.
+    pub fn simulated(address: SocketAddr, streams: mpsc::Receiver<Box<dyn Stream>>) -> Self {
+        Self(Door::InProcess(streams, Some(address)))
     }
 
     /// The socket's address, if there is a socket.
     pub fn local_address(&self) -> Option<SocketAddr> {
         match &self.0 {
             Door::Tcp(listener, _) => listener.local_addr().ok(),
-            Door::InProcess(_) => None,
+            Door::InProcess(_, address) => *address,
         }
     }
 
@@ -80,9 +84,10 @@ impl Listener {
                 stream.set_nodelay(true)?;
                 Ok(Incoming(Arrival::Tcp(stream, from, certificates.clone())))
             }
-            Door::InProcess(receiver) => {
+            Door::InProcess(receiver, address) => {
                 let stream = receiver.recv().await.ok_or(io::ErrorKind::BrokenPipe)?;
-                Ok(Incoming(Arrival::InProcess(stream)))
+                let role = address.map_or(Role::Admin, |_| Role::Node);
+                Ok(Incoming(Arrival::InProcess(stream, role)))
             }
         }
     }
@@ -132,7 +137,7 @@ pub struct Incoming(Arrival);
 
 enum Arrival {
     Tcp(TcpStream, SocketAddr, Option<Certificates>),
-    InProcess(DuplexStream),
+    InProcess(Box<dyn Stream>, Role),
 }
 
 impl Incoming {
@@ -140,7 +145,7 @@ impl Incoming {
     pub fn origin(&self) -> Option<SocketAddr> {
         match self.0 {
             Arrival::Tcp(_, from, _) => Some(from),
-            Arrival::InProcess(_) => None,
+            Arrival::InProcess(..) => None,
         }
     }
 
@@ -153,9 +158,7 @@ impl Incoming {
         let greet = async {
             let (mut stream, caller) = match self.0 {
                 Arrival::Tcp(stream, _, certificates) => identify(stream, certificates).await?,
-                Arrival::InProcess(stream) => {
-                    (Box::new(stream) as _, Caller::unproven(Role::Admin))
-                }
+                Arrival::InProcess(stream, role) => (stream, Caller::unproven(role)),
             };
             let admit = |service, version| admit(service, &caller, version);
             let (service, version) = handshake::answer(&mut stream, admit).await?;

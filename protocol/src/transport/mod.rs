@@ -10,6 +10,7 @@ mod frames;
 #[doc(hidden)]
 pub mod fuzzing;
 mod handshake;
+mod in_process;
 mod link;
 mod listen;
 mod serve;
@@ -19,10 +20,11 @@ pub use budget::Budget;
 pub use dial::Dialer;
 pub use frames::{decode, encode};
 pub use handshake::Service;
+pub use in_process::Connector;
 pub use link::{CallError, Link};
 pub use listen::{Caller, Incoming, Listener};
 pub use serve::serve;
-pub use socket::{Connection, Security, TransportError};
+pub use socket::{Connection, Security, Stream, TransportError};
 
 #[cfg(test)]
 mod tests;

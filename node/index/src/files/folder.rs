@@ -9,6 +9,7 @@ use std::{
     },
 };
 
+use tenprint_protocol::simulation;
 use tokio::sync::watch;
 
 use crate::{
@@ -112,7 +113,7 @@ impl Folder {
 
 /// Makes a file's content, or a folder's list of names, durable.
 pub(crate) fn sync(path: &Path) -> Result<()> {
-    let synced = fs::File::open(path).and_then(|file| file.sync_all());
+    let synced = fs::File::open(path).and_then(|file| simulation::sync_all(&file));
     synced.map_err(|error| IndexError::at(path, error))
 }
 

@@ -3,7 +3,7 @@
 use std::{fs, io::Write, sync::Arc};
 
 use crc_fast::crc32_iscsi as checksum;
-use tenprint_protocol::Fingerprint;
+use tenprint_protocol::{Fingerprint, simulation};
 
 use crate::{
     error::{IndexError, Result},
@@ -62,7 +62,7 @@ impl Manifest {
         let (path, bytes) = (folder.path.join(UNFINISHED), self.encode());
         let replaced = fs::File::create(&path).and_then(|mut file| {
             file.write_all(&bytes)?;
-            file.sync_all()?;
+            simulation::sync_all(&file)?;
             fs::rename(&path, folder.path.join(MANIFEST))
         });
         replaced.map_err(|error| {

@@ -8,7 +8,7 @@ use std::{
 };
 
 use crc_fast::crc32_iscsi as checksum;
-use tenprint_protocol::{Entry, Fingerprint, Interval};
+use tenprint_protocol::{Entry, Fingerprint, Interval, simulation};
 
 use crate::{
     error::{IndexError, Result},
@@ -155,6 +155,9 @@ impl Output {
     pub fn sync(&self) -> Result<()> {
         let sync_all = |paths: &[PathBuf]| paths.iter().try_for_each(|path| folder::sync(path));
         std::thread::scope(|scope| {
+            if simulation::is_on() {
+                return sync_all(&self.paths);
+            }
             let mut threads = Vec::new();
             for share in self
                 .paths

@@ -2,6 +2,7 @@
 
 use std::{io, panic, sync::Arc, time::Duration};
 
+use tenprint_protocol::simulation;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::error::Result;
@@ -46,6 +47,10 @@ impl Pool {
             drop(queued);
             job();
         };
+        if simulation::is_on() {
+            drop(simulation::spawn_blocking(job));
+            return Ok(());
+        }
         // tokio panics when the system refuses it a first thread.
         let spawn = panic::AssertUnwindSafe(|| Some(self.runtime.as_ref()?.spawn_blocking(job)));
         match panic::catch_unwind(spawn) {

@@ -1,9 +1,6 @@
 //! The memory, threads and descriptors that a node's ranges share.
 
-use std::{
-    sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst},
-    thread::Thread,
-};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -77,8 +74,8 @@ pub(crate) struct Resources {
     pub cache: Cache,
     pub readers: Pool,
     pub runners: Pool,
-    /// The background thread, once it has been started.
-    pub upkeep: Mutex<Option<Thread>>,
+    /// Wakes the background thread, once it has been started.
+    pub upkeep: Mutex<Option<Box<dyn Fn() + Send>>>,
     pub counters: Counters,
     /// How many more files may be kept open. Others are opened for each read.
     pub spare_descriptors: AtomicU64,
@@ -127,7 +124,7 @@ impl Resources {
     }
 
     pub fn wake_upkeep(&self) {
-        self.upkeep.lock().iter().for_each(Thread::unpark);
+        self.upkeep.lock().iter().for_each(|wake| wake());
     }
 
     pub fn memtables_bytes(&self) -> u64 {
