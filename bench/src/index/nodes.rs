@@ -37,7 +37,7 @@ impl Site {
         let binary = self.binary.clone().unwrap_or(beside);
         ensure!(
             binary.is_file(),
-            "{} is missing; run `cargo build --release --workspace`, or give --binary",
+            "{} is missing; run `cargo build --release --workspace --exclude tenprint-sim`, or give --binary",
             binary.display()
         );
         ensure!(self.dir.is_dir(), "{} is not a folder", self.dir.display());
