@@ -27,7 +27,7 @@ pub const LIST: Target = Target {
             "<a>  ./file\nSHA1 (file) = <a>\n",
             "\"SHA-1\",\"FileName\"\r\n\"<a>\",\"a, b\"\r\n",
             "[{\"fingerprint\": \"<a>\", \"value\": 7}]",
-            "3I42H3S6NNFQ2MSVX7XZKYAYSCX5QBYJ\n",
+            "sha1:3I42H3S6NNFQ2MSVX7XZKYAYSCX5QBYJ\n",
         ];
         let hash = "da39a3ee5e6b4b0d3255bfef95601890afd80709";
         let mut lists = Vec::from(lists.map(|list| list.replace("<a>", hash).into_bytes()));

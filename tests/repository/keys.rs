@@ -37,9 +37,9 @@ fn each_way_of_failing_to_open_has_its_own_message() {
     let config = fs::read_to_string(sandbox.path("repo/config")).unwrap();
     sandbox.write(
         "repo/config",
-        config.replace("\"version\":1", "\"version\":2"),
+        config.replace("\"version\":1", "\"version\":3"),
     );
-    assert!(list().fails(1).contains("config has format version 2"));
+    assert!(list().fails(1).contains("config has format version 3"));
     sandbox.write("repo/config", &config[..20]);
     assert!(list().fails(1).contains("config is damaged"));
     sandbox.write("repo/config", config);
