@@ -18,6 +18,8 @@ use crate::{
 
 const SEARCH_TIME: Duration = Duration::from_secs(2);
 const ANSWER_TIME: Duration = Duration::from_secs(5);
+/// How often a request that waits looks for a new leader.
+const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// The most nodes that one search asks.
 const SEARCH_NODES: usize = 12;
 
@@ -75,14 +77,29 @@ pub(super) async fn ask_within(
     let address = context
         .leader_address()
         .ok_or_else(|| unavailable(NO_LEADER))?;
-    ask_at(context, &address, time, request)
-        .await
-        .map_err(|refusal| match refusal {
-            Refusal::NotLeader(_) | Refusal::StaleRoute(_) | Refusal::NotInitialised => {
-                unavailable(NO_LEADER)
-            }
-            other => other,
-        })
+    // An admin's request may not be safe to repeat, so its answer is waited for.
+    let may_leave = !matches!(request, Request::Admin(_));
+    let answer = tokio::select! {
+        biased;
+        answer = ask_at(context, &address, time, request) => answer,
+        () = succession(context, &address), if may_leave => Err(Refusal::NotLeader(None)),
+    };
+    answer.map_err(|refusal| match refusal {
+        Refusal::NotLeader(_) | Refusal::StaleRoute(_) | Refusal::NotInitialised => {
+            unavailable(NO_LEADER)
+        }
+        other => other,
+    })
+}
+
+/// Resolves once another node leads than the one at `address`, which may have died without a word.
+async fn succession(context: &ControlContext, address: &str) {
+    loop {
+        context.clock.sleep(LOOK_EVERY).await;
+        if context.leader_address().is_some_and(|now| now != address) {
+            return;
+        }
+    }
 }
 
 /// Asks `candidates` in turn, following their hints, until the leader answers.
