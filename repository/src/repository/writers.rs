@@ -80,7 +80,7 @@ impl Repository {
     }
 
     /// `None` if the record is lost or damaged.
-    pub async fn origin_of(&self, owner: OwnerId) -> Result<Option<KeyOrigin>> {
+    async fn origin_of(&self, owner: OwnerId) -> Result<Option<KeyOrigin>> {
         let this = self.clone();
         let load = async move {
             let listed = &this.0.writers.listed;

@@ -123,21 +123,22 @@ impl Marker {
         detail: u64,
     ) -> Result<()> {
         let mut mark = |id, reason| {
-            self.touched.extend(self.layout.trail(id));
-            self.marks.push(Mark {
-                container: self.layout.resolve(id).0,
+            let trail = self.layout.trail(id);
+            let trail = trail.inspect(|&passed| _ = self.touched.insert(passed));
+            let home = trail.last().unwrap_or(id);
+            let mark = Mark {
+                container: home.0,
                 fingerprint,
                 reason,
                 detail,
-            })
+            };
+            self.marks.push(mark).map(|()| home)
         };
-        mark(id, reason)?;
+        let mut front = mark(id, reason)?;
         // A host can plant a container under the id of one that was compacted. The true bytes then lie behind it.
         let reason = if reason <= INDEXED { HIDDEN } else { reason };
-        let mut front = self.layout.resolve(id);
         for home in self.layout.behind(front) {
-            mark(self.layout.forwards[&front].unwrap_or(home), reason)?;
-            front = home;
+            front = mark(self.layout.forwards[&front].unwrap_or(home), reason)?;
         }
         Ok(())
     }
